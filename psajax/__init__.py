@@ -1,0 +1,2 @@
+from psajax.batch.strategy import PSACMAES
+from psajax.core.params import Params

@@ -1,0 +1,79 @@
+"""Selection for a block whose runs have different populations, at about the cost of the live rows."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.batch.ladder import Rung
+from psajax.batch.packing import Packed, pack, unpacker
+from psajax.batch.sources import Data, Evaluator
+from psajax.core.lanes import computed_once, filled
+from psajax.core.sampling import Sampler, sampler_of
+from psajax.core.selection import Selection, select
+from psajax.core.state import State
+from psajax.core.stopping import RUNNING
+from psajax.core.structure import Structure
+
+
+def select_block(
+    structure: Structure, evaluator: Evaluator, ladder: tuple[Rung, ...], state: State, data: Data, run: Array
+) -> Selection:
+    """Finished lanes get an arbitrary selection, which the update discards."""
+    sampler, lanes = sampler_of(structure, state), len(run)
+
+    def on_rung(rung: Rung, sampler: Sampler, run: Array) -> Selection:
+        source = functools.partial(evaluator.tile, structure, data, sampler, run)
+        return select(structure, source, sampler.popsize, rung.tile_rows, rung.capacity)
+
+    if lanes == 1 or ladder[0].lanes == lanes:
+        if len(ladder) == 1:
+            return on_rung(ladder[0], sampler, run)
+        needed = sum((jnp.max(sampler.popsize) > rung.capacity).astype(jnp.int32) for rung in ladder[:-1])
+        return lax.switch(needed, [functools.partial(on_rung, rung) for rung in ladder], sampler, run)
+
+    # Largest first, finished runs last: a chunk's lanes then hold similar populations.
+    rows = jnp.where(state.status == RUNNING, sampler.popsize, 0)
+    order = _descending(rows, structure.max_popsize)
+    spare = max(rung.lanes for rung in ladder)
+    padded_order = jnp.pad(order, (0, spare), mode="edge")
+    inputs, unpack_inputs = computed_once(pack((sampler, run))), unpacker((sampler, run))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def chunk(rung: Rung, start: Array) -> Selection:
+        chosen = lax.dynamic_slice_in_dim(padded_order, start, rung.lanes)
+        return on_rung(rung, *unpack_inputs(_take_lanes(inputs, chosen)))
+
+    def next_chunk(rung: Rung, carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
+        start, outputs = carry
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
+        return start + rung.lanes, jax.tree.map(write, outputs, pack(chunk(rung, start)))
+
+    start = jnp.zeros_like(rows[0])
+    like = jax.eval_shape(functools.partial(chunk, ladder[0]), start)
+    outputs = jax.tree.map(lambda m: filled(rows, (len(m), lanes + spare), 0, m.dtype), jax.eval_shape(pack, like))
+    for rung, below in zip(ladder[::-1], [*(rung.capacity for rung in ladder[-2::-1]), 0], strict=True):
+        end = jnp.sum(rows > below, dtype=jnp.int32)
+        start, outputs = lax.while_loop(
+            lambda carry, end=end: carry[0] < end,  # type: ignore[misc]
+            functools.partial(next_chunk, rung),
+            (start, outputs),
+        )
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(lanes, dtype=jnp.int32), unique_indices=True)
+    selection: Selection = unpacker(like)(_take_lanes(outputs, place))
+    return selection
+
+
+def _descending(rows: Array, largest: int) -> Array:
+    """`argsort(-rows)`. With the lane in the low bits it is a sort of plain integers, several times faster."""
+    bits = (len(rows) - 1).bit_length()
+    if largest.bit_length() + bits > 31:
+        return jnp.argsort(-rows).astype(jnp.int32)
+    keyed = (largest - rows) << bits | jnp.arange(len(rows), dtype=jnp.int32)
+    return jnp.sort(keyed, stable=False) & ((1 << bits) - 1)
+
+
+def _take_lanes(packed: Packed, lanes: Array) -> Any:
+    return computed_once(jax.tree.map(lambda matrix: matrix.at[:, lanes].get(mode="promise_in_bounds"), packed))

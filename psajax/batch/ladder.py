@@ -1,0 +1,68 @@
+"""How a batch is cut up. Nothing here changes a result, only its cost."""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from psajax.core.structure import Structure
+
+_TILES_PER_RUNG = 8
+
+
+class Rung(NamedTuple):
+    """Runs of up to `capacity` rows go through selection `lanes` at a time, in tiles of `tile_rows`."""
+
+    capacity: int
+    tile_rows: int
+    lanes: int
+
+
+class Appetite(NamedTuple):
+    """How many numbers a platform likes to work on at once."""
+
+    tile: int
+    block: int
+
+
+# A CPU wants its work in cache; an accelerator wants few, large kernels.
+_CPU = Appetite(tile=2**13, block=2**15)
+_ACCELERATOR = Appetite(tile=2**21, block=2**24)
+
+
+def appetite() -> Appetite:
+    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+
+
+def _power_of_two_below(value: float) -> int:
+    return 2 ** max(0, math.floor(math.log2(max(value, 1))))
+
+
+def matrix_entries(structure: Structure) -> int:
+    return structure.dim if structure.factorization == "diagonal" else structure.dim**2
+
+
+def block_lanes(structure: Structure, runs: int) -> int:
+    """How many runs advance together: equal blocks, as few as fit."""
+    per_run = matrix_entries(structure) + 28
+    if not structure.adapts_population:
+        per_run = max(per_run, structure.dim * structure.max_popsize // 2)
+    largest = _power_of_two_below(appetite().block / per_run)
+    blocks = -(-runs // largest)
+    return -(-runs // blocks)
+
+
+def rungs(structure: Structure, lanes: int) -> tuple[Rung, ...]:
+    """The ladder for a block, smallest first. Each rung compiles the objective once more, so there are few."""
+    tile_rows, largest = structure.min_popsize, structure.max_popsize
+    if not structure.adapts_population:
+        return (Rung(largest, largest, lanes),)
+    ladder: list[Rung] = []
+    while not ladder or ladder[-1].capacity < largest:
+        # A few runs gain less from a third rung than it costs to compile.
+        is_last = len(ladder) == (1 if lanes < 16 else 2)
+        capacity = largest if is_last else min(tile_rows * _TILES_PER_RUNG, largest)
+        chunk = min(appetite().tile / (structure.dim * tile_rows), lanes / 4 ** (len(ladder) + 1))
+        ladder.append(Rung(capacity, tile_rows, _power_of_two_below(chunk)))
+        tile_rows *= _TILES_PER_RUNG
+    return tuple(ladder)

@@ -1,0 +1,121 @@
+"""One generation, and many, for a batch with a leading axis of runs."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.batch import ladder
+from psajax.batch.grouping import select_block
+from psajax.batch.sources import Data, Evaluator
+from psajax.core.generation import update
+from psajax.core.lanes import filled, lanes_first, lanes_last
+from psajax.core.params import Params, cast_params
+from psajax.core.state import Info, State
+from psajax.core.stopping import RUNNING, apply_limits
+from psajax.core.structure import Structure
+
+# (state, info), both with lanes last -> what to keep of that generation
+Recorder = Callable[[State, Info], Any]
+Rungs = tuple[ladder.Rung, ...]
+
+
+@contextlib.contextmanager
+def lane_broadcasting() -> Iterator[None]:
+    """The core broadcasts over lanes on purpose, also for callers who forbid rank promotion in their own code."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def step_lanes(
+    structure: Structure, evaluator: Evaluator, rungs: Rungs, state: State, params: Params, data: Data, run: Array
+) -> tuple[State, Info]:
+    return update(structure, state, select_block(structure, evaluator, rungs, state, data, run), params)
+
+
+def run_lanes(
+    structure: Structure,
+    evaluator: Evaluator,
+    state: State,
+    params: Params,
+    data: Data,
+    run: Array,
+    generations: Array,
+    record: Recorder | None = None,
+    pages: int = 0,
+) -> tuple[State, Array, Any]:
+    """Step until every lane has stopped or made its `generations`.
+
+    Returns the state, the steps made, and `pages` rows of records, of which that many are filled.
+    """
+    rungs = ladder.rungs(structure, len(run))
+
+    @jax.jit
+    def step(state: State) -> tuple[State, Any]:
+        state, info = step_lanes(structure, evaluator, rungs, state, params, data, run)
+        return state, None if record is None else record(state, info)
+
+    def awake(state: State, made: Array) -> Array:
+        return (state.status == RUNNING) & (made < generations)
+
+    def body(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
+        state, made, book = carry
+        resting = (state.status == RUNNING) & ~awake(state, made)
+        state, page = step(state._replace(status=jnp.where(resting, -1, state.status)))
+        book = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, made, 0), book, page)
+        return state._replace(status=jnp.maximum(state.status, RUNNING)), made + 1, book
+
+    page = None if record is None else jax.eval_shape(step, state)[1]
+    book = jax.tree.map(lambda leaf: filled(state.status, (pages, *leaf.shape), 0, leaf.dtype), page)
+    start = (state, jnp.zeros_like(state.status[0]), book)
+    return lax.while_loop(lambda carry: jnp.any(awake(*carry[:2])), body, start)
+
+
+def prepared(state: State, params: Params) -> tuple[State, Params]:
+    """From a leading axis of runs to lanes, with the limits applied before anything is evaluated."""
+    state, params = lanes_last((state, cast_params(params, state.best_f.dtype)))
+    return apply_limits(state, params), params
+
+
+def _by_block(structure: Structure, work: Callable[..., Any], state: State, params: Params, *rest: Array) -> Any:
+    """Apply `work(state, params, run, *rest)` to one block of lanes after another."""
+    runs = len(state.status)
+    lanes = ladder.block_lanes(structure, runs)
+    blocks = -(-runs // lanes)
+    batch = (state, params, jnp.arange(runs, dtype=jnp.int32) + jnp.zeros_like(state.status), *rest)
+
+    def on_block(block: Any) -> Any:
+        with lane_broadcasting():
+            return lanes_first(work(*prepared(*block[:2]), *block[2:]))
+
+    def split(leaf: Array) -> Array:
+        padding = [(0, blocks * lanes - runs)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(blocks, lanes, *leaf.shape[1:])
+
+    if blocks == 1:
+        return on_block(batch)
+    results = lax.map(on_block, jax.tree.map(split, batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * lanes, *leaf.shape[2:])[:runs], results)
+
+
+def step_batch(
+    structure: Structure, evaluator: Evaluator, data: Data, state: State, params: Params
+) -> tuple[State, Info]:
+    def work(state: State, params: Params, run: Array) -> tuple[State, Info]:
+        return step_lanes(structure, evaluator, ladder.rungs(structure, len(run)), state, params, data, run)
+
+    result: tuple[State, Info] = _by_block(structure, work, state, params)
+    return result
+
+
+def run_batch(
+    structure: Structure, evaluator: Evaluator, data: Data, state: State, params: Params, generations: Array
+) -> State:
+    def work(state: State, params: Params, run: Array, generations: Array) -> State:
+        return run_lanes(structure, evaluator, state, params, data, run, generations)[0]
+
+    result: State = _by_block(structure, work, state, params, generations)
+    return result

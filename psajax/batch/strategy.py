@@ -1,0 +1,254 @@
+"""`PSACMAES`: the step, written for one run and fast under `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from psajax import checks
+from psajax.batch import loop
+from psajax.batch.sources import Told
+from psajax.batch.tracing import traced_objective
+from psajax.batch.vmapping import for_one_run
+from psajax.core import sampling
+from psajax.core.constants import default_popsize
+from psajax.core.factorization import FACTORIZATIONS
+from psajax.core.lanes import lanes_first, lanes_last
+from psajax.core.params import UNLIMITED, Params
+from psajax.core.schemes import SCHEMES
+from psajax.core.start import initial_state
+from psajax.core.state import Info, Population, State
+from psajax.core.stopping import RUNNING
+from psajax.core.structure import Structure
+
+_LARGEST_DEFAULT_BUFFER = 2**24  # numbers
+
+
+@jax.tree_util.register_static
+class PSACMAES:
+    """The structure of the algorithm: immutable, hashable, and static under `jit`.
+
+    Args:
+        dim: the dimension n.
+        max_popsize: λmax. By default 512 λdef, or less where λmax · n would pass 2²⁴.
+        factorization: "cholesky", "symmetric" (`C^(1/2)`, slower) or "diagonal" (linear in n).
+        min_popsize: the first and the smallest λ, by default λdef. Equal to `max_popsize`, it gives CMA-ES.
+        active: also learn the covariance from the worse half of the candidates.
+        restarts: None, "plain", "staged" or "auto".
+        start: `key -> mean` for restarts. By default they start at a draw from the first distribution.
+
+    >>> es = PSACMAES(dim=2)
+    >>> state = es.init(jax.random.key(0), jnp.array([3.0, 4.0]), 1.0)
+    >>> state = es.run(state, lambda x: jnp.sum(x**2), Params.original(target=1e-6), max_generations=200)
+    >>> bool(state.best_f <= 1e-6)
+    True
+    """
+
+    _structure: Structure
+
+    def __init__(
+        self,
+        dim: int,
+        max_popsize: int | None = None,
+        factorization: str = "cholesky",
+        *,
+        min_popsize: int | None = None,
+        active: bool = False,
+        restarts: str | None = None,
+        start: Callable[[Array], Array] | None = None,
+    ) -> None:
+        dim = checks.whole("dim", dim)
+        smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
+        if max_popsize is None:
+            largest = max(min(512 * default_popsize(dim), _LARGEST_DEFAULT_BUFFER // dim), smallest)
+        else:
+            largest = checks.whole("max_popsize", max_popsize, 2 if min_popsize is None else smallest)
+        self._structure = Structure(
+            dim=dim,
+            min_popsize=min(smallest, largest),
+            max_popsize=largest,
+            factorization=checks.one_of("factorization", factorization, FACTORIZATIONS),
+            active=bool(active),
+            scheme=None if restarts is None else SCHEMES[checks.one_of("restarts", restarts, SCHEMES)],
+            start=None if restarts is None else start,
+        )
+
+    @property
+    def dim(self) -> int:
+        return self._structure.dim
+
+    @property
+    def min_popsize(self) -> int:
+        return self._structure.min_popsize
+
+    @property
+    def max_popsize(self) -> int:
+        return self._structure.max_popsize
+
+    @property
+    def factorization(self) -> str:
+        return self._structure.factorization
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PSACMAES) and self._structure == other._structure
+
+    def __hash__(self) -> int:
+        return hash(self._structure)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim}, {self.max_popsize}, {self.factorization!r})"
+
+    def init(
+        self,
+        key: Array,
+        mean: ArrayLike,
+        sigma: ArrayLike,
+        *,
+        cov: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        inject: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> State:
+        """Start a run at `mean`, with covariance `diag(sigma) cov diag(sigma)`.
+
+        `sigma`, `lower` and `upper` are one number or one per coordinate. The points `inject [k, n]` become
+        the first candidates. Without `dtype`, a JAX array `mean` sets the precision, and otherwise JAX's setting.
+        """
+        dtype = _state_dtype(mean, dtype)
+        mean = self._vector("mean", checks.numbers("mean", mean), broadcast=False)
+        sigma = self._vector("sigma", checks.numbers("sigma", sigma, above=0))
+        bounds = None
+        if lower is not None or upper is not None:
+            bounds = tuple(
+                self._vector(name, checks.numbers(name, missing if bound is None else bound, finite=False))
+                for name, bound, missing in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+            )
+            checks.inside("mean", mean, *bounds)
+        if inject is not None:
+            inject = checks.points("inject", inject, self.dim)
+            if bounds is not None:
+                checks.inside("inject", inject, *bounds)
+        if cov is not None:
+            cov = checks.covariance(cov, self.dim, diagonal=self.factorization == "diagonal")
+        arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
+        state: State = _init(self._structure, key, *arrays)
+        return state
+
+    def ask(self, state: State) -> Population:
+        """The next candidates. Masked rows hold the mean; a finished run has no live row."""
+        self._check(state)
+        population: Population = _ask(self._structure, state)
+        return population
+
+    def tell(self, state: State, population: Population, fitness: ArrayLike, params: Params) -> tuple[State, Info]:
+        """Learn from `population.x` and its `fitness [λmax]`. Masked rows are ignored."""
+        self._check(state, params)
+        x, fitness = jnp.asarray(population.x), jnp.asarray(fitness)
+        if x.shape != (self.max_popsize, self.dim):
+            raise ValueError(f"population.x must have shape {(self.max_popsize, self.dim)}, not {x.shape}")
+        if fitness.shape not in ((self.max_popsize,), (self.max_popsize, 1)):
+            raise ValueError(
+                f"fitness must hold one value for each of the {self.max_popsize} rows, masked ones included, "
+                f"but it has shape {fitness.shape}; pad it with anything, or use psajax.AskTell"
+            )
+        result: tuple[State, Info] = _step(self._structure, Told(), (x, fitness.reshape(-1)), state, params)
+        return result
+
+    def step(
+        self, state: State, fun: Callable[..., ArrayLike], params: Params, *, noisy: bool = False
+    ) -> tuple[State, Info]:
+        """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell."""
+        self._check(state, params)
+        result: tuple[State, Info] = _step(self._structure, *traced_objective(fun, state.best_x, noisy), state, params)
+        return result
+
+    def run(
+        self,
+        state: State,
+        fun: Callable[..., ArrayLike],
+        params: Params,
+        max_generations: ArrayLike = UNLIMITED,
+        *,
+        noisy: bool = False,
+    ) -> State:
+        """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
+        self._check(state, params)
+        if not checks.is_traced(max_generations):
+            max_generations = np.int32(min(checks.whole("max_generations", max_generations, 0), UNLIMITED))
+        objective, data = traced_objective(fun, state.best_x, noisy)
+        result: State = _run(self._structure, objective, data, state, params, max_generations)
+        return result
+
+    def _vector(self, name: str, value: Any, broadcast: bool = True) -> Any:
+        if value.shape != (self.dim,) and not (broadcast and value.shape == ()):
+            wanted = f"be one number or have shape ({self.dim},)" if broadcast else f"have shape ({self.dim},)"
+            raise ValueError(f"{name} must {wanted}, not {value.shape}; for many runs use jax.vmap")
+        return (jnp if checks.is_traced(value) else np).broadcast_to(value, (self.dim,))
+
+    def _check(self, state: State, params: Params | None = None) -> None:
+        if state.best_x.shape != (self.dim,):
+            raise ValueError(
+                f"state must be one run of dimension {self.dim}, but its mean has shape {state.best_x.shape}; "
+                "for a batch, wrap the call in jax.vmap"
+            )
+        if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
+            raise ValueError("params holds a batch of settings; map over it with jax.vmap")
+
+
+def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:
+    if dtype is None:
+        decides = isinstance(mean, Array) and mean.dtype in (np.float32, np.float64)
+        dtype = mean.dtype if decides else jnp.result_type(float)
+    if jax.dtypes.canonicalize_dtype(checks.float_dtype(dtype)) != np.dtype(dtype):
+        raise ValueError('dtype float64 needs JAX in 64-bit mode: jax.config.update("jax_enable_x64", True)')
+    return np.dtype(dtype)
+
+
+def _as_lane(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[..., None], tree)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(structure: Structure, key: Array, mean: Array, sigma: Array, cov: Any, bounds: Any, inject: Any) -> State:
+    arguments = (jax.random.bits(key, (2,), jnp.uint32), mean, sigma, cov, bounds, None if inject is None else inject.T)
+    with loop.lane_broadcasting():
+        state = initial_state(structure, *_as_lane(arguments))
+    # Under shard_map, a loop can carry the state only if all of it varies from device to device alike.
+    anchor = sum(jnp.zeros_like(leaf, jnp.int32, shape=()) for leaf in jax.tree.leaves(arguments)) == 0
+    one_run: State = jax.tree.map(lambda leaf: jnp.where(anchor, leaf[..., 0], leaf[..., 0]), state)
+    return one_run
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _ask(structure: Structure, state: State) -> Population:
+    def ask_batch(_: Any, states: State) -> Array:
+        with loop.lane_broadcasting():
+            x = sampling.sample(structure, sampling.sampler_of(structure, lanes_last(states)), rows()).x
+        return jnp.swapaxes(lanes_first(x), 1, 2)
+
+    def rows() -> Array:
+        return jnp.arange(structure.max_popsize, dtype=jnp.int32)
+
+    mask = (rows() < state.popsize) & (state.status == RUNNING)
+    return Population(jnp.where(mask[:, None], for_one_run(ask_batch, (), state), state.mean[None]), mask)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(structure: Structure, evaluator: Any, data: Any, state: State, params: Params) -> tuple[State, Info]:
+    after, info = for_one_run(functools.partial(loop.step_batch, structure, evaluator), data, state, params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, after)
+    return after, info
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(structure: Structure, evaluator: Any, data: Any, state: State, params: Params, generations: Array) -> State:
+    batched = functools.partial(loop.run_batch, structure, evaluator)
+    after: State = for_one_run(batched, data, state, params, generations.astype(jnp.int32))
+    return after

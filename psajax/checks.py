@@ -1,0 +1,118 @@
+"""Argument checks shared by every level. Each error names the argument and what it should be."""
+
+import difflib
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def numbers(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    finite: bool = True,
+) -> Any:
+    """`value` as a fresh float64 array, if it is in range. Traced values cannot be checked and pass."""
+    if is_traced(value):
+        return jax.numpy.asarray(value)
+    try:
+        if np.asarray(value).dtype.kind not in "biufV":  # V: bfloat16 and its kin
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a real number or an array of them, not {value!r}") from None
+    rules = [(np.isfinite(array), "finite") if finite else (~np.isnan(array), "a number")]
+    if at_least is not None and at_most is not None:
+        rules.append(((array >= at_least) & (array <= at_most), f"between {at_least:g} and {at_most:g}"))
+    elif at_least is not None:
+        rules.append((array >= at_least, f"at least {at_least:g}"))
+    elif at_most is not None:
+        rules.append((array <= at_most, f"at most {at_most:g}"))
+    if above is not None:
+        rules.append((array > above, f"greater than {above:g}"))
+    for holds, wanted in rules:
+        if not holds.all():
+            index = tuple(int(i) for i in np.argwhere(~holds)[0])
+            place = f"{name}{list(index)}" if index else "it"
+            raise ValueError(f"{name} must be {wanted}, but {place} is {array[index]:g}")
+    return array
+
+
+def number(name: str, value: Any, **limits: Any) -> float:
+    array = numbers(name, value, **limits)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, but it has shape {array.shape}")
+    return float(array)
+
+
+def whole(name: str, value: Any, at_least: int = 1) -> int:
+    """`value` as an int; `1e6` counts as whole."""
+    if isinstance(value, bool) or not number(name, value, at_least=at_least).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(choices)}")
+
+
+def float_dtype(dtype: Any) -> np.dtype[Any]:
+    for allowed in (np.float32, np.float64):
+        try:
+            if np.dtype(dtype) == allowed:
+                return np.dtype(allowed)
+        except TypeError:
+            break
+    raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
+
+
+def inside(name: str, points: Any, lower: Any, upper: Any, coordinate_name: Any = "[{}]".format) -> None:
+    """Refuse crossed bounds, and points `[..., n]` outside them."""
+    if is_traced((points, lower, upper)):
+        return
+    for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+        at = coordinate_name(i)
+        raise ValueError(f"lower{at} = {lower[i]:g} leaves no room below upper{at} = {upper[i]:g}; swap or widen them")
+    for index in np.argwhere((points < lower) | (points > upper))[:1]:
+        i = index[-1]
+        raise ValueError(
+            f"{name}{coordinate_name(i)} = {points[tuple(index)]:g} is outside its bounds "
+            f"[{lower[i]:g}, {upper[i]:g}]; move it inside or widen them"
+        )
+
+
+def points(name: str, value: Any, dim: int) -> Any:
+    """One point or several, as `[k, dim]`."""
+    array = numbers(name, value)
+    if array.ndim not in (1, 2) or array.shape[-1] != dim or not array.size:
+        raise ValueError(f"{name} must be one or more points of {dim} coordinates, but it has shape {array.shape}")
+    return array.reshape(-1, dim)
+
+
+def covariance(value: Any, dim: int, diagonal: bool, name: str = "cov") -> Any:
+    cov = numbers(name, value, above=0 if diagonal else None)
+    shape = (dim,) if diagonal else (dim, dim)
+    if cov.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {cov.shape}")
+    if not diagonal and not is_traced(cov):
+        scale = np.sqrt(np.abs(np.outer(np.diag(cov), np.diag(cov))))
+        if (np.abs(cov - cov.T) > 1e-5 * scale).any():
+            raise ValueError(f"{name} must be symmetric; pass ({name} + {name}.T) / 2")
+        try:
+            np.linalg.cholesky(cov)
+        except np.linalg.LinAlgError:
+            raise ValueError(f"{name} must be positive definite; add a small multiple of the identity") from None
+    return cov

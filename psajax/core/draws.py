@@ -1,0 +1,65 @@
+"""Random numbers addressed by (key, generation, position).
+
+A candidate depends on its row number alone, never on the tile, chunk or device that draws it.
+The generator is Threefry-2x32 with 20 rounds (Salmon et al., 2011), the one behind `jax.random`.
+It is spelled out because JAX lowers its own to a loop on CPUs, which XLA cannot fuse.
+"""
+
+import enum
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from psajax.core.lanes import computed_once
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+class Stream(enum.IntEnum):
+    """Uses of one run's key that must not share numbers."""
+
+    CANDIDATES = 0
+    NOISE = 1
+    RESTART = 2
+    START = 3
+    VARIANT = 4  # and upwards
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
+    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
+    a, b = jnp.broadcast_arrays(word0 + key0, word1 + key1)
+    for block in range(5):
+        for shift in _ROTATIONS[block % 2]:
+            a = lax.add(a, b)
+            left, right = lax.shift_left(b, np.uint32(shift)), lax.shift_right_logical(b, np.uint32(32 - shift))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a = a + schedule[(block + 1) % 3]
+        b = b + (schedule[(block + 2) % 3] + np.uint32(block + 1))
+    return a, b
+
+
+def _words(key: Array, stream: int | Array, generation: Array, position: Array) -> tuple[Array, Array]:
+    stream_key = key[1] ^ jnp.asarray(stream).astype(jnp.uint32)
+    return threefry(key[0], stream_key, generation.astype(jnp.uint32), position.astype(jnp.uint32))
+
+
+def normal(key: Array, stream: int | Array, generation: Array, position: Array, dtype: Any) -> Array:
+    """Standard normals for `position [..., 1 or lanes]`.
+
+    They have 24 bits in either dtype, so they end at 5.4 deviations: ample for a search, and far cheaper.
+    """
+    bits = computed_once(_words(key, stream, generation, position)[0])
+    odd = ((bits >> np.uint32(7)) | np.uint32(1)).astype(jnp.int32) - np.int32(2**24)
+    return (np.float32(math.sqrt(2)) * lax.erf_inv(odd.astype(jnp.float32) * np.float32(2**-24))).astype(dtype)
+
+
+def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:
+    """JAX keys for `position [..., 1 or lanes]`, for the caller's own functions."""
+    words = jnp.stack(_words(key, stream, generation, position), axis=-1)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -1,0 +1,125 @@
+"""Three ways to hold the covariance as a factor `A`, with `C = A Aᵀ`.
+
+`C` itself is never formed. A generation yields the whitened update `M = A⁻¹ C' A⁻ᵀ`, which is close
+to the identity however ill-conditioned `C` is, and the new factor follows from `A` and `M`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from psajax.core import lanes
+
+
+class Cholesky:
+    """`A` is lower triangular."""
+
+    def free_entries(self, n: int) -> int:
+        """`E‖z zᵀ − I‖²` over the entries that this form adapts."""
+        return n * n + n
+
+    def learning_boost(self, n: int) -> float:
+        return 1.0
+
+    def identity(self, n: int, dtype: Any) -> Array:
+        return jnp.eye(n, dtype=dtype)[..., None]
+
+    def from_cov(self, cov: Array) -> Array:
+        return lanes.lanes_last(jnp.linalg.cholesky(lanes.lanes_first(cov)))
+
+    def colour(self, factor: Array, z: Array) -> Array:
+        """`A z` for a tile."""
+        return lanes.matmul(factor, z)
+
+    def whiten(self, factor: Array, y: Array) -> Array:
+        """`A⁻¹ y` for a tile."""
+        return lanes.solve_lower(factor, y)
+
+    def outer(self, a: Array, b: Array) -> Array:
+        """`Σ a bᵀ` over the rows of two tiles."""
+        return lanes.gram(a, b)
+
+    def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
+        """The factor of `A change Aᵀ`, and the whitened `path` in its coordinates."""
+        lower, path = lanes.cholesky_and_solve(change, path)
+        return lanes.matmul(factor, lower), path
+
+    def scale_rows(self, factor: Array, scale: Array) -> Array:
+        return scale[:, None] * factor
+
+    def deviations(self, factor: Array) -> Array:
+        """`√C_ii`."""
+        return jnp.sqrt(jnp.sum(factor * factor, axis=1))
+
+    def conditional_deviations(self, factor: Array) -> Array:
+        """What is left of each coordinate's deviation once others are known; tiny where `C` is singular."""
+        return jnp.sum(factor * self.identity(len(factor), factor.dtype), axis=1)
+
+
+class Symmetric(Cholesky):
+    """`A = C^(1/2)`, as the equations are written. It costs a decomposition per generation."""
+
+    def from_cov(self, cov: Array) -> Array:
+        return self._symmetrized(super().from_cov(cov))
+
+    def whiten(self, factor: Array, y: Array) -> Array:
+        return lanes.lanes_last(jnp.linalg.solve(lanes.lanes_first(factor), lanes.lanes_first(y)))
+
+    def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
+        root = self._symmetrized(super().update(factor, change, path)[0])
+        return root, self.whiten(root, self.colour(factor, path[:, None]))[:, 0]
+
+    def conditional_deviations(self, factor: Array) -> Array:
+        inverse = lanes.lanes_last(jnp.linalg.inv(lanes.lanes_first(factor)))
+        return lax.rsqrt(jnp.sum(inverse * inverse, axis=0))
+
+    @staticmethod
+    def _symmetrized(factor: Array) -> Array:
+        broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
+        axes, lengths, _ = jnp.linalg.svd(lanes.lanes_first(jnp.where(broken, 1, factor)))
+        axes, lengths = lanes.lanes_last((axes, lengths))
+        return jnp.where(broken, np.nan, lanes.gram(axes * lengths[None], axes))
+
+
+class Diagonal(Cholesky):
+    """`A` is a vector: time and memory are linear in n, and correlations are not learnt."""
+
+    def free_entries(self, n: int) -> int:
+        return 2 * n
+
+    def learning_boost(self, n: int) -> float:
+        """n entries are learnt faster than n² (Ros and Hansen, 2008)."""
+        return (n + 2) / 3
+
+    def identity(self, n: int, dtype: Any) -> Array:
+        return jnp.ones((n, 1), dtype)
+
+    def from_cov(self, cov: Array) -> Array:
+        return jnp.sqrt(cov)
+
+    def colour(self, factor: Array, z: Array) -> Array:
+        return factor[:, None] * z
+
+    def whiten(self, factor: Array, y: Array) -> Array:
+        return y / factor[:, None]
+
+    def outer(self, a: Array, b: Array) -> Array:
+        return jnp.sum(a * b, axis=1)
+
+    def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
+        root = jnp.sqrt(change)
+        return factor * root, path / root
+
+    def scale_rows(self, factor: Array, scale: Array) -> Array:
+        return scale * factor
+
+    def deviations(self, factor: Array) -> Array:
+        return factor
+
+    def conditional_deviations(self, factor: Array) -> Array:
+        return factor
+
+
+FACTORIZATIONS = {"cholesky": Cholesky(), "symmetric": Symmetric(), "diagonal": Diagonal()}

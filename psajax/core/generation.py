@@ -1,0 +1,117 @@
+"""The second half of a generation: from the selection's moments to the next state."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core import cma, correction, population, restarts, stopping
+from psajax.core.box import widest_deviation
+from psajax.core.constants import expected_norm
+from psajax.core.lanes import choose, computed_once
+from psajax.core.params import Params
+from psajax.core.selection import Selection, Values
+from psajax.core.state import Branch, Info, Search, State
+from psajax.core.structure import Structure
+
+_DRIFT = 256.0  # a power of two, so moving it between σ and C rounds nothing
+
+
+def update(structure: Structure, state: State, selection: Selection, params: Params) -> tuple[State, Info]:
+    """Advance the running lanes by one generation. The others come back unchanged."""
+    running = state.status == stopping.RUNNING
+    values = selection.values
+    search, variant, info = _next_search(structure, state, selection, params)
+    search, deviations, rescaled = _keep_in_range(structure, state, search)
+    shape = computed_once(stopping.measure(structure, state, search, deviations))
+
+    saw_values = values.best < jnp.inf
+    learns = running & saw_values & shape.finite
+    search = choose(learns, search, state.search)
+    agree = stopping.values_agree(state, values, shape, params)
+    search = search._replace(
+        # With nothing to rank, look further afield.
+        sigma=jnp.where(running & ~saw_values, 2 * search.sigma, search.sigma),
+        blind=jnp.where(running, jnp.where(saw_values, 0, search.blind + 1), search.blind),
+        still=jnp.where(running, jnp.where(agree, search.still + 1, 0), search.still),
+    )
+    verdict = stopping.search_verdict(structure, search, values, shape, params)
+
+    variant = choose(learns, structure.equations.carry(variant, values.tally), state.variant)
+    after = _record(state, values, running)._replace(search=search, variant=variant)
+    if structure.scheme is not None:
+        after, verdict = restarts.advance(structure, state, after, values, shape, verdict, params)
+
+    info = info._replace(sigma_before=info.sigma_before * rescaled, sigma_after=info.sigma_after * rescaled)
+    return stopping.apply_limits(after, params, verdict), choose(running, info, _idle_info(state))
+
+
+def _next_search(
+    structure: Structure, state: State, selection: Selection, params: Params
+) -> tuple[Search, object, Info]:
+    """The equations proper: CMA-ES, then the population size, then the correction."""
+    old, dtype = state.search, state.best_f.dtype
+    constants = computed_once(structure.constants(old.popsize, dtype))
+    adapted = cma.adapt(structure, state, selection.moments, constants)
+    search, p_theta_squared = population.resize(structure, state, adapted, selection.moments.first, constants, params)
+
+    next_constants = structure.constants(search.popsize, dtype)
+    ratio, variant = structure.equations.ratio(state, search.mean, search.sigma, constants, next_constants)
+    path_is_short = adapted.p_sigma_norm < expected_norm(structure.dim)
+    factor, branch = correction.correct(ratio, path_is_short, search.size - old.size, state.generation, params)
+    sigma = computed_once(search.sigma * factor)
+    info = Info(
+        sigma_before=search.sigma,
+        sigma_after=sigma,
+        branch=branch,
+        ratio=ratio,
+        p_sigma_norm=adapted.p_sigma_norm,
+        p_theta_squared=p_theta_squared,
+        popsize=old.popsize,
+        size=search.size,
+        generation_best=selection.values.best,
+    )
+    return search._replace(sigma=sigma), variant, info
+
+
+def _keep_in_range(structure: Structure, state: State, search: Search) -> tuple[Search, Array, Array]:
+    """Narrow what outgrew the box, and move scale that drifted into C back to σ before either overflows.
+
+    Returns the search, its `√C_ii` and the factor on σ.
+    """
+    deviations = computed_once(structure.form.deviations(search.factor))
+    rescaled = jnp.ones_like(search.sigma)
+    if structure.equations.guarded:
+        largest = jnp.max(deviations, axis=0)
+        rescaled = jnp.where(largest > _DRIFT, _DRIFT, jnp.where(largest < 1 / _DRIFT, 1 / _DRIFT, rescaled))
+    scale = (1 / rescaled)[None]
+    if state.box is not None:
+        scale *= jnp.minimum(1, widest_deviation(state.box.lower, state.box.upper) / (search.sigma * deviations))
+    search = search._replace(sigma=search.sigma * rescaled, factor=structure.form.scale_rows(search.factor, scale))
+    return search, deviations * scale, rescaled
+
+
+def _record(state: State, values: Values, running: Array) -> State:
+    improved = running & (values.best < state.best_f)
+    span = values.worst - values.best
+    return state._replace(
+        generation=state.generation + running.astype(jnp.int32),
+        evaluations=state.evaluations + jnp.where(running, state.search.popsize, 0),
+        best_x=jnp.where(improved, values.best_x, state.best_x),
+        best_f=jnp.where(improved, values.best, state.best_f),
+        f_scale=jnp.where(running & (state.f_scale == 0) & jnp.isfinite(span), span, state.f_scale),
+    )
+
+
+def _idle_info(state: State) -> Info:
+    search = state.search
+    unknown = jnp.full_like(search.sigma, jnp.nan)
+    return Info(
+        sigma_before=search.sigma,
+        sigma_after=search.sigma,
+        branch=jnp.full_like(search.popsize, int(Branch.SKIPPED)),
+        ratio=unknown,
+        p_sigma_norm=unknown,
+        p_theta_squared=unknown,
+        popsize=jnp.zeros_like(search.popsize),
+        size=search.size,
+        generation_best=unknown,
+    )

@@ -1,0 +1,49 @@
+"""The state before the first generation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core import restarts
+from psajax.core.box import make_box, unfold, widest_deviation
+from psajax.core.search import new_search
+from psajax.core.state import State
+from psajax.core.structure import Structure
+
+
+def initial_state(
+    structure: Structure,
+    key: Array,
+    mean: Array,
+    sigma: Array,
+    cov: Array | None,
+    bounds: tuple[Array, Array] | None,
+    injected: Array | None,
+) -> State:
+    """`sigma` has one entry per coordinate; the first candidates have covariance `diag(σ) cov diag(σ)`."""
+    form, dtype = structure.form, mean.dtype
+    factor = form.identity(structure.dim, dtype) if cov is None else form.from_cov(cov)
+    box, best_x = None, mean
+    if bounds is not None:
+        sigma = jnp.minimum(sigma, widest_deviation(*bounds) / form.deviations(factor))
+        box = make_box(*bounds, sigma * form.deviations(factor))
+        best_x = jnp.clip(mean, *bounds)
+        mean = unfold(box, best_x, best_x)
+    x_scale = sigma * form.deviations(factor)
+    largest = jnp.max(sigma, axis=0)
+    factor = form.scale_rows(factor, sigma / largest)
+
+    zero = jnp.zeros_like(largest, jnp.int32)
+    state = State(
+        search=new_search(structure, mean, largest, factor),
+        key=key,
+        generation=zero,
+        evaluations=zero,
+        best_x=best_x,
+        best_f=jnp.full_like(largest, jnp.inf),
+        status=zero,
+        x_scale=x_scale,
+        f_scale=jnp.zeros_like(largest),
+        box=box,
+        injected=injected,
+    )
+    return state if structure.scheme is None else restarts.begin(structure, state)

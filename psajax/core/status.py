@@ -1,0 +1,49 @@
+"""Why a run stopped."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `state.status` and `result.status`. They compare with arrays under `jit`.
+
+    >>> Status(1).name
+    'TARGET'
+    """
+
+    RUNNING = 0
+    TARGET = 1
+    MAX_EVALS = 2
+    MAX_GENERATIONS = 3
+    XTOL = 4
+    FTOL = 5
+    FLAT_FITNESS = 6
+    DIVERGED = 7
+    ILL_CONDITIONED = 8
+    NO_FINITE_VALUE = 9
+    NO_IMPROVEMENT = 10
+    TIME_LIMIT = 11
+    CALLBACK = 12
+    INTERRUPTED = 13
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Still running.",
+    Status.TARGET: "The target was reached.",
+    Status.MAX_EVALS: "The next generation would pass the budget of evaluations; raise max_evals to go on.",
+    Status.MAX_GENERATIONS: "The last generation allowed was made; raise max_generations to go on.",
+    Status.XTOL: "Converged: the candidates no longer differ in x.",
+    Status.FTOL: "Converged: the candidates no longer differ in value.",
+    Status.FLAT_FITNESS: "The function is flat here: all candidates had one value. Try a larger sigma0 or another x0.",
+    Status.DIVERGED: "The search diverged: the function may be unbounded. Set lower and upper, or raise sigma0.",
+    Status.ILL_CONDITIONED: "The covariance is too ill-conditioned for this dtype. Use float64 or rescale x.",
+    Status.NO_FINITE_VALUE: "The function gave no finite value, only NaN or infinity. Start where it is defined.",
+    Status.NO_IMPROVEMENT: "Restarts no longer improve the best value; set max_evals to search for longer.",
+    Status.TIME_LIMIT: "The time was up; raise max_time to go on.",
+    Status.CALLBACK: "The callback stopped the search.",
+    Status.INTERRUPTED: "The search was interrupted; pass this result as resume= to go on.",
+}

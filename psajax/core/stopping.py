@@ -1,0 +1,106 @@
+"""When a search has ended, and when the run has. Tolerances are relative to the start and to the dtype."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core.params import Params
+from psajax.core.selection import Values
+from psajax.core.state import Search, State
+from psajax.core.status import Status
+from psajax.core.structure import Structure
+
+STILL_GENERATIONS = 10
+BLIND_GENERATIONS = 12
+_NARROWEST = 1e-25  # of the start; a cusp such as Schaffer's still needs 1e-20 to reach f = 1e-8
+_WIDEST = 1e12
+RUNNING = int(Status.RUNNING)
+
+
+class Shape(NamedTuple):
+    """The geometry of a search, relative to the start."""
+
+    width: Array  # the widest coordinate that is free to move
+    resolved: Array  # no coordinate can move by more than its rounding
+    singular: Array
+    finite: Array
+
+
+def first_that_holds(cases: Sequence[tuple[Array, int | Array]], otherwise: Array | int = RUNNING) -> Array:
+    status = jnp.asarray(otherwise, jnp.int32)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code) if isinstance(code, int) else code, status)
+    return status
+
+
+def measure(structure: Structure, state: State, search: Search, deviations: Array) -> Shape:
+    eps = float(jnp.finfo(search.mean.dtype).eps)
+    free = True if state.box is None else state.box.lower < state.box.upper
+    conditional = structure.form.conditional_deviations(search.factor)
+    relative = deviations / state.x_scale
+    widest = jnp.max(jnp.where(free, relative, 0), axis=0)
+    floor = jnp.maximum(eps * jnp.abs(search.mean), _NARROWEST * state.x_scale)
+    collapsed = (conditional < 64 * eps * deviations) | (relative < eps**1.5 * widest)
+    # One reduction carries the three tests.
+    flags = (
+        (free & (search.sigma * deviations > floor)).astype(jnp.int32)
+        | (free & collapsed).astype(jnp.int32) << 1
+        | (~jnp.isfinite(search.mean + search.sigma * deviations + search.p_c)).astype(jnp.int32) << 2
+    )
+    flags = jnp.bitwise_or.reduce(flags, axis=0)
+    return Shape(search.sigma * widest, flags & 1 == 0, flags & 2 != 0, flags & 4 == 0)
+
+
+def value_tolerance(value: Array, params: Params) -> Array:
+    rounding = max(32 * float(jnp.finfo(value.dtype).eps), 1e-13)
+    return jnp.maximum(params.ftol, rounding) * jnp.abs(value)
+
+
+def values_agree(state: State, values: Values, shape: Shape, params: Params) -> Array:
+    """Towards f = 0 values never agree in their leading digits, so there the start sets the scale."""
+    eps = float(jnp.finfo(values.best.dtype).eps)
+    span = values.worst - values.best
+    vanished = (span <= eps**1.5 * state.f_scale) & (shape.width <= eps)
+    return jnp.isfinite(values.best) & ((span <= value_tolerance(values.best, params)) | vanished)
+
+
+def search_verdict(structure: Structure, search: Search, values: Values, shape: Shape, params: Params) -> Array:
+    """The status with which this search ends, or RUNNING."""
+    saw_values = search.blind == 0
+    broken = [
+        (search.blind >= BLIND_GENERATIONS, Status.NO_FINITE_VALUE),
+        (values.best == -jnp.inf, Status.DIVERGED),
+        (saw_values & ~shape.finite, Status.ILL_CONDITIONED),
+    ]
+    if not structure.equations.guarded:
+        return first_that_holds(broken)
+    still = search.still >= STILL_GENERATIONS
+    narrow = shape.width <= float(jnp.finfo(values.best.dtype).eps) ** 0.25
+    return first_that_holds(
+        [
+            *broken,
+            (~saw_values, Status.RUNNING),
+            (shape.width > _WIDEST, Status.DIVERGED),
+            (still & ~narrow & (values.worst == values.best), Status.FLAT_FITNESS),
+            (still, Status.FTOL),
+            (shape.resolved | (shape.width <= params.xtol), Status.XTOL),
+            (shape.singular & (shape.width > 1e3), Status.DIVERGED),
+            (shape.singular, Status.ILL_CONDITIONED),
+        ]
+    )
+
+
+def apply_limits(state: State, params: Params, verdict: Array | int = RUNNING) -> State:
+    """Stop the running lanes that reached the target, ended with `verdict`, or cannot afford a generation."""
+    verdict = jnp.asarray(verdict, jnp.int32)
+    status = first_that_holds(
+        [
+            (state.status != RUNNING, state.status),
+            ((state.best_f <= params.target) & (params.target > -jnp.inf), Status.TARGET),
+            (verdict != RUNNING, verdict),
+            (state.search.popsize > params.max_evals - state.evaluations, Status.MAX_EVALS),
+        ]
+    )
+    return state._replace(status=status)
