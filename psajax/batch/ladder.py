@@ -8,6 +8,7 @@ import jax
 from psajax.core.structure import Structure
 
 _TILES_PER_RUNG = 8
+_CHUNKS_PER_BLOCK = (8, 64, 1024)  # by rung: the larger the population, the fewer runs share it
 
 
 class Rung(NamedTuple):
@@ -46,7 +47,7 @@ def block_lanes(structure: Structure, runs: int) -> int:
     """How many runs advance together: equal blocks, as few as fit."""
     per_run = matrix_entries(structure) + 28
     if not structure.adapts_population:
-        per_run = max(per_run, structure.dim * structure.max_popsize // 2)
+        per_run = max(per_run, 2 * structure.dim * structure.max_popsize)
     largest = _power_of_two_below(appetite().block / per_run)
     blocks = -(-runs // largest)
     return -(-runs // blocks)
@@ -62,7 +63,7 @@ def rungs(structure: Structure, lanes: int) -> tuple[Rung, ...]:
         # A few runs gain less from a third rung than it costs to compile.
         is_last = len(ladder) == (1 if lanes < 16 else 2)
         capacity = largest if is_last else min(tile_rows * _TILES_PER_RUNG, largest)
-        chunk = min(appetite().tile / (structure.dim * tile_rows), lanes / 4 ** (len(ladder) + 1))
+        chunk = min(appetite().tile / (structure.dim * tile_rows), lanes / _CHUNKS_PER_BLOCK[len(ladder)])
         ladder.append(Rung(capacity, tile_rows, _power_of_two_below(chunk)))
         tile_rows *= _TILES_PER_RUNG
     return tuple(ladder)

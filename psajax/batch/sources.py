@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core import draws, sampling
+from psajax.core.lanes import computed_once
 from psajax.core.sampling import Sampler, Tile
 from psajax.core.structure import Structure
 
@@ -26,6 +27,12 @@ class Objective:
         leaves = tuple(
             leaf.at[run].get(mode="clip") if own else leaf for leaf, own in zip(data.leaves, data.per_run, strict=True)
         )
+        if len(run) == 1:
+            # A trailing axis of length 1 would keep XLA from vectorising the objective.
+            leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
+            points, keys = computed_once(tile.x[..., 0]), jax.tree.map(jnp.ravel, keys)
+            values = jax.vmap(self.function, (1, 0, None))(points, keys, leaves)
+            return tile, computed_once(values.astype(points.dtype))[:, None]
         over_lanes = jax.vmap(self.function, (1, 0, tuple(0 if own else None for own in data.per_run)))
         return tile, jax.vmap(over_lanes, (1, 0, None))(tile.x, keys, leaves).astype(tile.x.dtype)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -15,6 +16,7 @@ Tree = TypeVar("Tree")
 _UNROLLED_TERMS = 16
 _UNROLLED_CHOLESKY = 4
 _LOOPED_CHOLESKY = 20
+_BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -29,7 +31,16 @@ def filled(like: Array, shape: tuple[int, ...], value: Any, dtype: Any = None) -
 
 def computed_once(tree: Tree) -> Tree:
     """Stop XLA from fusing a costly producer into each of its consumers."""
+    if not _BARRIERS_STOP_FUSION:
+        # Older XLA drops barriers before it fuses, but it never repeats a division.
+        tree = jax.tree.map(_divided_by_hidden_one, tree)
     return lax.optimization_barrier(tree)
+
+
+def _divided_by_hidden_one(leaf: Array) -> Array:
+    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return leaf
+    return lax.div(leaf, lax.select(lax.ne(leaf, leaf), leaf, lax.full_like(leaf, 1)))
 
 
 def add_all(terms: Iterable[Array]) -> Array:

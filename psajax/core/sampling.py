@@ -80,7 +80,7 @@ def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
         waiting = jnp.take_along_axis(points, index[None], axis=1, mode="clip")
         tile = _replace_rows(structure, sampler, tile, waiting, index < points.shape[1])
     # The objective and `best_x` must see the same rounding of x.
-    return computed_once(tile)
+    return tile._replace(x=computed_once(tile.x))
 
 
 def adopt(structure: Structure, sampler: Sampler, rows: Array, x: Array) -> Tile:

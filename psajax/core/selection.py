@@ -18,9 +18,6 @@ from psajax.core.structure import Structure
 # row numbers -> the candidates and their values [rows, lanes]
 Source = Callable[[Array], tuple[Tile, Array]]
 
-_LARGEST_COUNTED = 8192
-_LARGEST_COUNTED_TILE = 1024
-
 
 class Values(NamedTuple):
     best_x: Array
@@ -57,7 +54,7 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
 
     if tiles == 1:
         summary, (z, stretch, values) = evaluate(jnp.int32(0))
-        ranks = _ranker(values, live_rows, tile_rows)(values)
+        ranks = ranking.ranker(values, live_rows, tile_rows)(values)
         return Selection(summary, _moments(structure, z, stretch, values, ranks, popsize, capacity))
 
     def evaluate_next(index: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
@@ -71,7 +68,7 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
         jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
     )
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
-    rank = _ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
+    rank = ranking.ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
 
     def add_tile(index: Array, total: Moments) -> Moments:
         z, stretch, values = jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, index, keepdims=False), store)
@@ -84,11 +81,14 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
 
 
 def _summarize(tile: Tile, values: Array, live: Array) -> Values:
+    n, rows, lanes = tile.x.shape
     best = jnp.min(jnp.where(live, values, jnp.inf), axis=0)
-    rows = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    best_row = jnp.min(jnp.where(values == best, rows, len(values) - 1), axis=0)
+    row = jnp.arange(rows, dtype=values.dtype)[:, None]  # XLA reduces floats faster than integers
+    best_row = jnp.min(jnp.where(values == best, row, rows - 1), axis=0).astype(jnp.int32)
+    # A flat index, because a gather along one axis makes XLA transpose the whole tile.
+    first_row = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
     return Values(
-        best_x=jnp.take_along_axis(tile.x, best_row[None, None], axis=1, mode="clip")[:, 0],
+        best_x=tile.x.reshape(-1).at[first_row + best_row * lanes].get(mode="clip"),
         best=best,
         worst=jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
@@ -104,15 +104,6 @@ def _merge(a: Values, b: Values) -> Values:
         total=a.total + b.total,
         tally=jax.tree.map(jnp.add, a.tally, b.tally),
     )
-
-
-def _ranker(rivals: Array, live_rows: Array, tile_rows: int) -> Callable[[Array], tuple[Array, Array]]:
-    if len(rivals) > _LARGEST_COUNTED or tile_rows > _LARGEST_COUNTED_TILE:
-        in_order = jnp.sort(rivals, axis=0, stable=False)
-        return lambda values: ranking.search_ranks(values, in_order)
-    if len(rivals) > ranking.STRIP:
-        rivals = jnp.pad(rivals, ((0, -len(rivals) % ranking.STRIP), (0, 0)), constant_values=jnp.nan)
-    return lambda values: ranking.count_ranks(values, rivals, live_rows)
 
 
 def _moments(
