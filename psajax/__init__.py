@@ -1,2 +1,41 @@
+"""CMA-ES that chooses its own population size (PSA-CMA-ES), in JAX."""
+
+import importlib
+from types import ModuleType
+
+from psajax import functions
 from psajax.batch.strategy import PSACMAES
 from psajax.core.params import Params
+from psajax.core.state import Branch, Info, Population, State
+from psajax.core.status import Status
+from psajax.driver.api import minimize, sweep
+from psajax.driver.archive import CheckpointError
+from psajax.driver.ask_tell import AskTell
+from psajax.driver.result import Result
+from psajax.driver.scipy_adapter import scipy_method
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PSACMAES",
+    "AskTell",
+    "Branch",
+    "CheckpointError",
+    "Info",
+    "Params",
+    "Population",
+    "Result",
+    "State",
+    "Status",
+    "functions",
+    "minimize",
+    "scipy_method",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`psajax.plot` and `psajax.paper` load on first use: Matplotlib is slow to import."""
+    if name in ("plot", "paper"):
+        return importlib.import_module(f"psajax.{name}")
+    raise AttributeError(f"module 'psajax' has no attribute {name!r}")

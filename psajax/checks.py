@@ -64,9 +64,7 @@ def whole(name: str, value: Any, at_least: int = 1) -> int:
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
-    close = difflib.get_close_matches(str(value), choices, n=1)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
-    raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(choices)}")
+    raise ValueError(f"unknown {name} {value!r}{_suggestion(str(value), choices)}; choose from {', '.join(choices)}")
 
 
 def float_dtype(dtype: Any) -> np.dtype[Any]:
@@ -116,3 +114,13 @@ def covariance(value: Any, dim: int, diagonal: bool, name: str = "cov") -> Any:
         except np.linalg.LinAlgError:
             raise ValueError(f"{name} must be positive definite; add a small multiple of the identity") from None
     return cov
+
+
+def keyword(name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise TypeError(f"unknown keyword {name!r}{_suggestion(name, known)}; the keywords are {', '.join(known)}")
+
+
+def _suggestion(word: str, choices: Collection[str]) -> str:
+    close = difflib.get_close_matches(word, choices, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.batch.ladder import Rung
-from psajax.batch.packing import Packed, pack, unpacker
+from psajax.batch.packing import Layout, Packed, pack
 from psajax.batch.sources import Data, Evaluator
 from psajax.core.lanes import computed_once, filled
 from psajax.core.sampling import Sampler, sampler_of
@@ -39,12 +39,12 @@ def select_block(
     order = _descending(rows, structure.max_popsize)
     spare = max(rung.lanes for rung in ladder)
     padded_order = jnp.pad(order, (0, spare), mode="edge")
-    inputs, unpack_inputs = computed_once(pack((sampler, run))), unpacker((sampler, run))
+    inputs, layout = computed_once(pack((sampler, run))), Layout.of((sampler, run))
 
     @functools.partial(jax.jit, static_argnums=0)
     def chunk(rung: Rung, start: Array) -> Selection:
         chosen = lax.dynamic_slice_in_dim(padded_order, start, rung.lanes)
-        return on_rung(rung, *unpack_inputs(_take_lanes(inputs, chosen)))
+        return on_rung(rung, *layout.unpack(_take_lanes(inputs, chosen)))
 
     def next_chunk(rung: Rung, carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
         start, outputs = carry
@@ -62,7 +62,7 @@ def select_block(
             (start, outputs),
         )
     place = jnp.zeros_like(order).at[order].set(jnp.arange(lanes, dtype=jnp.int32), unique_indices=True)
-    selection: Selection = unpacker(like)(_take_lanes(outputs, place))
+    selection: Selection = Layout.of(like).unpack(_take_lanes(outputs, place))
     return selection
 
 

@@ -53,17 +53,29 @@ def block_lanes(structure: Structure, runs: int) -> int:
     return -(-runs // blocks)
 
 
-def rungs(structure: Structure, lanes: int) -> tuple[Rung, ...]:
-    """The ladder for a block, smallest first. Each rung compiles the objective once more, so there are few."""
+def _capacities(structure: Structure, most: int) -> list[tuple[int, int]]:
+    """Up to `most` pairs of a capacity and its tile's rows, smallest first."""
     tile_rows, largest = structure.min_popsize, structure.max_popsize
+    steps = []
+    for _ in range(most - 1):
+        if tile_rows * _TILES_PER_RUNG < largest:
+            steps.append((tile_rows * _TILES_PER_RUNG, tile_rows))
+            tile_rows *= _TILES_PER_RUNG
+    return [*steps, (largest, tile_rows)]
+
+
+def rungs(structure: Structure, lanes: int) -> tuple[Rung, ...]:
+    """The ladder for a block. Each rung compiles the objective once more, so there are few."""
     if not structure.adapts_population:
-        return (Rung(largest, largest, lanes),)
-    ladder: list[Rung] = []
-    while not ladder or ladder[-1].capacity < largest:
-        # A few runs gain less from a third rung than it costs to compile.
-        is_last = len(ladder) == (1 if lanes < 16 else 2)
-        capacity = largest if is_last else min(tile_rows * _TILES_PER_RUNG, largest)
-        chunk = min(appetite().tile / (structure.dim * tile_rows), lanes / _CHUNKS_PER_BLOCK[len(ladder)])
-        ladder.append(Rung(capacity, tile_rows, _power_of_two_below(chunk)))
-        tile_rows *= _TILES_PER_RUNG
-    return tuple(ladder)
+        return (Rung(structure.max_popsize, structure.max_popsize, lanes),)
+    # A few runs gain less from a third rung than it costs to compile.
+    steps = _capacities(structure, 2 if lanes < 16 else 3)
+    return tuple(
+        Rung(capacity, rows, _power_of_two_below(min(appetite().tile / (structure.dim * rows), lanes / chunks)))
+        for (capacity, rows), chunks in zip(steps, _CHUNKS_PER_BLOCK, strict=False)
+    )
+
+
+def host_rungs(structure: Structure) -> tuple[Rung, ...]:
+    """For one run whose caller picks the rung, and compiles it when it is first needed."""
+    return tuple(Rung(capacity, rows, 1) for capacity, rows in _capacities(structure, 3))

@@ -44,10 +44,11 @@ def run_lanes(
     data: Data,
     run: Array,
     generations: Array,
+    allowance: Array | None = None,
     record: Recorder | None = None,
     pages: int = 0,
 ) -> tuple[State, Array, Any]:
-    """Step until every lane has stopped or made its `generations`.
+    """Step until every lane has stopped or made its `generations`, or all together have spent the `allowance`.
 
     Returns the state, the steps made, and `pages` rows of records, of which that many are filled.
     """
@@ -61,6 +62,10 @@ def run_lanes(
     def awake(state: State, made: Array) -> Array:
         return (state.status == RUNNING) & (made < generations)
 
+    def goes_on(carry: tuple[State, Array, Any]) -> Array:
+        within = True if allowance is None else spent(state, carry[0]) < allowance
+        return jnp.any(awake(*carry[:2])) & within
+
     def body(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
         state, made, book = carry
         resting = (state.status == RUNNING) & ~awake(state, made)
@@ -70,8 +75,11 @@ def run_lanes(
 
     page = None if record is None else jax.eval_shape(step, state)[1]
     book = jax.tree.map(lambda leaf: filled(state.status, (pages, *leaf.shape), 0, leaf.dtype), page)
-    start = (state, jnp.zeros_like(state.status[0]), book)
-    return lax.while_loop(lambda carry: jnp.any(awake(*carry[:2])), body, start)
+    return lax.while_loop(goes_on, body, (state, jnp.zeros_like(state.status[0]), book))
+
+
+def spent(before: State, after: State) -> Array:
+    return jnp.sum((after.evaluations - before.evaluations).astype(jnp.float32))
 
 
 def prepared(state: State, params: Params) -> tuple[State, Params]:

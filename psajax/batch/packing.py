@@ -1,7 +1,7 @@
 """A pytree of lanes as one matrix per dtype: moving it is then one operation, not one per leaf."""
 
+import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,23 +11,28 @@ from jax import Array
 Packed = dict[str, Array]
 
 
-def pack(tree: Any) -> Packed:
+def pack(tree: Any, concatenate: Any = jnp.concatenate) -> Packed:
     groups: dict[str, list[Array]] = {}
     for leaf in jax.tree.leaves(tree):
         groups.setdefault(leaf.dtype.name, []).append(leaf.reshape(-1, leaf.shape[-1]))
-    return {name: jnp.concatenate(leaves) for name, leaves in groups.items()}
+    return {name: concatenate(leaves) for name, leaves in groups.items()}
 
 
-def unpacker(like: Any) -> Callable[[Packed], Any]:
-    """The inverse of `pack` for trees shaped as `like`, with any number of lanes."""
-    leaves, structure = jax.tree.flatten(like)
-    layout = [(leaf.dtype.name, leaf.shape[:-1]) for leaf in leaves]
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How to undo `pack`, for any number of lanes."""
 
-    def unpack(packed: Packed) -> Any:
+    structure: Any
+    leaves: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @staticmethod
+    def of(tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return Layout(structure, tuple((leaf.dtype.name, leaf.shape[:-1]) for leaf in leaves))
+
+    def unpack(self, packed: Packed) -> Any:
         used, restored = dict.fromkeys(packed, 0), []
-        for name, shape in layout:
+        for name, shape in self.leaves:
             start, used[name] = used[name], used[name] + math.prod(shape)
             restored.append(packed[name][start : used[name]].reshape(*shape, packed[name].shape[-1]))
-        return structure.unflatten(restored)
-
-    return unpack
+        return self.structure.unflatten(restored)

@@ -25,7 +25,7 @@ class Objective:
         tile = sampling.sample(structure, sampler, rows)
         keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows[:, None]) if self.noisy else None
         leaves = tuple(
-            leaf.at[run].get(mode="clip") if own else leaf for leaf, own in zip(data.leaves, data.per_run, strict=True)
+            leaf.at[run].get(mode="clip") if own else leaf for leaf, own in data.pairs()
         )
         if len(run) == 1:
             # A trailing axis of length 1 would keep XLA from vectorising the objective.
@@ -44,7 +44,7 @@ class Told:
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         x, values = (
             (leaf if own else leaf[None]).at[run[None], rows[:, None]].get(mode="clip").astype(sampler.mean.dtype)
-            for leaf, own in zip(data.leaves, data.per_run, strict=True)
+            for leaf, own in data.pairs()
         )
         x = jnp.moveaxis(x, -1, 0)
         return sampling.adopt(structure, sampler, rows, x), jnp.where(jnp.isfinite(x).all(axis=0), values, jnp.inf)
@@ -60,3 +60,6 @@ class Data:
 
     leaves: tuple[Array, ...] = ()
     per_run: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    def pairs(self) -> list[tuple[Array, bool]]:
+        return list(zip(self.leaves, self.per_run, strict=True))

@@ -16,7 +16,7 @@ from psajax.batch import loop
 from psajax.batch.sources import Told
 from psajax.batch.tracing import traced_objective
 from psajax.batch.vmapping import for_one_run
-from psajax.core import sampling
+from psajax.core import draws, sampling
 from psajax.core.constants import default_popsize
 from psajax.core.factorization import FACTORIZATIONS
 from psajax.core.lanes import lanes_first, lanes_last
@@ -217,7 +217,7 @@ def _as_lane(tree: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _init(structure: Structure, key: Array, mean: Array, sigma: Array, cov: Any, bounds: Any, inject: Any) -> State:
-    arguments = (jax.random.bits(key, (2,), jnp.uint32), mean, sigma, cov, bounds, None if inject is None else inject.T)
+    arguments = (draws.key_words(key), mean, sigma, cov, bounds, None if inject is None else inject.T)
     with loop.lane_broadcasting():
         state = initial_state(structure, *_as_lane(arguments))
     # Under shard_map, a loop can carry the state only if all of it varies from device to device alike.

@@ -18,6 +18,7 @@ from psajax.core.lanes import computed_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)  # spreads stream numbers over the word, away from neighbouring seeds
 
 
 class Stream(enum.IntEnum):
@@ -44,9 +45,15 @@ def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arra
     return a, b
 
 
+def key_words(key: Array) -> Array:
+    """Any JAX key as the two words that this generator takes."""
+    words: Array = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
 def _words(key: Array, stream: int | Array, generation: Array, position: Array) -> tuple[Array, Array]:
-    stream_key = key[1] ^ jnp.asarray(stream).astype(jnp.uint32)
-    return threefry(key[0], stream_key, generation.astype(jnp.uint32), position.astype(jnp.uint32))
+    stream_key = key[0] ^ (jnp.asarray(stream + 1).astype(jnp.uint32) * _GOLDEN)
+    return threefry(stream_key, key[1], generation.astype(jnp.uint32), position.astype(jnp.uint32))
 
 
 def normal(key: Array, stream: int | Array, generation: Array, position: Array, dtype: Any) -> Array:

@@ -46,6 +46,7 @@ class Restarts(NamedTuple):
     books: Books
     leader: Leader
     improved_at: Array  # evaluations at the last real gain of `best_f`
+    converged: Array  # a search has converged on `best_f`
     origin: tuple[Array, Array, Array]  # the first mean, σ and factor
     parked: Search | None
 
@@ -67,6 +68,7 @@ def begin(structure: Structure, state: State) -> State:
         books=Books(zero + 1, zero + int(scheme.first_role == _GLOBAL), zero, zero),
         leader=Leader(zero, state.best_f, search.mean, zero),
         improved_at=zero,
+        converged=zero > 0,
         origin=(search.mean, search.sigma, search.factor),
         parked=search._replace(progress=_no_progress(zero - 1, search.sigma)) if scheme.interleaves else None,
     )
@@ -83,7 +85,7 @@ def advance(
     verdict = first_that_holds(
         [(verdict != RUNNING, verdict), (_is_futile(structure, state, search, values, shape), Status.NO_IMPROVEMENT)]
     )
-    restarts = choose(running, _book(before, state, search, verdict, params), state.restarts)
+    restarts = choose(running, _book(before, state, search, values, verdict, params), state.restarts)
     state = state._replace(search=search, restarts=restarts)
 
     run_verdict = first_that_holds(
@@ -129,7 +131,7 @@ def _is_futile(structure: Structure, state: State, search: Search, values: Value
     return stalled | (trails & contracted & jnp.isfinite(values.best) & (scheme.give_up > 0))
 
 
-def _book(before: State, state: State, search: Search, verdict: Array, params: Params) -> Restarts:
+def _book(before: State, state: State, search: Search, values: Values, verdict: Array, params: Params) -> Restarts:
     restarts, progress = state.restarts, search.progress
     spent, is_global = before.search.popsize, search.role == _GLOBAL
     books = restarts.books._replace(
@@ -139,8 +141,15 @@ def _book(before: State, state: State, search: Search, verdict: Array, params: P
     leads = (progress.number == restarts.leader.number) | (progress.level < restarts.leader.level)
     leader = choose(leads, Leader(progress.number, progress.level, search.mean, verdict), restarts.leader)
     rounding = value_tolerance(state.best_f, params) + jnp.finfo(state.best_f.dtype).eps ** 2 * state.f_scale
-    improved_at = jnp.where(before.best_f - state.best_f > rounding, state.evaluations, restarts.improved_at)
-    return restarts._replace(books=books, leader=leader, improved_at=improved_at)
+    improved = before.best_f - state.best_f > rounding
+    at_best = values.best - state.best_f <= 10 * (rounding + values.worst - values.best)
+    converges = at_best & ((verdict == int(Status.XTOL)) | (verdict == int(Status.FTOL)))
+    return restarts._replace(
+        books=books,
+        leader=leader,
+        improved_at=jnp.where(improved, state.evaluations, restarts.improved_at),
+        converged=converges | (restarts.converged & ~improved),
+    )
 
 
 def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> State:

@@ -1,0 +1,1 @@
+"""From a caller's problem to a result: checks, evaluation on the host, progress, files. Private."""

@@ -1,0 +1,109 @@
+"""`minimize` and `sweep`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from psajax.driver.request import Request
+from psajax.driver.result import Result
+from psajax.driver.solve import solve
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    sigma0: Any,
+    method: str = "auto",
+    runs: int | None = None,
+    seed: int | Array = 0,
+    args: Any = (),
+    lower: Any = None,
+    upper: Any = None,
+    max_evals: float | None = None,
+    max_generations: int | None = None,
+    target: float | None = None,
+    jit: bool = True,
+    vectorized: bool = False,
+    maximize: bool = False,
+    history: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    *,
+    cov0: ArrayLike | None = None,
+    inject: Any = None,
+    resume: Result | None = None,
+    run_args: Any = (),
+    noisy: bool = False,
+    workers: int | Executor | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_time: float | None = None,
+    polish: Any = None,
+    polish_steps: int = 200,
+    dtype: DTypeLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `fun(x, *args)`, which maps one point to a number.
+
+    Args:
+        fun: a JAX function, or any Python function with `jit=False`.
+        x0: an array, a pytree, or a function `key -> x0` for random starts and restarts.
+        sigma0: about how far the optimum may be from `x0`: one number, or one per leaf or coordinate.
+        method: "auto", "psa", "reformulated", "cma" or "staged".
+        runs: independent runs, as a leading axis on every field of the result.
+        seed: an int or a JAX key.
+        args: further arguments of `fun`. Arrays and floats are data: new values compile nothing.
+        lower: like `sigma0`; None or infinity leaves a side open.
+        upper: likewise. Where it equals `lower`, the coordinate is held.
+        max_evals: per run; never exceeded.
+        max_generations: per run.
+        target: stop a run at this value.
+        jit: False calls `fun` on NumPy arrays, live candidates only, in float64.
+        vectorized: `fun` maps `[k, ...]` points to `[k]` values.
+        maximize: maximise instead.
+        history: keep every generation's diagnostics in `result.history`.
+        checkpoint: a file that is saved as the search goes, and from which the same call resumes.
+        cov0: the first covariance is `diag(sigma0) cov0 diag(sigma0)`.
+        inject: known points, evaluated among the first candidates.
+        resume: a result of the same call to go on from. Budgets count what it has spent.
+        run_args: arguments after `args` that have a leading axis of `runs`.
+        noisy: call `fun(x, key, *args)`, with a new key for each evaluation.
+        workers: with `jit=False`, a number of threads or a `concurrent.futures` executor.
+        callback: gets the result so far after each generation; returning True stops the search.
+        max_time: seconds, checked between generations.
+        polish: an optax optimiser that refines the best point. Its evaluations are not in `nfev`.
+        polish_steps: how many steps it takes.
+        dtype: float32 or float64, whatever JAX's setting.
+        progress: show a bar; by default only for long work at a terminal.
+        **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `popsize`, `max_popsize`,
+            `factorization`, `active`, `restarts`, `xtol` and `ftol`.
+
+    >>> import jax.numpy as jnp
+    >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [3.0, 4.0], 1.0, target=1e-8)
+    >>> result.success, result.x.round(2).tolist()
+    (True, [1.0, 1.0])
+    """
+    return solve(Request(**locals()))
+
+
+def sweep(
+    fun: Callable[..., Any],
+    x0: Any,
+    sigma0: Any,
+    grid: Mapping[str, Sequence[Any] | ArrayLike],
+    runs: int | None = None,
+    method: str = "reformulated",
+    **keywords: Any,
+) -> Result:
+    """`minimize` for every combination in `grid`, in one compiled program. It takes all its keywords.
+
+    The grid's keys are among `kappa`, `significance`, `alpha`, `beta`, `correction` and `sigma0`.
+    Every field of the result has the grid's axes, in order, and then that of `runs`. Run i has the same
+    start and random numbers in every cell, so cells can be compared in pairs.
+    """
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError(f"grid must map names to lists of values, such as {{'kappa': [0.3, 0.5]}}, not {grid!r}")
+    return solve(Request.from_keywords(fun, x0, sigma0, keywords, grid=grid, runs=runs, method=method))

@@ -1,0 +1,72 @@
+"""Ask and tell on NumPy arrays, for evaluations that happen elsewhere."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psajax.core.status import Status
+from psajax.driver import report
+from psajax.driver.host import HostRun
+from psajax.driver.objectives import host_values
+from psajax.driver.problem import Problem, dtype_of, precision
+from psajax.driver.request import ARGUMENTS, Request
+from psajax.driver.result import Result
+
+_APPLY = ("seed", "lower", "upper", "max_evals", "max_generations", "target", "maximize", "cov0", "inject", "resume", "dtype")
+
+
+class AskTell:
+    """One run, with live candidates only, in float64.
+
+    It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `max_evals`, `max_generations`,
+    `target`, `maximize`, `cov0`, `inject`, `resume` and `dtype`.
+
+    >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)
+    >>> while not search.done:
+    ...     x = search.ask()
+    ...     search.tell(x, np.sum(x**2, axis=1))
+    >>> search.result.success
+    True
+    """
+
+    def __init__(self, x0: Any, sigma0: Any, method: str = "auto", **keywords: Any) -> None:
+        for name in keywords:
+            if name in ARGUMENTS and name not in _APPLY:
+                raise TypeError(f"AskTell takes no {name}: you run the loop; use minimize for that")
+        request = Request.from_keywords(None, x0, sigma0, keywords, method=method, jit=False)
+        with precision(dtype_of(request)):
+            self._problem = problem = Problem(request)
+            earlier = request.resume
+            state = problem.first_state() if earlier is None else report.restored(problem, earlier, "resume")[0]
+            self._run = HostRun(problem.structure, state, problem.params)
+
+    @property
+    def done(self) -> bool:
+        status, generation, *_ = self._run.counters
+        return status != Status.RUNNING or generation >= self._problem.max_generations
+
+    @property
+    def result(self) -> Result:
+        """The result so far. Save it, and pass it as `resume=` to go on in another process."""
+        with precision(self._problem.dtype):
+            return report.result_of(self._problem, self._run.state())
+
+    def ask(self) -> Any:
+        """The next candidates, with a leading axis of k. Until `tell`, it gives the same ones."""
+        self._require_running()
+        with precision(self._problem.dtype):
+            return self._problem.space.point(self._run.ask()[0].copy())
+
+    def tell(self, x: Any, values: ArrayLike) -> None:
+        """Learn from k candidates and their values. Rows of `x` may be repaired, or replaced by any point in bounds."""
+        self._require_running()
+        problem, count = self._problem, self._run.counters[3]
+        minimised = problem.sign * host_values("values", values, count)
+        points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
+        with precision(problem.dtype):
+            self._run.tell(points, minimised)
+
+    def _require_running(self) -> None:
+        if self.done:
+            raise RuntimeError(f"the search has ended, so check `done` first. {self.result.message}")

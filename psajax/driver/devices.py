@@ -1,0 +1,199 @@
+"""Advance the runs of a JAX objective: in blocks, over all cores, devices and hosts.
+
+Runs are independent, so blocks need no collective operation while they run. Each is one compiled loop,
+and threads keep the devices, or a CPU's cores, busy.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from psajax.batch import ladder, loop
+from psajax.batch.sources import Data, Objective
+from psajax.core.lanes import lanes_first
+from psajax.core.params import UNLIMITED, Params
+from psajax.core.state import State
+from psajax.core.status import Status
+from psajax.core.structure import Structure
+from psajax.driver.engine import ROUND_SECONDS, Standing, compiler_options, joined
+from psajax.driver.history import Columns, History
+
+_PAGES = 64  # generations of history per call
+_LANES_WORTH_A_THREAD = 32
+
+
+def segment(
+    structure: Structure,
+    objective: Objective,
+    record: loop.Recorder | None,
+    state: State,
+    params: Params,
+    data: Data,
+    limits: tuple[Array, Array, Array],
+) -> tuple[State, Array, Array, Any]:
+    """`limits` are this call's generations and evaluations, and the run's last generation."""
+    generations, allowance, max_generations = limits
+    with loop.lane_broadcasting():
+        state, params = loop.prepared(state, params)
+        generations = jnp.minimum(generations, max_generations - state.generation)
+        run = jnp.arange(len(state.status), dtype=jnp.int32)
+        after, made, pages = loop.run_lanes(
+            structure, objective, state, params, data, run, generations, allowance, record, _PAGES
+        )
+    return lanes_first(after), made, loop.spent(state, after), pages
+
+
+@functools.cache
+def _compiled_segment() -> Any:
+    return jax.jit(segment, static_argnums=(0, 1, 2), compiler_options=compiler_options())
+
+
+@dataclasses.dataclass
+class _Block:
+    runs: NDArray[Any]  # padding repeats the last run, marked as finished
+    state: State
+    params: Params
+    data: Data
+    standing: Standing
+    generations: float = 1
+    allowance: float = 1
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class DeviceEngine:
+    def __init__(
+        self,
+        structure: Structure,
+        objective: Objective,
+        data: Data,
+        state: State,
+        params: Params,
+        max_generations: int = UNLIMITED,
+        record: loop.Recorder | None = None,
+        earlier: Columns | None = None,
+    ) -> None:
+        """`state` and `params` have a leading axis of runs. Shorter per-run `data` repeat."""
+        self._runs = runs = len(state.status)
+        self._call = functools.partial(_compiled_segment(), structure, objective, record)
+        self._max_generations = max_generations
+        self._x64 = jnp.result_type(float) == np.float64
+        self._history = None if record is None else History(runs)
+        if self._history is not None and earlier:
+            self._history.extend(earlier)
+
+        self._processes = jax.process_count() if runs > 1 else 1
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices()[: -(-runs // self._processes)]
+        self._devices = self._threads = len(devices)
+        if devices[0].platform == "cpu":
+            self._threads = max(self._threads, min(_cores(), runs // _LANES_WORTH_A_THREAD))
+        # Every process must cut the batch alike, whatever its own hardware.
+        ways = self._threads if self._processes == 1 else jax.device_count()
+        ways = -(-ways // self._processes) * self._processes
+        count = -(-runs // (ladder.block_lanes(structure, runs) * ways)) * ways
+        lanes, own = -(-runs // count), count // self._processes
+        first = own * jax.process_index() if self._processes > 1 else 0
+
+        # Placed once for each device, not once for each block.
+        shared = [jax.device_put([None if o else leaf for leaf, o in data.pairs()], device) for device in devices]
+        tables = [np.asarray(leaf) if o else None for leaf, o in data.pairs()]
+
+        def block(number: int) -> _Block:
+            place = number % len(devices)
+            slots = np.arange(lanes) + (first + number) * lanes
+            rows = np.minimum(slots, runs - 1)
+            part, settings = jax.tree.map(lambda leaf: leaf[rows], (state, params))
+            part = part._replace(status=np.where(slots < runs, part.status, np.int32(Status.INTERRUPTED)))
+            leaves = [s if t is None else t[rows % len(t)] for s, t in zip(shared[place], tables, strict=True)]
+            placed = jax.device_put((part, settings, Data(tuple(leaves), data.per_run)), devices[place])
+            return _Block(rows, *placed, Standing(part.status, part.generation, part.evaluations))
+
+        self._blocks = [block(number) for number in range(own)]
+        self._pool: ThreadPoolExecutor | None = None
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[None]:
+        """Compile, and keep the threads. Leaving waits for the calls under way, so the blocks are at rest."""
+        self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 else None
+        try:
+            self._each(lambda block: self._work(block, 0), self._blocks[: self._devices])
+            yield
+        finally:
+            if self._pool is not None:
+                self._pool.shutdown(cancel_futures=True)
+
+    def advance(self, one_generation: bool = False, deadline: float = np.inf) -> None:
+        active = [block for block in self._blocks if block.standing.active(self._max_generations).any()]
+        seconds = max(ROUND_SECONDS * min(1, self._threads / max(len(active), 1)), ROUND_SECONDS / 8)
+
+        def paced(block: _Block) -> Any:
+            start = time.monotonic()
+            if start > deadline and block.standing.generation.any():
+                return None
+            generations = min(int(block.generations), UNLIMITED if self._history is None else _PAGES)
+            made, spent, pages = self._work(block, 1 if one_generation else generations)
+            growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
+            block.generations, block.allowance = max(1, made * growth), max(1, spent * growth)
+            return pages
+
+        for block, pages in zip(active, self._each(paced, active), strict=False):
+            if self._history is not None and pages is not None:
+                self._history.add(block.runs, pages)
+
+    def _each(self, work: Any, blocks: list[_Block]) -> list[Any]:
+        return list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
+
+    def _work(self, block: _Block, generations: int) -> tuple[int, float, Any]:
+        limits = np.int32(generations), np.float32(block.allowance), np.int32(self._max_generations)
+        with jax.enable_x64(self._x64):
+            state, made, spent, pages = self._call(block.state, block.params, block.data, limits)
+        standing = Standing(*map(np.asarray, (state.status, state.generation, state.evaluations)))
+        pages = jax.tree.map(lambda column: np.asarray(column)[: int(made)], pages)
+        block.state, block.standing = state, standing
+        return int(made), float(spent), pages
+
+    def _of_all_processes(self, tree: Any) -> Any:
+        """With a new leading axis of processes."""
+        if self._processes == 1:
+            return jax.tree.map(lambda leaf: leaf[None], tree)
+        from jax.experimental import multihost_utils
+
+        return multihost_utils.process_allgather(tree)
+
+    def _gathered(self, parts: list[Any]) -> Any:
+        everywhere = self._of_all_processes(joined(parts))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self._runs], everywhere)
+
+    def standing(self) -> Standing:
+        standing: Standing = self._gathered([block.standing for block in self._blocks])
+        return standing
+
+    def agree(self, *flags: bool) -> tuple[bool, ...]:
+        return tuple(bool(flag) for flag in self._of_all_processes(np.array(flags)).any(axis=0))
+
+    def snapshot(self) -> State:
+        state: State = self._gathered([block.state for block in self._blocks])
+        return state
+
+    def history(self) -> Columns | None:
+        if self._history is None:
+            return None
+        if self._processes == 1:
+            return self._history.columns()
+        columns = self._history.columns(int(self.standing().generation.max()))
+        own: Columns = self._gathered([{name: c[block.runs] for name, c in columns.items()} for block in self._blocks])
+        return own

@@ -1,0 +1,38 @@
+"""A progress bar that shows only for long work at a terminal."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from psajax.driver.engine import Standing
+
+_QUIET_SECONDS = 2.0
+
+
+def share_done(standing: Standing, max_evals: Any, max_generations: int) -> float:
+    used = np.maximum(standing.evaluations / max_evals, standing.generation / max_generations)
+    return float(np.mean(np.where(standing.active(max_generations), used, 1)))
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool | None, label: str = "psajax") -> Iterator[Callable[[float, Standing], None]]:
+    """True always shows it, False never, and None at a terminal."""
+    from tqdm import tqdm
+
+    with tqdm(
+        total=1.0,
+        desc=label,
+        disable=None if wanted is None else not wanted,
+        delay=0 if wanted else _QUIET_SECONDS,
+        leave=False,
+        miniters=0,
+        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
+    ) as bar:
+
+        def show(share: float, standing: Standing) -> None:
+            bar.set_postfix_str(f"{int(standing.evaluations.sum(dtype=np.int64)):,} evaluations", refresh=False)
+            bar.update(min(share, 1) - bar.n)
+
+        yield show

@@ -1,0 +1,153 @@
+"""Carry out a request: resume or start, advance in rounds, and keep what has been found whatever happens."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from psajax.batch.fingerprint import fingerprint
+from psajax.core.state import State
+from psajax.core.status import Status
+from psajax.driver import archive, history, objectives, report
+from psajax.driver.devices import DeviceEngine
+from psajax.driver.host import HostEngine
+from psajax.driver.polish import Polisher, polisher
+from psajax.driver.problem import Problem, dtype_of, precision
+from psajax.driver.progress import progress_bar, share_done
+from psajax.driver.request import Request
+from psajax.driver.result import Result
+
+CHECKPOINT_SECONDS = 1.0
+_WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time
+
+
+def solve(request: Request) -> Result:
+    began = time.monotonic()
+    with precision(dtype_of(request)):
+        return _Search(Problem(request), began).run()
+
+
+class _Search:
+    def __init__(self, problem: Problem, began: float) -> None:
+        self._problem, self._request = problem, problem.request
+        self._deadline = began + problem.max_time
+        request = problem.request
+        if request.callback is not None and not callable(request.callback):
+            raise TypeError(f"callback must be a function of the result so far, not {request.callback!r}")
+        if request.polish is not None and (request.noisy or not request.jit):
+            raise ValueError("polish follows gradients, so it needs a JAX objective without noise; drop it")
+        if request.history and request.max_generations is not None:
+            self._require_history_room(min(problem.max_generations, int(problem.params.max_evals[0]) // 2))
+
+        self._polish: Polisher | None = None
+        self._engine: DeviceEngine | HostEngine
+        if request.jit:
+            objective, data = objectives.compiled_objective(problem)
+            if request.polish is not None:
+                self._polish = polisher(problem, objective, data)
+            state, *rest = self._starting_point(lambda x: objectives.value_at(objective, data, x))
+            self._engine = DeviceEngine(problem.structure, objective, data, state, *rest)
+        else:
+            on_host = objectives.HostObjective(problem)
+            self._engine = HostEngine(problem.structure, on_host, *self._starting_point(on_host.value_at))
+
+    def _require_history_room(self, generations: int) -> None:
+        history.require_room(self._problem.runs, generations, self._problem.space.dim, self._problem.dtype.itemsize)
+
+    def _starting_point(self, value_at: Callable[[Any], Any]) -> tuple[Any, ...]:
+        """The state, params, last generation, recorder and earlier history for an engine."""
+        problem, request = self._problem, self._request
+        name = getattr(request.fun, "__qualname__", type(request.fun).__qualname__)
+        self._function = {"fun": fingerprint(request.fun), "fun name": name}
+        earlier, source = request.resume, "resume"
+        if request.checkpoint is not None:
+            archive.require_writable("checkpoint", request.checkpoint)
+            if Path(request.checkpoint).exists():
+                earlier, source = Result.load(request.checkpoint), f"checkpoint {os.fspath(request.checkpoint)!r}"
+        state, past = (problem.first_state(), None) if earlier is None else report.restored(problem, earlier, source)
+        if earlier is not None and not self._same_function(earlier, state, value_at):
+            raise archive.CheckpointError(f"{source} is from another problem: its fun differs; restore that, or start afresh")
+        # A history that was begun goes on, or the next checkpoint would lose it.
+        return state, problem.params, problem.max_generations, history.record if request.history or past else None, past
+
+    def _same_function(self, earlier: Result, state: State, value_at: Callable[[Any], Any]) -> bool:
+        """Changed code may be a mended crash, so its value at the best point decides. Under noise its name must."""
+        known = earlier._identity
+        if known.get("fun", self._function["fun"]) == self._function["fun"] or not np.isfinite(state.best_f[0]):
+            return True
+        same_name = known["fun name"] == self._function["fun name"]
+        if self._request.noisy:
+            return same_name
+        value = float(value_at(state.best_x[0]))
+        rounding = float(np.finfo(state.best_f.dtype).eps) ** 0.75 * (abs(value) + float(state.f_scale[0]))
+        return abs(value - state.best_f[0]) <= rounding or (same_name and float(value_at(state.best_x[0])) != value)
+
+    def run(self) -> Result:
+        try:
+            with self._engine.open():
+                reason = self._rounds()
+            state = self._engine.snapshot()
+            result = self._result(state, reason)
+            if self._polish is not None:
+                self._save(result)
+                result = self._result(state, reason, self._polish(state.best_x, state.best_f))
+        except BaseException as error:
+            if jax.process_count() == 1:  # gathering a result would wait for the other processes
+                self._rescue(error)
+            raise
+        self._save(result)
+        return result
+
+    def _rounds(self) -> Status:
+        problem, request, engine = self._problem, self._request, self._engine
+        next_save = time.monotonic()
+        with progress_bar(request.progress) as show:
+            standing = engine.standing()
+            while standing.active(problem.max_generations).any():
+                engine.advance(request.callback is not None, self._deadline)
+                before, standing = standing, engine.standing()
+                show(share_done(standing, problem.params.max_evals, problem.max_generations), standing)
+                if request.history:
+                    self._require_history_room(int(standing.generation.max()))
+                moved = (standing.generation > before.generation).any()
+                asked = request.callback is not None and moved and self._callback_says_stop(request.callback)
+                asked, late, save = engine.agree(asked, time.monotonic() > self._deadline, time.monotonic() >= next_save)
+                if asked or late:
+                    return Status.CALLBACK if asked else Status.TIME_LIMIT
+                if save and request.checkpoint is not None:
+                    start = time.monotonic()
+                    self._save(self._result(engine.snapshot(), Status.RUNNING))
+                    next_save = time.monotonic() + max(CHECKPOINT_SECONDS, _WORK_PER_SAVE * (time.monotonic() - start))
+        return Status.RUNNING
+
+    def _callback_says_stop(self, callback: Callable[[Result], Any]) -> bool:
+        try:
+            return bool(callback(report.result_of(self._problem, self._engine.snapshot(), function=self._function)))
+        except StopIteration:
+            return True
+
+    def _result(self, state: State, reason: Status, best: tuple[Any, Any] | None = None) -> Result:
+        return report.result_of(self._problem, state, reason, self._engine.history(), best, self._function)
+
+    def _save(self, result: Result) -> None:
+        """A failed write must not end a search that is going well."""
+        if self._request.checkpoint is None or jax.process_index():
+            return
+        try:
+            result.save(self._request.checkpoint)
+        except OSError as error:
+            path = os.fspath(self._request.checkpoint)
+            warnings.warn(f"checkpoint {path!r} was not updated ({error}); the one before stands", stacklevel=2)
+
+    def _rescue(self, error: BaseException) -> None:
+        state = self._engine.snapshot()
+        best = self._engine.best_so_far(state) if isinstance(self._engine, HostEngine) else None
+        result = self._result(state, Status.INTERRUPTED, best)
+        self._save(result)
+        error.partial_result = result  # type: ignore[attr-defined]
+        error.add_note("psajax: the best point so far is in this exception's `partial_result`; pass it as resume= to go on")
