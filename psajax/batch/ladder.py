@@ -53,6 +53,14 @@ def block_lanes(structure: Structure, runs: int) -> int:
     return -(-runs // blocks)
 
 
+def shared_block_lanes(structure: Structure, runs: int, workers: int) -> int:
+    """`block_lanes` for runs that `workers` share. A CPU takes powers of two, so similar batches compile once."""
+    share = -(-runs // workers)
+    if appetite() is _CPU and share >= 64:
+        share = _power_of_two_below(share)
+    return block_lanes(structure, share)
+
+
 def _capacities(structure: Structure, most: int) -> list[tuple[int, int]]:
     """Up to `most` pairs of a capacity and its tile's rows, smallest first."""
     tile_rows, largest = structure.min_popsize, structure.max_popsize

@@ -5,23 +5,28 @@ The standard versions return their input, so they compile to nothing.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from psajax.core.constants import Constants
 from psajax.core.state import State
 
-# stream -> (z, x), each [n, rows, lanes]
-Draw = Callable[[Any], tuple[Array, Array]]
+
+class Drawing(NamedTuple):
+    """How a tile came about. `z` and `x` are `[n, rows, lanes]`."""
+
+    draw: Callable[[Any], tuple[Array, Array]]  # stream -> z, x
+    whiten: Callable[[Array], Array]  # x -> z
+    live: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    # Off: no stop on convergence, and no scale moves between σ and C.
-    guarded: bool = True
+    moves_scale: bool = True  # between σ and C: sound only where σ² C alone matters
+    stops_on_convergence: bool = True
 
-    def redraw(self, variant: Any, draw: Draw, z: Array, x: Array, live: Array) -> tuple[Array, Array, Array | None]:
+    def redraw(self, variant: Any, drawing: Drawing, z: Array, x: Array) -> tuple[Array, Array, Array | None]:
         """A tile's final `z` and `x`, and optionally a count per row that reaches `carry` summed."""
         return z, x, None
 

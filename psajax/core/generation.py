@@ -79,7 +79,7 @@ def _keep_in_range(structure: Structure, state: State, search: Search) -> tuple[
     """
     deviations = computed_once(structure.form.deviations(search.factor))
     rescaled = jnp.ones_like(search.sigma)
-    if structure.equations.guarded:
+    if structure.equations.moves_scale:
         largest = jnp.max(deviations, axis=0)
         rescaled = jnp.where(largest > _DRIFT, _DRIFT, jnp.where(largest < 1 / _DRIFT, 1 / _DRIFT, rescaled))
     scale = (1 / rescaled)[None]

@@ -1,5 +1,6 @@
 """Candidates, a tile of rows at a time: drawn here, or handed in by the caller."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from psajax.core import draws
 from psajax.core.box import Box, fold, unfold
+from psajax.core.equations import Drawing
 from psajax.core.lanes import computed_once
 from psajax.core.state import Role, State
 from psajax.core.structure import Structure
@@ -57,6 +59,10 @@ def _per_row(box: Box) -> Box:
     return jax.tree.map(lambda bound: bound[:, None], box)
 
 
+def _whiten(structure: Structure, sampler: Sampler, x: Array) -> Array:
+    return structure.form.whiten(sampler.factor, (x - sampler.mean[:, None]) / sampler.sigma)
+
+
 def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
     """The candidates with the row numbers `rows`."""
     n = structure.dim
@@ -71,8 +77,8 @@ def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
         z = computed_once(z)
         return z, sampler.mean[:, None] + sampler.sigma * structure.form.colour(sampler.factor, z)
 
-    live = rows[:, None] < sampler.popsize
-    z, x, tally = structure.equations.redraw(sampler.variant, draw, *draw(draws.Stream.CANDIDATES), live)
+    drawing = Drawing(draw, functools.partial(_whiten, structure, sampler), rows[:, None] < sampler.popsize)
+    z, x, tally = structure.equations.redraw(sampler.variant, drawing, *draw(draws.Stream.CANDIDATES))
     tile = Tile(z, x if sampler.box is None else fold(_per_row(sampler.box), x), tally=tally)
     if sampler.injected is not None:
         points, used = sampler.injected
@@ -103,7 +109,7 @@ def _replace_rows(structure: Structure, sampler: Sampler, tile: Tile, x: Array, 
     """
     mean = sampler.mean[:, None]
     unfolded = x if sampler.box is None else unfold(_per_row(sampler.box), x, mean)
-    z = structure.form.whiten(sampler.factor, jnp.where(replaced, unfolded - mean, 0) / sampler.sigma)
+    z = _whiten(structure, sampler, jnp.where(replaced, unfolded, mean))
     z = jnp.where(jnp.all(jnp.isfinite(z), axis=0), z, 0)
     largest = jnp.maximum(jnp.max(jnp.abs(z), axis=0), 1)
     length = largest * jnp.sqrt(jnp.sum((z / largest) ** 2, axis=0))

@@ -74,7 +74,7 @@ def search_verdict(structure: Structure, search: Search, values: Values, shape: 
         (values.best == -jnp.inf, Status.DIVERGED),
         (saw_values & ~shape.finite, Status.ILL_CONDITIONED),
     ]
-    if not structure.equations.guarded:
+    if not structure.equations.stops_on_convergence:
         return first_that_holds(broken)
     still = search.still >= STILL_GENERATIONS
     narrow = shape.width <= float(jnp.finfo(values.best.dtype).eps) ** 0.25

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -103,9 +103,8 @@ class DeviceEngine:
             self._threads = max(self._threads, min(_cores(), runs // _LANES_WORTH_A_THREAD))
         # Every process must cut the batch alike, whatever its own hardware.
         ways = self._threads if self._processes == 1 else jax.device_count()
-        ways = -(-ways // self._processes) * self._processes
-        count = -(-runs // (ladder.block_lanes(structure, runs) * ways)) * ways
-        lanes, own = -(-runs // count), count // self._processes
+        lanes = ladder.shared_block_lanes(structure, runs, ways)
+        own = -(-runs // (lanes * self._processes))
         first = own * jax.process_index() if self._processes > 1 else 0
 
         # Placed once for each device, not once for each block.
@@ -153,6 +152,12 @@ class DeviceEngine:
         for block, pages in zip(active, self._each(paced, active), strict=False):
             if self._history is not None and pages is not None:
                 self._history.add(block.runs, pages)
+
+    def finish(self, show: Callable[[Standing], None] = lambda _: None) -> None:
+        """Advance until no run can go on."""
+        while (standing := self.standing()).active(self._max_generations).any():
+            show(standing)
+            self.advance()
 
     def _each(self, work: Any, blocks: list[_Block]) -> list[Any]:
         return list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))

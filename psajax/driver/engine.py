@@ -1,14 +1,14 @@
-"""What the supervisor needs from whatever advances the runs."""
+"""What the two engines share. Each advances its runs in short rounds; no result depends on where rounds end."""
 
-from typing import Any, NamedTuple, Protocol
+import contextlib
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.core.state import State
 from psajax.core.stopping import RUNNING
-from psajax.driver.history import Columns
 
 ROUND_SECONDS = 0.25
 
@@ -24,26 +24,24 @@ class Standing(NamedTuple):
         return (self.status == RUNNING) & (self.generation < max_generations)  # type: ignore[no-any-return]
 
 
-class Engine(Protocol):
-    def advance(self, one_generation: bool, deadline: float) -> None:
-        """Work for about a round. No result depends on where rounds end."""
-
-    def standing(self) -> Standing: ...
-
-    def agree(self, *flags: bool) -> tuple[bool, ...]:
-        """Each flag, true if it is true in any process."""
-
-    def snapshot(self) -> State:
-        """NumPy arrays with a leading axis of runs."""
-
-    def history(self) -> Columns | None: ...
-
-
 def joined(parts: list[Any]) -> Any:
     """Pytrees end to end along their leading axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+@functools.cache
 def compiler_options() -> dict[str, Any]:
-    """LLVM holds back AVX-512 by default; these kernels gain from it. Other CPUs ignore the hint."""
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+    """For a CPU, those that this XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = {
+        "xla_cpu_prefer_vector_width": 512,  # LLVM holds AVX-512 back by default; other CPUs ignore the hint
+        "xla_cpu_use_fusion_emitters": False,  # the older emitters compile this program three times as fast
+    }
+    nothing = jax.jit(lambda: None).lower()
+    known = {}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known

@@ -11,13 +11,15 @@ from psajax.driver.engine import Standing
 _QUIET_SECONDS = 2.0
 
 
-def share_done(standing: Standing, max_evals: Any, max_generations: int) -> float:
+def _share_done(standing: Standing, max_evals: Any, max_generations: int) -> float:
     used = np.maximum(standing.evaluations / max_evals, standing.generation / max_generations)
     return float(np.mean(np.where(standing.active(max_generations), used, 1)))
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, label: str = "psajax") -> Iterator[Callable[[float, Standing], None]]:
+def progress_bar(
+    wanted: bool | None, max_evals: Any, max_generations: int, label: str = "psajax"
+) -> Iterator[Callable[[Standing], None]]:
     """True always shows it, False never, and None at a terminal."""
     from tqdm import tqdm
 
@@ -31,8 +33,8 @@ def progress_bar(wanted: bool | None, label: str = "psajax") -> Iterator[Callabl
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
     ) as bar:
 
-        def show(share: float, standing: Standing) -> None:
+        def show(standing: Standing) -> None:
             bar.set_postfix_str(f"{int(standing.evaluations.sum(dtype=np.int64)):,} evaluations", refresh=False)
-            bar.update(min(share, 1) - bar.n)
+            bar.update(min(_share_done(standing, max_evals, max_generations), 1) - bar.n)
 
         yield show

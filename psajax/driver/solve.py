@@ -18,7 +18,7 @@ from psajax.driver.devices import DeviceEngine
 from psajax.driver.host import HostEngine
 from psajax.driver.polish import Polisher, polisher
 from psajax.driver.problem import Problem, dtype_of, precision
-from psajax.driver.progress import progress_bar, share_done
+from psajax.driver.progress import progress_bar
 from psajax.driver.request import Request
 from psajax.driver.result import Result
 
@@ -106,12 +106,12 @@ class _Search:
     def _rounds(self) -> Status:
         problem, request, engine = self._problem, self._request, self._engine
         next_save = time.monotonic()
-        with progress_bar(request.progress) as show:
+        with progress_bar(request.progress, problem.params.max_evals, problem.max_generations) as show:
             standing = engine.standing()
             while standing.active(problem.max_generations).any():
                 engine.advance(request.callback is not None, self._deadline)
                 before, standing = standing, engine.standing()
-                show(share_done(standing, problem.params.max_evals, problem.max_generations), standing)
+                show(standing)
                 if request.history:
                     self._require_history_room(int(standing.generation.max()))
                 moved = (standing.generation > before.generation).any()

@@ -1,0 +1,55 @@
+"""The `psajax` command. Its flags are public; these modules are not."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+
+import psajax
+from psajax.cli import reproduce, sweep
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="psajax", description="The experiments of Fernando and De Silva, arXiv 2506.00825.")
+    parser.add_argument("--version", action="version", version=f"psajax {psajax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in (("sweep", sweep), ("reproduce", reproduce)):
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_flags(command)
+        command.set_defaults(run=module.run)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # κ and ± on a legacy code page
+    flags = parser.parse_args(arguments)
+    _keep_compiled_programs()
+    try:
+        flags.run(flags)
+    except (ValueError, MemoryError, OSError) as error:
+        print(f"psajax {flags.command}: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"\npsajax {flags.command}: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _keep_compiled_programs() -> None:
+    """Compiling is most of a short study's time. JAX's own settings for its cache come first."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "psajax"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))

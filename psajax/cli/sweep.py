@@ -1,0 +1,174 @@
+"""Run the paper's κ study: a table, a CSV with a row a run, the settings, and a figure."""
+
+import argparse
+import dataclasses
+import importlib
+import math
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from psajax import checks
+from psajax.cli import output
+from psajax.cli.output import grouped, text_of
+from psajax.driver.methods import RULES
+from psajax.paper import published
+from psajax.paper.kappa import KAPPAS, Study, kappa_study
+from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Lab, Row
+
+_NOTES = """\
+error: |f − f*| at the final mean, with its 95 % confidence interval. evals: evaluations per generation.
+S_f = seconds + error + evals; * marks the lowest. A run's seconds are its share of the batch's wall time, by candidates
+drawn. They are negligible here and about 32 in the paper, whose figures are means of 20 runs under the scaled rule."""
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    def flag(name: str, default: Any, text: str, **more: Any) -> None:
+        shown = " ".join(map(str, default)) if isinstance(default, list) else default
+        parser.add_argument(name, default=default, help=text + (f" (default: {shown})" if default is not None else ""), **more)
+
+    flag("--out", "results/sweep", "folder for the files", metavar="DIR")
+    flag("--runs", 200, "seeds per cell", type=int)
+    flag("--seed", 0, "seed of the whole study", type=int)
+    flag("--kappa", list(KAPPAS), "values of κ in [0, 1]; 0 means no correction", nargs="+")
+    flag("--significance", [published.SIGNIFICANCE], "values of L, for the reformulated rule", nargs="+", metavar="L")
+    flag("--generations", published.SWEEP_GENERATIONS, "a run ends here, or at an error below 1e-2", type=int)
+    flag("--dim", 2, "dimension", type=int)
+    own = f"{', '.join(BENCHMARKS)}, or module:name for your own JAX function"
+    flag("--function", ["rastrigin", "schaffer"], own, nargs="+", metavar="NAME")
+    pair = {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")}
+    flag("--start", None, "interval of the first mean; σ₀ is half of it. Your own function needs it", **pair)
+    flag("--box", None, "candidates outside are drawn again", **pair)
+    flag("--optimum", 0.0, "the minimum f* of your own function", type=float)
+    flag("--correction", ["scaled", "reformulated"], ", ".join(RULES), nargs="+", metavar="RULE")
+    flag("--equations", list(EQUATIONS), "printed, standard", nargs="+", metavar="READING")
+    flag("--dtype", "float64", "precision", choices=("float32", "float64"))
+
+
+def _listed(values: Sequence[Any], check: Callable[[str], Any]) -> list[Any]:
+    """Values given with spaces or commas, each once."""
+    words = [word for value in values for word in str(value).split(",") if word] or [""]
+    return list(dict.fromkeys(check(word) for word in words))
+
+
+def _number(flag: str, word: str, **limits: Any) -> float:
+    try:
+        value = float(word)
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers, not {word!r}") from None
+    return checks.number(flag, value, **limits)
+
+
+def _imported(name: str) -> Callable[..., Any]:
+    module, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        function: Callable[..., Any] = getattr(importlib.import_module(module.removesuffix(".py")), attribute)
+    except Exception as error:
+        raise ValueError(f"--function {name} cannot be loaded ({error}); give module:name, importable from here") from None
+    return function
+
+
+def _benchmark(name: str, flags: argparse.Namespace) -> Benchmark:
+    for flag, interval in (("--start", flags.start), ("--box", flags.box)):
+        if interval and not checks.numbers(flag, interval, finite=flag == "--start")[0] < interval[1]:
+            raise ValueError(f"{flag} needs LOW below HIGH, not {interval[0]:g} {interval[1]:g}")
+    if ":" in name:
+        function = _imported(name)
+        if not flags.start:
+            raise ValueError(f"--function {name} needs its start interval: add --start LOW HIGH")
+        benchmark = Benchmark(name, function, flags.start, optimum=checks.number("--optimum", flags.optimum))
+    else:
+        benchmark = BENCHMARKS[checks.one_of("--function", name, [*BENCHMARKS, "module:name"])]
+    if flags.start:
+        benchmark = dataclasses.replace(benchmark, start=tuple(flags.start), sigma=None)
+    if flags.box:
+        benchmark = dataclasses.replace(benchmark, box=tuple(flags.box))
+    if not benchmark.box[0] <= benchmark.start[0] <= benchmark.start[1] <= benchmark.box[1]:
+        raise ValueError(f"the start {benchmark.start} of {name} leaves its box {benchmark.box}; change --start or --box")
+    return benchmark
+
+
+def run(flags: argparse.Namespace) -> None:
+    began = time.monotonic()
+    settings: dict[str, Any] = {
+        "kappas": sorted(_listed(flags.kappa, lambda word: _number("--kappa", word, at_least=0, at_most=1))),
+        "significances": _listed(flags.significance, lambda word: _number("--significance", word, at_least=0)),
+        "corrections": _listed(flags.correction, lambda word: checks.one_of("--correction", word, RULES)),
+        "equations": _listed(flags.equations, lambda word: checks.one_of("--equations", word, EQUATIONS)),
+        "generations": checks.whole("--generations", flags.generations),
+    }
+    lab = Lab(
+        benchmarks=tuple(_benchmark(name, flags) for name in _listed(flags.function, str)),
+        dim=checks.whole("--dim", flags.dim),
+        runs=checks.whole("--runs", flags.runs),
+        seed=checks.whole("--seed", flags.seed, 0),
+        dtype=flags.dtype,
+    )
+    for benchmark in lab.benchmarks:
+        try:
+            dataclasses.replace(lab, benchmarks=(benchmark,)).objective()
+        except Exception as error:
+            reason = (str(error).splitlines() or [type(error).__name__])[0]
+            raise ValueError(f"--function {benchmark.name} must map a JAX vector to one number: {reason}") from None
+    folder = output.output_folder(flags.out)
+
+    print(f"κ study in {lab.dim}-D: {lab.runs} runs a cell, {lab.dtype}, on {output.device_name()}", flush=True)
+    study = kappa_study(lab, **settings)
+    save(folder, "sweep", study)
+    functions = [
+        {"name": b.name, "start": b.start, "box": [x if math.isfinite(x) else None for x in b.box], "optimum": b.optimum}
+        for b in lab.benchmarks
+    ]
+    common = {"functions": functions, "dim": lab.dim, "runs": lab.runs, "seed": lab.seed, "dtype": lab.dtype}
+    output.write_settings(folder, settings | common | {"tolerance": published.SWEEP_TOLERANCE})
+    print(report(study.summary))
+    print(f"\nWrote sweep.csv, sweep_summary.csv, sweep.png and settings.json to {folder} in {time.monotonic() - began:.0f} s")
+
+
+def save(folder: Path, stem: str, study: Study) -> None:
+    from psajax.cli import figures
+
+    output.write_csv(folder / f"{stem}.csv", study.runs)
+    output.write_csv(folder / f"{stem}_summary.csv", study.summary)
+    figures.save(figures.kappa_sweep(study.summary), folder / f"{stem}.png")
+
+
+def report(summary: Sequence[Row]) -> str:
+    """A block for each function and reading, then the best κ of each."""
+    blocks, best = [], []
+    several_levels = len(grouped(summary, "significance")) > 1
+    for (function, reading, level), rows in grouped(summary, "function", "equations", "significance").items():
+        title = f"{function}, {reading} equations" + (f", L = {level:g}" if several_levels else "")
+        blocks.append(f"\n{title}\n{_block(rows)}")
+        for (rule,), cells in grouped(rows, "correction").items():
+            by_score, by_error = (min(cells, key=lambda row, name=name: row[name]) for name in ("score", "error"))  # type: ignore[misc]
+            paper = published.BEST_KAPPA if any(row["paper_score"] for row in cells) else None
+            best.append({"study": title, "rule": rule, "best κ by S f": by_score["kappa"], "by error": by_error["kappa"], "paper": paper})
+    return "\n".join([*blocks, "", _NOTES, "", output.table(best).replace("S f", "S_f")])
+
+
+def _block(rows: Sequence[Row]) -> str:
+    by_rule = {rule: cells for (rule,), cells in grouped(rows, "correction").items()}
+    first = next(iter(by_rule.values()))
+    sources = [(rule, cells, "") for rule, cells in by_rule.items()]
+    if any(row["paper_score"] for row in first):
+        sources.append(("paper", first, "paper_"))
+    columns = [["", "κ", *(f"{row['kappa']:g}" for row in first)]]
+    for name, cells, prefix in sources:
+        lowest = min(row[f"{prefix}score"] or math.inf for row in cells)
+        lines = [f"{'error':>7}{'' if prefix else ' ' * 8}{'evals':>7}{'S_f':>8} "]
+        for row in cells:
+            error, evals, score = (row[prefix + key] for key in ("error", "evaluations_per_generation", "score"))
+            interval = "" if prefix else f" ± {_fixed(row['error_ci95'], 2):<5}"
+            lines.append(f"{_fixed(error, 2):>7}{interval}{_fixed(evals, 1):>7}{_fixed(score, 1):>8}{'*' if score == lowest else ' '}")
+        columns.append([name.center(len(lines[0])), *lines])
+    widths = [max(map(len, column)) for column in columns]
+    return "\n".join(" | ".join(map(str.rjust, line, widths)).rstrip() for line in zip(*columns, strict=True))
+
+
+def _fixed(value: float | None, decimals: int) -> str:
+    return f"{value:.{decimals}f}" if value is not None and abs(value) < 1000 else text_of(value)

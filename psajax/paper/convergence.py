@@ -1,0 +1,95 @@
+"""What the paper left open: runs to convergence, higher dimensions, and whether the population shrinks again."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from psajax.core.status import Status
+from psajax.paper.kappa import Study
+from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Cell, Lab, Row, Switches, rows_of
+from psajax.paper.theory import Curves
+
+TARGET = 1e-8
+EVALUATIONS_PER_DIMENSION = 40_000
+
+_STANDARD = EQUATIONS["standard"]
+_METHODS = {
+    "original": Cell(_STANDARD, "original"),
+    "reformulated": Cell(_STANDARD, "reformulated"),
+    "scaled": Cell(_STANDARD, "scaled"),
+    "none": Cell(_STANDARD, "none"),
+    "cma": Cell(_STANDARD, "none", fixed_population=True),
+}
+
+
+def _add(study: Study, lab: Lab, benchmark: Benchmark, reading: str, methods: Sequence[str], target: float, budget: int) -> None:
+    cells = [dataclasses.replace(_METHODS[name], switches=EQUATIONS[reading]) for name in methods]
+    state = lab.run(benchmark, cells, target=target, max_evals=budget).state
+    solved = state.status == Status.TARGET
+    spread = np.asarray(state.sigma) * np.sqrt((state.search.factor**2).sum(axis=(-1, -2)) / lab.dim) / benchmark.sigma0
+    metrics = {"solved": solved, "evaluations": state.evaluations, "best_error": state.best_f, "popsize": state.popsize}
+    for cell, name in enumerate(methods):
+        labels = {"function": benchmark.name, "dim": lab.dim, "equations": reading, "method": name}
+        study.runs.extend(rows_of(labels, metrics, cell))  # type: ignore[arg-type]
+        costs = state.evaluations[cell][solved[cell]]
+        study.summary.append(
+            labels
+            | {"runs": lab.runs, "solved_share": solved[cell].mean()}
+            | {"median_evaluations": np.median(costs) if len(costs) else None}
+            | {"median_best_error": np.median(state.best_f[cell]), "median_spread_over_start": np.median(spread[cell])}
+        )
+
+
+def _lab_for(lab: Lab, dim: int, runs: int) -> Lab:
+    return dataclasses.replace(lab, benchmarks=tuple(BENCHMARKS.values()), dim=dim, runs=max(runs, 2))
+
+
+def to_convergence(lab: Lab, dims: Sequence[int]) -> Study:
+    """One search each, no box. Dear cells get fewer runs: printed ones spend most of their budget at λmax."""
+    study = Study([], [])
+    for dim in dims:
+        runs, budget = lab.runs if dim <= 10 else lab.runs // 4, EVALUATIONS_PER_DIMENSION * dim
+        for benchmark in BENCHMARKS.values():
+            _add(study, _lab_for(lab, dim, runs), benchmark, "standard", list(_METHODS), TARGET, budget)
+        for benchmark in lab.benchmarks:
+            _add(study, _lab_for(lab, dim, runs // 2), benchmark, "printed", ("original", "reformulated"), TARGET, budget)
+    return study
+
+
+def sector_sphere(lab: Lab, dims: Sequence[int], budget: int) -> Study:
+    """Where the standard equations do blow up. The target is 1e-6."""
+    study = Study([], [])
+    for dim in dims:
+        methods = ("original", "reformulated", "none", "cma")
+        _add(study, _lab_for(lab, dim, lab.runs // 40), BENCHMARKS["sector_sphere"], "standard", methods, 1e-6, budget)
+    return study
+
+
+def population_over_time(lab: Lab, dims: Sequence[int]) -> Curves:
+    """λ on Rastrigin until convergence, with the standard Fisher normalisation and with the printed one alone."""
+    cells = {
+        ("standard", "original"): _METHODS["original"],
+        ("standard", "reformulated"): _METHODS["reformulated"],
+        ("printed", "reformulated"): Cell(Switches(False, True, False), "reformulated"),
+    }
+    found = Curves([], [])
+    for dim in dims:
+        small = _lab_for(lab, dim, lab.runs // 2)
+        budget = EVALUATIONS_PER_DIMENSION * dim
+        outcome = small.run(BENCHMARKS["rastrigin"], list(cells.values()), 100 * dim, TARGET, budget)
+        for cell, (fisher, rule) in enumerate(cells):
+            popsize = outcome.history["popsize"][cell]
+            labels: Row = {"dim": dim, "fisher": fisher, "correction": rule}
+            # At the very end the values differ by rounding alone, and λ answers that as it would noise.
+            settled = (outcome.history["spread"][cell] < 1e-4).argmax(axis=1)
+            arrived = (outcome.history["spread"][cell] < 1e-4).any(axis=1)
+            at_arrival = popsize[np.arange(small.runs), settled][arrived]
+            before = np.arange(popsize.shape[1]) <= np.where(arrived, settled, popsize.shape[1])[:, None]
+            found.summary.append(
+                labels
+                | {"median_peak_popsize": np.median(np.where(before, popsize, 0).max(axis=1))}
+                | {"median_popsize_at_spread_1e-4": np.median(at_arrival) if len(at_arrival) else None}
+            )
+            found.series.append(labels | {"curves": {"popsize": np.where(before & (popsize > 0), popsize, np.nan)}})
+    return found

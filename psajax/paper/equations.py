@@ -1,0 +1,135 @@
+"""The three places where the paper, read literally, departs from standard PSA-CMA-ES, and its experimental set-up.
+
+The switches are data in the state, so one compiled program runs every reading.
+"""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from psajax.batch.strategy import PSACMAES
+from psajax.core.constants import Constants, optimal_step
+from psajax.core.draws import Stream
+from psajax.core.equations import Drawing, Equations
+from psajax.core.state import State
+
+
+class Shift(enum.IntEnum):
+    """The number that stands for the vector m in the order statistics."""
+
+    MEAN = 0
+    FIRST_COORDINATE = 1
+    NORM = 2
+    NONE = 3
+
+
+class Fence(NamedTuple):
+    """A candidate outside it is drawn again, at most `redraws` times, and then clipped."""
+
+    lower: Array
+    upper: Array
+    redraws: Array
+    drawn: Array  # candidates so far, redrawn ones included
+
+
+class Variant(NamedTuple):
+    rank_mu: Array
+    fisher: Array
+    order_statistics: Array
+    shift: Array
+    scaled_by_sigma: Array
+    rho: Array  # kept from the generation before
+    fence: Fence | None = None
+    forced: Array | None = None  # λ for each generation
+
+
+@dataclasses.dataclass(frozen=True)
+class PrintedEquations(Equations):
+    moves_scale: bool = False
+
+    def rank_mu(self, state: State, second_moment: Array) -> Array:
+        """(x − m)(x − m)ᵀ is not divided by σ²."""
+        return jnp.where(state.variant.rank_mu, state.sigma**2, 1) * second_moment
+
+    def fisher_step(self, state: State, mean_part: Array, cov_part: Array) -> tuple[Array, Array]:
+        """F ≈ C⁻¹, without σ."""
+        sigma = jnp.where(state.variant.fisher, state.sigma, 1)
+        return sigma * mean_part, sigma**2 * cov_part
+
+    def ratio(self, state: State, mean: Array, sigma: Array, old: Constants, new: Constants) -> tuple[Array, Any]:
+        """The order statistics are shifted and scaled by the distribution."""
+        variant = state.variant
+        before = jnp.where(state.generation == 0, _shifted_rho(variant, state.mean, state.sigma, old), variant.rho)
+        rho = _shifted_rho(variant, mean, sigma, new)
+        return jnp.where(variant.order_statistics, jnp.abs(rho / before), new.rho / old.rho), variant._replace(rho=rho)
+
+    def next_size(self, state: State, size: Array) -> Array:
+        forced = state.variant.forced
+        if forced is None:
+            return size
+        return jnp.take_along_axis(forced, state.generation[None] + 1, axis=0, mode="clip")[0]
+
+    def redraw(self, variant: Variant, drawing: Drawing, z: Array, x: Array) -> tuple[Array, Array, Array | None]:
+        fence = variant.fence
+        if fence is None:
+            return z, x, None
+
+        def outside(x: Array) -> Array:
+            return jnp.any((x < fence.lower) | (x > fence.upper), axis=0) & drawing.live
+
+        def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            attempt, z, x, count = carry
+            retry = outside(x) & (attempt < fence.redraws)
+            new_z, new_x = drawing.draw(int(Stream.VARIANT) + attempt)
+            return attempt + 1, jnp.where(retry, new_z, z), jnp.where(retry, new_x, x), count + retry.astype(jnp.int32)
+
+        start = (jnp.int32(0), z, x, jnp.ones(x.shape[1:], jnp.int32))
+        _, z, x, count = lax.while_loop(lambda c: jnp.any(outside(c[2]) & (c[0] < fence.redraws)), again, start)
+        clipped, strayed = jnp.clip(x, fence.lower, fence.upper), outside(x)
+        z = lax.cond(jnp.any(strayed), lambda: jnp.where(strayed, drawing.whiten(clipped), z), lambda: z)
+        return z, clipped, count
+
+    def carry(self, variant: Variant, tally: Array | None) -> Variant:
+        if variant.fence is None or tally is None:
+            return variant
+        return variant._replace(fence=variant.fence._replace(drawn=variant.fence.drawn + tally))
+
+
+def _shifted_rho(variant: Variant, mean: Array, sigma: Array, constants: Constants) -> Array:
+    choices = [jnp.mean(mean, axis=0), mean[0], jnp.linalg.norm(mean, axis=0)]
+    shift = jnp.select([variant.shift == int(each) for each in Shift][:3], choices, 0.0)
+    progress = jnp.where(variant.scaled_by_sigma, sigma, 1) * constants.progress - shift
+    rho: Array = optimal_step(len(mean), progress, constants.mu_w)
+    return rho
+
+
+class PrintedPSACMAES(PSACMAES):
+    """`PSACMAES` with the equations as the paper prints them. It is for study: it optimises poorly.
+
+    `init` turns all three switches on; `switch` sets them, also under `vmap`.
+
+    >>> import jax
+    >>> es = PrintedPSACMAES(dim=2)
+    >>> state = es.switch(es.init(jax.random.key(0), jnp.ones(2), 2.0), fisher=False)
+    """
+
+    def __init__(self, dim: int, max_popsize: int | None = None, factorization: str = "cholesky") -> None:
+        super().__init__(dim, max_popsize, factorization)
+        self._structure = dataclasses.replace(self._structure, equations=PrintedEquations())
+
+    def init(self, key: Array, mean: ArrayLike, sigma: ArrayLike, **keywords: Any) -> State:
+        state = super().init(key, mean, sigma, **keywords)
+        on = state.generation == 0
+        return state._replace(variant=Variant(on, on, on, state.generation + int(Shift.MEAN), on, state.sigma))
+
+    def switch(
+        self, state: State, *, rank_mu: ArrayLike = True, fisher: ArrayLike = True, order_statistics: ArrayLike = True
+    ) -> State:
+        """True is the printed equation, False the standard one."""
+        switches = {"rank_mu": rank_mu, "fisher": fisher, "order_statistics": order_statistics}
+        on = {name: jnp.broadcast_to(jnp.asarray(value, bool), state.sigma.shape) for name, value in switches.items()}
+        return state._replace(variant=state.variant._replace(**on))

@@ -1,0 +1,55 @@
+"""The κ study, and the κ × L map."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from psajax.paper import published
+from psajax.paper.lab import BENCHMARKS, EQUATIONS, Cell, Lab, Row, half_width, rows_of, run_metrics
+
+KAPPAS = tuple(step / 10 for step in range(11))
+SIGNIFICANCES = (0, 1, 2, 4, 6, 12, 24, 96)
+
+
+class Study(NamedTuple):
+    runs: list[Row]
+    summary: list[Row]
+
+
+def kappa_study(
+    lab: Lab,
+    kappas: Sequence[float] = KAPPAS,
+    corrections: Sequence[str] = ("scaled", "reformulated"),
+    equations: Sequence[str] = tuple(EQUATIONS),
+    significances: Sequence[float] = (published.SIGNIFICANCE,),
+    generations: int = published.SWEEP_GENERATIONS,
+    keep_runs: bool = True,
+) -> Study:
+    settings = list(itertools.product(equations, significances, corrections, kappas))
+    cells = [Cell(EQUATIONS[reading], rule, kappa, level) for reading, level, rule, kappa in settings]
+    study = Study([], [])
+    for benchmark in lab.benchmarks:
+        metrics = run_metrics(lab.run(benchmark, cells, generations), published.SWEEP_TOLERANCE)
+        as_published = lab.dim == 2 and generations == published.SWEEP_GENERATIONS and benchmark in BENCHMARKS.values()
+        papers = published.KAPPA_SWEEP.get(benchmark.name, {}) if as_published else {}
+        for cell, (reading, level, rule, kappa) in enumerate(settings):
+            labels: Row = {"function": benchmark.name, "equations": reading, "correction": rule}
+            labels |= {"kappa": kappa, "significance": level}
+            if keep_runs:
+                study.runs.extend(rows_of(labels, metrics, cell))
+            paper = papers.get(kappa)
+            study.summary.append(
+                labels
+                | {"error": metrics["error"][cell].mean(), "error_ci95": half_width(metrics["error"][cell])}
+                | {name: metrics[name][cell].mean() for name in ("evaluations_per_generation", "seconds", "score")}
+                | {
+                    f"paper_{name}": None if paper is None else getattr(paper, name)
+                    for name in ("error", "evaluations_per_generation", "score")
+                }
+            )
+    return study
+
+
+def kappa_by_significance(lab: Lab) -> list[Row]:
+    """The reformulated rule over κ and L. With L = 0 it never damps."""
+    return kappa_study(lab, KAPPAS[1:], ("reformulated",), significances=SIGNIFICANCES, keep_runs=False).summary
