@@ -52,7 +52,7 @@ def kappa_sweep(summary: Sequence[Row]) -> Figure:
                 ax.errorbar(kappa, values, bars, marker="o", markersize=3, color=_COLOURS[rule], label=rule)
             if any(row[f"paper_{name}"] for row in cells):
                 ax.plot(kappa, _column(cells, f"paper_{name}"), **_PAPER)
-            ax.set(ylabel=label, yscale="log" if ax.dataLim.y1 > 20 * ax.dataLim.y0 > 0 else "linear")
+            ax.set(ylabel=label, yscale="log" if ax.dataLim.y1 > 12 * ax.dataLim.y0 > 0 else "linear")
         column[0].set_title(f"{function}, {reading}, L = {level:g}")
         column[-1].set_xlabel("κ")
     return _legend(figure)

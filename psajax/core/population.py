@@ -52,7 +52,7 @@ def resize(
     p_theta_squared = squared_norm(p_mean) + squared_norm(p_cov)
 
     size = search.size * jnp.exp(params.beta * (gamma - p_theta_squared / params.alpha))
-    size = jnp.clip(structure.equations.next_size(state, size), search.smallest, structure.max_popsize)
+    size = jnp.clip(structure.equations.next_size(state, size), structure.min_popsize, structure.max_popsize)
     size = jnp.where((search.role == int(Role.GLOBAL)) & ~jnp.isnan(size), size, search.size)
     search = search._replace(
         size=size,

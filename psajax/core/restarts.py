@@ -65,7 +65,7 @@ def begin(structure: Structure, state: State) -> State:
     scheme, zero, search = _scheme(structure), state.generation, state.search
     search = search._replace(role=zero + scheme.first_role, progress=_no_progress(zero, search.sigma))
     restarts = Restarts(
-        books=Books(zero + 1, zero + int(scheme.first_role == _GLOBAL), zero, zero),
+        books=Books(zero + 1, zero, zero),
         leader=Leader(zero, state.best_f, search.mean, zero),
         improved_at=zero,
         converged=zero > 0,
@@ -98,7 +98,7 @@ def advance(
         otherwise=int(Status.NO_IMPROVEMENT),
     )
     ended = running & (verdict != RUNNING)
-    pauses = running & ~ended & (search.role == _GLOBAL) & scheme.locals_are_due(restarts.books, structure.dim)
+    pauses = running & ~ended & (search.role == _GLOBAL) & scheme.locals_are_due(restarts.books)
     # A cond pays here: most generations switch no lane.
     state = lax.cond(jnp.any(ended | pauses), lambda: _switch(structure, state, ended, pauses), lambda: state)
     return state, run_verdict
@@ -106,9 +106,11 @@ def advance(
 
 def _track(structure: Structure, search: Search, values: Values, shape: Shape) -> Progress:
     progress, count = search.progress, search.popsize.astype(values.best.dtype)
-    cautious = jnp.minimum(values.total / count + (values.worst - values.best) * lax.rsqrt(count), values.worst)
+    span = values.worst - values.best
+    cautious = jnp.minimum(values.total / count, values.worst) + 2 * span * lax.rsqrt(count)
     smoothed = jnp.where(progress.level < jnp.inf, progress.level + _LEVEL_RATE * (cautious - progress.level), cautious)
-    level = jnp.where(jnp.isfinite(values.best), jnp.fmin(smoothed, values.worst), progress.level)
+    # The cap keeps the smoothing from lagging behind a fast descent.
+    level = jnp.where(jnp.isfinite(values.best), jnp.fmin(smoothed, values.worst + 10 * span), progress.level)
     # A global search answers a stall by growing, which under noise is right; it counts once growth has run out.
     bloated = (2 * search.popsize > structure.max_popsize) | (
         (search.popsize > 16 * structure.min_popsize) & (shape.width > 2)
@@ -122,7 +124,7 @@ def _track(structure: Structure, search: Search, values: Values, shape: Shape) -
 def _is_futile(structure: Structure, state: State, search: Search, values: Values, shape: Shape) -> Array:
     """Stalled, or settling on a value worse than the best known."""
     scheme = _scheme(structure)
-    local_patience = scheme.local_patience * (10 + 10 * structure.dim / search.size)
+    local_patience = scheme.patience * (10 + 10 * structure.dim / search.size)
     adapts = (search.role == _GLOBAL) & structure.adapts_population
     stalled = search.progress.stale.astype(search.size.dtype) > jnp.where(adapts, _GLOBAL_PATIENCE, local_patience)
     trails = values.best - state.best_f > scheme.give_up * (values.worst - values.best)
@@ -162,10 +164,7 @@ def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> 
         following, begins = choose(resumes, parked, following), begins & ~resumes
         emptied = parked.progress._replace(number=jnp.where(resumes, -1, parked.progress.number))
         parked = choose(pauses, state.search, parked._replace(progress=emptied))
-    books = books._replace(
-        searches=books.searches + begins.astype(jnp.int32),
-        global_searches=books.global_searches + (begins & (following.role == _GLOBAL)).astype(jnp.int32),
-    )
+    books = books._replace(searches=books.searches + begins.astype(jnp.int32))
     return state._replace(
         search=choose(ended | pauses, following, state.search), restarts=restarts._replace(books=books, parked=parked)
     )
@@ -174,8 +173,8 @@ def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> 
 def _planned_search(structure: Structure, state: State) -> Search:
     n, books = structure.dim, state.restarts.books
     origin, sigma, factor = state.restarts.origin
-    normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 3)[:, None], sigma.dtype)
-    plan = _scheme(structure).plan(books, ndtr(normal[n:]), n)
+    normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 2)[:, None], sigma.dtype)
+    plan = _scheme(structure).plan(books, ndtr(normal[n:]))
 
     def unfolded(x: Array) -> Array:
         return x if state.box is None else unfold(state.box, x, jnp.clip(x, state.box.lower, state.box.upper))
@@ -190,7 +189,6 @@ def _planned_search(structure: Structure, state: State) -> Search:
     return new_search(structure, mean, sigma * plan.sigma, factor)._replace(
         size=size,
         popsize=size.astype(jnp.int32),
-        smallest=size,
         role=plan.role,
         progress=_no_progress(books.searches, sigma),
     )

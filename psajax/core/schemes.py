@@ -15,7 +15,6 @@ class Books(NamedTuple):
     """A run's accounts, on which a scheme decides."""
 
     searches: Array  # begun so far
-    global_searches: Array
     global_evaluations: Array
     local_evaluations: Array
 
@@ -37,14 +36,14 @@ class Scheme:
     interleaves: bool = False  # a global search pauses while local ones run
     mirrored: bool = False  # local searches draw their candidates in opposite pairs
     give_up: float = 0.0  # end a search that trails the best by this many ranges of its values; 0: never
-    local_patience: float = 3.0  # in units of 10 + 10 n / λ generations without progress
+    patience: float = 3.0  # for a fixed population, in units of 10 + 10 n / λ generations without progress
 
-    def plan(self, books: Books, uniform: Array, dim: int) -> Plan:
-        """`uniform` holds three random numbers in (0, 1) per lane."""
+    def plan(self, books: Books, uniform: Array) -> Plan:
+        """`uniform` holds two random numbers in (0, 1) per lane."""
         one = jnp.ones_like(uniform[0])
         return Plan(jnp.full_like(books.searches, _GLOBAL), one, one, one < 0)
 
-    def locals_are_due(self, books: Books, dim: int) -> Array:
+    def locals_are_due(self, books: Books) -> Array:
         return jnp.zeros_like(books.searches, bool)
 
 
@@ -54,10 +53,10 @@ class Staged(Scheme):
 
     first_role: int = _LOCAL
 
-    def plan(self, books: Books, uniform: Array, dim: int) -> Plan:
+    def plan(self, books: Books, uniform: Array) -> Plan:
         second = books.searches == 1
         sigma = jnp.where(second, 1, 10 ** (-2 * uniform[0]))
-        return super().plan(books, uniform, dim)._replace(sigma=sigma, from_best=second)
+        return super().plan(books, uniform)._replace(sigma=sigma, from_best=second)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,27 +66,22 @@ class Auto(Scheme):
     first_role: int = _LOCAL
     interleaves: bool = True
     mirrored: bool = True
-    give_up: float = 30.0
-    head_start: float = 500.0  # global evaluations per dimension before local searches get their share
-    local_share: float = 1.0  # local evaluations per global one
-    sigma_decades: float = 2.0
-    popsize_doublings: float = 1.0
-    from_best: float = 0.3
-    floor_growth: float = 1.0  # of λmin, from one global search to the next
+    give_up: float = 10.0
+    patience: float = 1.5
+    sigma_decades: float = 2.0  # a local search is up to this much narrower
+    popsize_doublings: float = 3.0  # and up to this much larger
 
-    def plan(self, books: Books, uniform: Array, dim: int) -> Plan:
-        local = self.locals_are_due(books, dim)
-        floor = self.floor_growth ** jnp.minimum(books.global_searches, 12).astype(uniform.dtype)
+    def plan(self, books: Books, uniform: Array) -> Plan:
+        local = self.locals_are_due(books)
         return Plan(
             role=jnp.where(local, _LOCAL, _GLOBAL).astype(jnp.int32),
             sigma=jnp.where(local, 10 ** (-self.sigma_decades * uniform[0]), 1),
-            popsize=jnp.where(local, 2 ** (self.popsize_doublings * uniform[1] ** 2), floor),
-            from_best=local & (uniform[2] < self.from_best),
+            popsize=jnp.where(local, 2 ** (self.popsize_doublings * uniform[1] ** 2), 1),
+            from_best=jnp.zeros_like(local),
         )
 
-    def locals_are_due(self, books: Books, dim: int) -> Array:
-        earned = self.local_share * (books.global_evaluations.astype(jnp.float32) - self.head_start * dim)
-        return books.local_evaluations.astype(jnp.float32) < earned
+    def locals_are_due(self, books: Books) -> Array:
+        return books.local_evaluations < books.global_evaluations
 
 
 SCHEMES = {"plain": Scheme(), "staged": Staged(), "auto": Auto()}

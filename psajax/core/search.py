@@ -16,7 +16,6 @@ def new_search(structure: Structure, mean: Array, sigma: Array, factor: Array) -
         factor=factor,
         size=zero + structure.min_popsize,
         popsize=count + structure.min_popsize,
-        smallest=zero + structure.min_popsize,
         p_sigma=jnp.zeros_like(mean),
         p_c=jnp.zeros_like(mean),
         p_theta_mean=jnp.zeros_like(mean) if adapts else None,

@@ -24,7 +24,6 @@ class Search(NamedTuple):
     factor: Array
     size: Array  # λ, real-valued
     popsize: Array  # round(λ)
-    smallest: Array  # λmin
     p_sigma: Array
     p_c: Array  # whitened: A⁻¹ pc
     p_theta_mean: Array | None  # None when the population is fixed
