@@ -13,13 +13,13 @@ import psajax
 from psajax.cli import reproduce, sweep
 
 
-class _Parser(argparse.ArgumentParser):
+class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = _Parser(prog="psajax", description="The experiments of Fernando and De Silva, arXiv 2506.00825.")
+    parser = Parser(prog="psajax", description="The experiments of Fernando and De Silva, arXiv 2506.00825.")
     parser.add_argument("--version", action="version", version=f"psajax {psajax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in (("sweep", sweep), ("reproduce", reproduce)):

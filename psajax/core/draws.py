@@ -6,7 +6,7 @@ It is spelled out because JAX lowers its own to a loop on CPUs, which XLA cannot
 """
 
 import enum
-import math
+import functools
 from typing import Any
 
 import jax
@@ -19,6 +19,8 @@ from psajax.core.lanes import computed_once
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)  # spreads stream numbers over the word, away from neighbouring seeds
+# A least-squares fit of √2 erfinv(u) / u over |u| < 1 − 2⁻²⁴, highest power first.
+_QUANTILE = (0.0019471402, -0.005636669, -0.0036185032, 0.027525088, -0.020017257, -0.0449991, 0.107834846, -0.083936624, -0.06781802, 1.8133634, 2.9413025)
 
 
 class Stream(enum.IntEnum):
@@ -63,7 +65,13 @@ def normal(key: Array, stream: int | Array, generation: Array, position: Array, 
     """
     bits = computed_once(_words(key, stream, generation, position)[0])
     odd = ((bits >> np.uint32(7)) | np.uint32(1)).astype(jnp.int32) - np.int32(2**24)
-    return (np.float32(math.sqrt(2)) * lax.erf_inv(odd.astype(jnp.float32) * np.float32(2**-24))).astype(dtype)
+    return normal_quantile(odd.astype(jnp.float32) * np.float32(2**-24)).astype(dtype)
+
+
+def normal_quantile(u: Array) -> Array:
+    """`√2 erfinv(u)` in float32, with one logarithm and one polynomial: `lax.erf_inv` does not always vectorise."""
+    s = lax.sqrt(4 - lax.log((1 - u) * (1 + u))) - 3
+    return u * functools.reduce(lambda total, term: total * s + np.float32(term), _QUANTILE[1:], np.float32(_QUANTILE[0]))
 
 
 def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:

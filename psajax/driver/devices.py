@@ -55,8 +55,8 @@ def segment(
 
 
 @functools.cache
-def _compiled_segment() -> Any:
-    return jax.jit(segment, static_argnums=(0, 1, 2), compiler_options=compiler_options())
+def _compiled_segment(few_runs: bool) -> Any:
+    return jax.jit(segment, static_argnums=(0, 1, 2), compiler_options=compiler_options(few_runs))
 
 
 @dataclasses.dataclass
@@ -88,7 +88,7 @@ class DeviceEngine:
     ) -> None:
         """`state` and `params` have a leading axis of runs. Shorter per-run `data` repeat."""
         self._runs = runs = len(state.status)
-        self._call = functools.partial(_compiled_segment(), structure, objective, record)
+        self._call = functools.partial(_compiled_segment(runs < _LANES_WORTH_A_THREAD), structure, objective, record)
         self._max_generations = max_generations
         self._x64 = jnp.result_type(float) == np.float64
         self._history = None if record is None else History(runs)

@@ -30,14 +30,15 @@ def joined(parts: list[Any]) -> Any:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(few_runs: bool) -> dict[str, Any]:
     """For a CPU, those that this XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    wanted = {
-        "xla_cpu_prefer_vector_width": 512,  # LLVM holds AVX-512 back by default; other CPUs ignore the hint
-        "xla_cpu_use_fusion_emitters": False,  # the older emitters compile this program three times as fast
-    }
+    # LLVM holds AVX-512 back by default; other CPUs ignore the hint.
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if few_runs:
+        # The older emitters compile about twice as fast and run slower, which suits a small job.
+        wanted["xla_cpu_use_fusion_emitters"] = False
     nothing = jax.jit(lambda: None).lower()
     known = {}
     for name, value in wanted.items():

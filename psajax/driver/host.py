@@ -56,7 +56,7 @@ def _tell_and_ask(
 
 @functools.cache
 def _compiled_tell_and_ask() -> Any:
-    return jax.jit(_tell_and_ask, static_argnums=(0, 1, 2, 3, 4), compiler_options=compiler_options())
+    return jax.jit(_tell_and_ask, static_argnums=(0, 1, 2, 3, 4), compiler_options=compiler_options(True))
 
 
 @jax.jit
