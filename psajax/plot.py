@@ -38,7 +38,7 @@ def history(result: Result, axes: Sequence[Axes] | None = None, run: int | tuple
         raise ValueError(f"run must index the result's shape {shape}, not be {run!r}")
     made = int(np.asarray(result.nit)[index])
     columns = {name: column[index][:made] for name, column in columns.items()}
-    panels: list[Axes] = list(np.ravel(_new_axes(2, 2) if axes is None else axes))
+    panels: list[Axes] = list(np.array(_new_axes(2, 2) if axes is None else axes).ravel())
     if len(panels) != 4:
         raise ValueError(f"axes must be four Matplotlib axes, not {len(panels)}")
     contents = {

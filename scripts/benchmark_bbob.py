@@ -22,7 +22,9 @@ from psajax.cli.output import output_folder
 
 def _flags(parser: Parser) -> argparse.Namespace:
     parser.add_argument("--out", default="results/bbob", metavar="DIR")
-    parser.add_argument("--algorithms", nargs="+", default=["auto", "bipop"], help="auto, psa, staged, bipop, ablations")
+    parser.add_argument(
+        "--algorithms", nargs="+", default=["auto", "bipop"], help="auto, psa, staged, bipop, ablations"
+    )
     parser.add_argument("--functions", nargs="+", type=int, default=range(1, 25), choices=range(1, 25), metavar="F")
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs=2, type=int, default=[1, 15], metavar=("FIRST", "LAST"))

@@ -1,5 +1,6 @@
 """A digest of a value, or of a function with the data it can see."""
 
+import contextlib
 import functools
 import hashlib
 import types
@@ -10,37 +11,48 @@ import jax
 import numpy as np
 
 _DEPTH = 8
+_SMALL_ARRAY = 1024
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy")
 
 
-def fingerprint(value: Any) -> str:
-    """Equal in any process for equal numbers, arrays, containers and code. Other objects count by their attributes."""
+def fingerprint(value: Any, portable: bool = True) -> str:
+    """Equal for equal numbers, arrays, containers and code. Other objects count by their attributes.
+
+    Unless it must be `portable` between processes, large JAX arrays, being immutable, count by identity.
+    """
     digest = hashlib.sha256()
-    for part in _parts(value, _DEPTH, set()):
-        digest.update(part if isinstance(part, bytes) else repr(part).encode())
+    visited: dict[int, Any] = {}
+
+    def add(value: Any, depth: int) -> None:
+        if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
+            digest.update(repr((value,)).encode())
+        elif isinstance(value, jax.Array) and not _is_read(value, portable):
+            add(id(value), depth)
+        elif isinstance(value, jax.Array | np.ndarray) and value.dtype != object:
+            digest.update(f"{value.shape}{value.dtype}".encode() + _bytes(value))
+        else:
+            digest.update(type(value).__qualname__.encode())
+            if depth and id(value) not in visited:
+                if not isinstance(value, tuple):  # equal tuples may or may not be one object
+                    visited[id(value)] = value
+                for member in _members(value):
+                    add(member, depth - 1)
+
+    add(value, _DEPTH)
     return digest.hexdigest()
 
 
-def _parts(value: Any, depth: int, visited: set[int]) -> Iterator[Any]:
-    if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
-        yield (value,)
-    elif isinstance(value, jax.core.Tracer):
-        yield id(value)
-    elif isinstance(value, jax.Array | np.ndarray) and value.dtype != object:
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        yield value.shape, str(value.dtype)
-        if isinstance(value, np.ndarray) or not value.is_deleted():
-            yield np.asarray(_key_data(value) if is_key else value).tobytes()
-    else:
-        yield type(value).__qualname__
-        if depth and id(value) not in visited:
-            for member in _members(value):
-                yield from _parts(member, depth - 1, visited | {id(value)})
+def _is_read(array: jax.Array, portable: bool) -> bool:
+    if isinstance(array, jax.core.Tracer) or array.is_deleted() or not array.is_fully_addressable:
+        return False
+    return portable or array.size <= _SMALL_ARRAY
 
 
-def _key_data(key: Any) -> Any:
-    with jax.ensure_compile_time_eval():
-        return jax.random.key_data(key)
+def _bytes(array: Any) -> bytes:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
+    return np.asarray(array).tobytes()
 
 
 def _members(value: Any) -> list[Any]:
@@ -54,18 +66,21 @@ def _members(value: Any) -> list[Any]:
         return [value.__func__, value.__self__]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_names, *value.co_consts]
-    if isinstance(value, types.ModuleType | type):
+    if isinstance(value, types.ModuleType | type | types.BuiltinFunctionType | np.ufunc):
         return [value.__name__]
-    if hasattr(value, "__wrapped__"):
-        return [value.__wrapped__]
     if isinstance(value, types.FunctionType):
         if (value.__module__ or "").partition(".")[0] in _LIBRARIES and not value.__closure__:
             return [value.__qualname__]
         seen = [value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *seen, *_cell_contents(value)]
-    if hasattr(value, "__array__") and not isinstance(value, np.ndarray):
-        return [np.asarray(value)]
-    return [getattr(value, "__dict__", None)]
+    with contextlib.suppress(Exception):  # the caller's objects may answer anything
+        if hasattr(type(value), "__array__"):
+            array = np.asarray(value)
+            return [array.ravel().tolist() if array.dtype == object else array]
+        if callable(value) and hasattr(value, "__wrapped__"):
+            return [value.__wrapped__]
+        return [vars(value)]
+    return []
 
 
 def _names(code: types.CodeType) -> list[str]:
@@ -75,7 +90,5 @@ def _names(code: types.CodeType) -> list[str]:
 
 def _cell_contents(function: types.FunctionType) -> Iterator[Any]:
     for cell in function.__closure__ or ():
-        try:
+        with contextlib.suppress(ValueError):  # not assigned yet
             yield cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue

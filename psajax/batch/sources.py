@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +23,7 @@ class Objective:
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         tile = sampling.sample(structure, sampler, rows)
         keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows[:, None]) if self.noisy else None
-        leaves = tuple(
-            leaf.at[run].get(mode="clip") if own else leaf for leaf, own in data.pairs()
-        )
+        leaves = tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in data.pairs())
         if len(run) == 1:
             # A trailing axis of length 1 would keep XLA from vectorising the objective.
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))

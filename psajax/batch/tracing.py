@@ -56,10 +56,10 @@ def trace(function: Callable[..., Array], examples: Any, owner: Any, setting: An
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     slot = (id(owner), setting, structure, types, jnp.result_type(float))
     known = _traces.get(slot)
-    if known is not None and known.seen == fingerprint(owner):
+    if known is not None and known.seen == fingerprint(owner, portable=False):
         return known.program, known.constants
 
-    traced = jax.make_jaxpr(function)(*structure.unflatten(types))
+    traced = jax.make_jaxpr(function)(*jax.tree.unflatten(structure, types))
     constants = tuple(traced.consts)
     # The lowered text holds every literal and inner constant, but not which Python a callback runs.
     evaluate = jax.jit(lambda constants, leaves: jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
@@ -71,7 +71,7 @@ def trace(function: Callable[..., Array], examples: Any, owner: Any, setting: An
     identity = object() if "callback" in text else (hashlib.sha256(text.encode()).digest(), str(traced.jaxpr))
     program = Program(identity, traced.jaxpr, len(constants))
     if not checks.is_traced(constants):
-        _traces[slot] = _Trace(owner, fingerprint(owner), program, constants)
+        _traces[slot] = _Trace(owner, fingerprint(owner, portable=False), program, constants)
         if len(_traces) > _REMEMBERED:
             _traces.popitem(last=False)
     return program, constants

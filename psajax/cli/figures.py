@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -31,7 +32,9 @@ def _grid(rows: int, columns: int, title: str, **shared: Any) -> tuple[Figure, A
 
 
 def _legend(figure: Figure) -> Figure:
-    entries = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
     return figure
 
@@ -42,7 +45,11 @@ def _column(rows: Sequence[Row], name: str) -> NDArray[Any]:
 
 def kappa_sweep(summary: Sequence[Row]) -> Figure:
     panels = grouped(summary, "function", "equations", "significance")
-    measures = {"error": "error at the mean", "evaluations_per_generation": "evaluations per generation", "score": "$S_f$"}
+    measures = {
+        "error": "error at the mean",
+        "evaluations_per_generation": "evaluations per generation",
+        "score": "$S_f$",
+    }
     figure, axes = _grid(3, len(panels), "The κ study: means, and 95 % intervals of the error", sharex=True)
     for column, ((function, reading, level), rows) in zip(axes.T, panels.items(), strict=True):
         for ax, (name, label) in zip(column, measures.items(), strict=True):
@@ -59,12 +66,10 @@ def kappa_sweep(summary: Sequence[Row]) -> Figure:
 
 
 def landscapes(benchmarks: Sequence[Benchmark]) -> Figure:
-    import jax
-
     figure = Figure(figsize=(10, 8.5), layout="constrained")
     for row, benchmark in enumerate(benchmarks):
         x, y = np.meshgrid(*[np.linspace(*benchmark.box, 401)] * 2)
-        f = np.asarray(jax.vmap(benchmark.function)(np.stack([x.ravel(), y.ravel()], axis=1))).reshape(x.shape)
+        f = np.asarray(jax.vmap(benchmark.function)(jax.numpy.stack([x.ravel(), y.ravel()], axis=1))).reshape(x.shape)
         surface = figure.add_subplot(len(benchmarks), 2, 2 * row + 1, projection="3d")
         surface.plot_surface(x, y, f, cmap="viridis", rcount=134, ccount=134, linewidth=0)  # type: ignore[attr-defined]
         contour = figure.add_subplot(len(benchmarks), 2, 2 * row + 2, aspect="equal")
@@ -77,11 +82,14 @@ def landscapes(benchmarks: Sequence[Benchmark]) -> Figure:
 
 def forced(series: Sequence[Row]) -> Figure:
     readings, schedules = list(grouped(series, "equations")), list(grouped(series, "schedule"))
-    figure, axes = _grid(2 * len(readings), len(schedules), f"A forced population on {series[0]['function']}: medians and quartiles")
+    figure, axes = _grid(
+        2 * len(readings), len(schedules), f"A forced population on {series[0]['function']}: medians and quartiles"
+    )
     for row in series:
         top, column = 2 * readings.index((row["equations"],)), schedules.index((row["schedule"],))
         name = "Experiment 1: corrected" if row["correction"] == "original" else "Experiment 2: not corrected"
-        style, curves = {"color": _COLOURS[row["correction"]], "label": name, "marker": "."}, row["curves"]
+        style: dict[str, Any] = {"color": _COLOURS[row["correction"]], "label": name, "marker": "."}
+        curves = row["curves"]
         _draw_band(axes[top, column], curves["sigma"], x=curves["popsize"], **style)
         _draw_band(axes[top + 1, column], curves["sigma_change"], **style)
         axes[top, column].set(title=f"{row['equations']}, λ {row['schedule']}", xlabel="λ", ylabel="σ", yscale="log")
@@ -122,7 +130,9 @@ def kappa_map(rows: Sequence[Row]) -> Figure:
     for column, ((function, reading), cells) in zip(axes.T, panels.items(), strict=True):
         for ax, name in zip(column, ("error", "evaluations_per_generation"), strict=True):
             values = _column(cells, name).reshape(len(levels), len(kappas))
-            image = ax.imshow(values, origin="lower", aspect="auto", norm=LogNorm() if values.max() > 10 * values.min() else None)
+            image = ax.imshow(
+                values, origin="lower", aspect="auto", norm=LogNorm() if values.max() > 10 * values.min() else None
+            )
             figure.colorbar(image, label=name.replace("_", " "))
             ax.plot(kappas.index(published.BEST_KAPPA), levels.index(published.SIGNIFICANCE), "rx")
             ax.set_xticks(range(0, len(kappas), 2), kappas[::2])
@@ -133,14 +143,27 @@ def kappa_map(rows: Sequence[Row]) -> Figure:
 
 def comparison(study: Study) -> Figure:
     functions = grouped(study.runs, "function")
-    measures = {"error": "error at the mean", "evaluations_per_generation": "evaluations per generation", "seconds": "share of the time, s"}
+    measures = {
+        "error": "error at the mean",
+        "evaluations_per_generation": "evaluations per generation",
+        "seconds": "share of the time, s",
+    }
     figure, axes = _grid(len(functions), 3, "General against reformulated PSA-CMA-ES; triangles are means")
     for panels, ((function,), runs) in zip(axes, functions.items(), strict=True):
         cells = grouped(runs, "equations", "correction")
         for ax, (name, label) in zip(panels, measures.items(), strict=True):
             for place, ((_, rule), rows) in enumerate(cells.items()):
                 style = {"boxprops": {"facecolor": _COLOURS[rule], "alpha": 0.5}, "medianprops": {"color": "black"}}
-                ax.boxplot(_column(rows, name), positions=[place], widths=0.6, showmeans=True, showfliers=False, patch_artist=True, label=rule, **style)
+                ax.boxplot(
+                    _column(rows, name),
+                    positions=[place],
+                    widths=0.6,
+                    showmeans=True,
+                    showfliers=False,
+                    patch_artist=True,
+                    label=rule,
+                    **style,
+                )
                 if name != "seconds":
                     ax.plot(place, getattr(published.COMPARISON[function, rule], name), **_PAPER | {"linestyle": ""})
             ax.set_xticks([0.5, 2.5], [f"{reading}" for (reading,) in grouped(runs, "equations")])
@@ -150,7 +173,11 @@ def comparison(study: Study) -> Figure:
 
 def switches(rows: Sequence[Row]) -> Figure:
     functions = grouped(rows, "function")
-    measures = {"blow_up_share": "share whose longest axis passes 3 σ₀", "evaluations_per_generation": "evaluations per generation", "error": "mean error"}
+    measures = {
+        "blow_up_share": "share whose longest axis passes 3 σ₀",
+        "evaluations_per_generation": "evaluations per generation",
+        "error": "mean error",
+    }
     figure, axes = _grid(len(functions), 3, "Which equations are read as printed", sharey=True)
     figure.set_figwidth(12)
     for panels, ((function,), cells) in zip(axes, functions.items(), strict=True):
@@ -171,7 +198,9 @@ def convergence(summary: Sequence[Row]) -> Figure:
             top.plot(_column(cells, "dim"), _column(cells, "solved_share"), **style)
             bottom.plot(_column(cells, "dim"), _column(cells, "median_evaluations"), **style)
         top.set(title=function, ylabel="share solved", ylim=(-0.03, 1.03))
-        bottom.set(xlabel="dimension", ylabel="median evaluations of the solved", yscale="log", xticks=_column(cells, "dim"))
+        bottom.set(
+            xlabel="dimension", ylabel="median evaluations of the solved", yscale="log", xticks=_column(cells, "dim")
+        )
     return _legend(figure)
 
 

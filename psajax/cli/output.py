@@ -48,7 +48,7 @@ def text_of(value: Any, digits: int = 3) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"
+        return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(float(value)) < 1e7 else f"{value:.{digits}g}"
     return str(value)
 
 
@@ -59,7 +59,9 @@ def table(rows: Sequence[Row], digits: int = 3) -> str:
     widths = [max(len(line[i]) for line in lines) for i in range(len(names))]
     pads = [str.ljust if isinstance(rows[0][name], str) else str.rjust for name in names]
     lines.insert(1, ["-" * width for width in widths])
-    padded = (" | ".join(pad(cell, width) for cell, width, pad in zip(line, widths, pads, strict=True)) for line in lines)
+    padded = (
+        " | ".join(pad(cell, width) for cell, width, pad in zip(line, widths, pads, strict=True)) for line in lines
+    )
     return "\n".join(f"| {line} |" for line in padded)
 
 

@@ -128,7 +128,9 @@ PARTS: dict[str, tuple[Callable[[_Job], None], str]] = {
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--out", default="results/paper", metavar="DIR", help="folder for the files (default: %(default)s)")
+    parser.add_argument(
+        "--out", default="results/paper", metavar="DIR", help="folder for the files (default: %(default)s)"
+    )
     parser.add_argument("--runs", type=int, help="seeds per cell; dear cells take a share of them (default: 400)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the whole study (default: 0)")
     parser.add_argument("--quick", action="store_true", help="32 seeds, and two dimensions only")

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import importlib
 import math
+import operator
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -27,7 +28,9 @@ drawn. They are negligible here and about 32 in the paper, whose figures are mea
 def add_flags(parser: argparse.ArgumentParser) -> None:
     def flag(name: str, default: Any, text: str, **more: Any) -> None:
         shown = " ".join(map(str, default)) if isinstance(default, list) else default
-        parser.add_argument(name, default=default, help=text + (f" (default: {shown})" if default is not None else ""), **more)
+        parser.add_argument(
+            name, default=default, help=text + (f" (default: {shown})" if default is not None else ""), **more
+        )
 
     flag("--out", "results/sweep", "folder for the files", metavar="DIR")
     flag("--runs", 200, "seeds per cell", type=int)
@@ -68,7 +71,9 @@ def _imported(name: str) -> Callable[..., Any]:
     try:
         function: Callable[..., Any] = getattr(importlib.import_module(module.removesuffix(".py")), attribute)
     except Exception as error:
-        raise ValueError(f"--function {name} cannot be loaded ({error}); give module:name, importable from here") from None
+        raise ValueError(
+            f"--function {name} cannot be loaded ({error}); give module:name, importable from here"
+        ) from None
     return function
 
 
@@ -88,7 +93,9 @@ def _benchmark(name: str, flags: argparse.Namespace) -> Benchmark:
     if flags.box:
         benchmark = dataclasses.replace(benchmark, box=tuple(flags.box))
     if not benchmark.box[0] <= benchmark.start[0] <= benchmark.start[1] <= benchmark.box[1]:
-        raise ValueError(f"the start {benchmark.start} of {name} leaves its box {benchmark.box}; change --start or --box")
+        raise ValueError(
+            f"the start {benchmark.start} of {name} leaves its box {benchmark.box}; change --start or --box"
+        )
     return benchmark
 
 
@@ -120,13 +127,19 @@ def run(flags: argparse.Namespace) -> None:
     study = kappa_study(lab, **settings)
     save(folder, "sweep", study)
     functions = [
-        {"name": b.name, "start": b.start, "box": [x if math.isfinite(x) else None for x in b.box], "optimum": b.optimum}
+        {
+            "name": b.name,
+            "start": b.start,
+            "box": [x if math.isfinite(x) else None for x in b.box],
+            "optimum": b.optimum,
+        }
         for b in lab.benchmarks
     ]
     common = {"functions": functions, "dim": lab.dim, "runs": lab.runs, "seed": lab.seed, "dtype": lab.dtype}
     output.write_settings(folder, settings | common | {"tolerance": published.SWEEP_TOLERANCE})
     print(report(study.summary))
-    print(f"\nWrote sweep.csv, sweep_summary.csv, sweep.png and settings.json to {folder} in {time.monotonic() - began:.0f} s")
+    seconds = time.monotonic() - began
+    print(f"\nWrote sweep.csv, sweep_summary.csv, sweep.png and settings.json to {folder} in {seconds:.0f} s")
 
 
 def save(folder: Path, stem: str, study: Study) -> None:
@@ -145,9 +158,17 @@ def report(summary: Sequence[Row]) -> str:
         title = f"{function}, {reading} equations" + (f", L = {level:g}" if several_levels else "")
         blocks.append(f"\n{title}\n{_block(rows)}")
         for (rule,), cells in grouped(rows, "correction").items():
-            by_score, by_error = (min(cells, key=lambda row, name=name: row[name]) for name in ("score", "error"))  # type: ignore[misc]
+            by_score, by_error = (min(cells, key=operator.itemgetter(name)) for name in ("score", "error"))
             paper = published.BEST_KAPPA if any(row["paper_score"] for row in cells) else None
-            best.append({"study": title, "rule": rule, "best κ by S f": by_score["kappa"], "by error": by_error["kappa"], "paper": paper})
+            best.append(
+                {
+                    "study": title,
+                    "rule": rule,
+                    "best κ by S f": by_score["kappa"],
+                    "by error": by_error["kappa"],
+                    "paper": paper,
+                }
+            )
     return "\n".join([*blocks, "", _NOTES, "", output.table(best).replace("S f", "S_f")])
 
 
@@ -164,7 +185,8 @@ def _block(rows: Sequence[Row]) -> str:
         for row in cells:
             error, evals, score = (row[prefix + key] for key in ("error", "evaluations_per_generation", "score"))
             interval = "" if prefix else f" ± {_fixed(row['error_ci95'], 2):<5}"
-            lines.append(f"{_fixed(error, 2):>7}{interval}{_fixed(evals, 1):>7}{_fixed(score, 1):>8}{'*' if score == lowest else ' '}")
+            mark = "*" if score == lowest else " "
+            lines.append(f"{_fixed(error, 2):>7}{interval}{_fixed(evals, 1):>7}{_fixed(score, 1):>8}{mark}")
         columns.append([name.center(len(lines[0])), *lines])
     widths = [max(map(len, column)) for column in columns]
     return "\n".join(" | ".join(map(str.rjust, line, widths)).rstrip() for line in zip(*columns, strict=True))

@@ -72,7 +72,7 @@ def constant_table(n: int, smallest: int, largest: int, form: Cholesky) -> Const
     """Every constant for λ = smallest … largest, as NumPy columns."""
     size = np.arange(smallest, largest + 1)
     mu = size // 2
-    middle = np.log((size + 1) / 2)
+    middle: Any = np.log((size + 1) / 2)
     logs = np.log(np.arange(1, largest + 1))
     log_powers = [np.concatenate([[0.0], np.cumsum(logs**power)]) for power in range(4)]
 
@@ -93,7 +93,7 @@ def constant_table(n: int, smallest: int, largest: int, form: Cholesky) -> Const
     negative_sum = np.minimum.reduce(
         [1 + c_1 / some_c_mu, 1 + 2 * negative_mu_w / (mu_w + 2), (1 - c_1 - c_mu) / (n * some_c_mu)]
     )
-    progress = _progress(size)
+    progress: Any = _progress(size)
     return Constants(
         mu_w=mu_w,
         c_sigma=c_sigma,
@@ -102,7 +102,7 @@ def constant_table(n: int, smallest: int, largest: int, form: Cholesky) -> Const
         c_1=c_1,
         c_mu=c_mu,
         weight_cubes=raw_sum(3, mu) / positive**3,
-        progress=progress,  # type: ignore[arg-type]
+        progress=progress,
         rho=optimal_step(n, progress, mu_w),
         log_middle=middle,
         positive_scale=1 / positive,

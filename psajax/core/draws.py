@@ -6,7 +6,6 @@ It is spelled out because JAX lowers its own to a loop on CPUs, which XLA cannot
 """
 
 import enum
-import functools
 from typing import Any
 
 import jax
@@ -20,7 +19,19 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)  # spreads stream numbers over the word, away from neighbouring seeds
 # A least-squares fit of √2 erfinv(u) / u over |u| < 1 − 2⁻²⁴, highest power first.
-_QUANTILE = (0.0019471402, -0.005636669, -0.0036185032, 0.027525088, -0.020017257, -0.0449991, 0.107834846, -0.083936624, -0.06781802, 1.8133634, 2.9413025)
+_QUANTILE = (
+    0.0019471402,
+    -0.005636669,
+    -0.0036185032,
+    0.027525088,
+    -0.020017257,
+    -0.0449991,
+    0.107834846,
+    -0.083936624,
+    -0.06781802,
+    1.8133634,
+    2.9413025,
+)
 
 
 class Stream(enum.IntEnum):
@@ -71,7 +82,10 @@ def normal(key: Array, stream: int | Array, generation: Array, position: Array, 
 def normal_quantile(u: Array) -> Array:
     """`√2 erfinv(u)` in float32, with one logarithm and one polynomial: `lax.erf_inv` does not always vectorise."""
     s = lax.sqrt(4 - lax.log((1 - u) * (1 + u))) - 3
-    return u * functools.reduce(lambda total, term: total * s + np.float32(term), _QUANTILE[1:], np.float32(_QUANTILE[0]))
+    total = jnp.zeros_like(s)
+    for term in _QUANTILE:
+        total = total * s + np.float32(term)
+    return u * total
 
 
 def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:

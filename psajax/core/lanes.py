@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -60,8 +59,7 @@ def matmul(a: Array, b: Array) -> Array:
     a, b = computed_once((a, b))
     if max(rows, terms) <= _UNROLLED_TERMS:
         return add_all(
-            lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1)
-            .reshape(1, *b.shape[1:])
+            lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1).reshape(1, *b.shape[1:])
             for k in range(terms)
         )
     return jnp.einsum("ikl,kjl->ijl", a, b, precision=lax.Precision.HIGHEST)
@@ -73,8 +71,7 @@ def gram(a: Array, b: Array) -> Array:
     a, b = computed_once((a, b))
     if max(n, rows) <= _UNROLLED_TERMS:
         return add_all(
-            lax.slice_in_dim(a, k, k + 1, axis=1) * lax.index_in_dim(b, k, 1, keepdims=False)[None]
-            for k in range(rows)
+            lax.slice_in_dim(a, k, k + 1, axis=1) * lax.index_in_dim(b, k, 1, keepdims=False)[None] for k in range(rows)
         )
     return jnp.einsum("ikl,jkl->ijl", a, b, precision=lax.Precision.HIGHEST)
 

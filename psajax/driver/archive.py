@@ -65,12 +65,21 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Column
             if header["version"] <= FORMAT_VERSION:
                 groups = {g: {n: members[f"{g}/{n}"] for n in names} for g, names in header["groups"].items()}
                 return header, groups
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, OSError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            ValueError,
+            TypeError,
+            OSError,
+            RuntimeError,
+        ) as error:
             raise CheckpointError(
                 f"{name!r} is truncated, damaged or not a psajax file; move it away or choose another path"
             ) from error
     raise CheckpointError(
-        f"{name!r} has format version {header['version']}, newer than this psajax reads ({FORMAT_VERSION}); upgrade psajax"
+        f"{name!r} has format version {header['version']}, newer than this psajax reads; upgrade psajax"
     )
 
 

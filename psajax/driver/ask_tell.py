@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from psajax.core.status import Status
@@ -13,7 +12,19 @@ from psajax.driver.problem import Problem, dtype_of, precision
 from psajax.driver.request import ARGUMENTS, Request
 from psajax.driver.result import Result
 
-_APPLY = ("seed", "lower", "upper", "max_evals", "max_generations", "target", "maximize", "cov0", "inject", "resume", "dtype")
+_APPLY = (
+    "seed",
+    "lower",
+    "upper",
+    "max_evals",
+    "max_generations",
+    "target",
+    "maximize",
+    "cov0",
+    "inject",
+    "resume",
+    "dtype",
+)
 
 
 class AskTell:

@@ -62,10 +62,10 @@ def _compiled_segment(few_runs: bool) -> Any:
 @dataclasses.dataclass
 class _Block:
     runs: NDArray[Any]  # padding repeats the last run, marked as finished
+    standing: Standing
     state: State
     params: Params
     data: Data
-    standing: Standing
     generations: float = 1
     allowance: float = 1
 
@@ -119,7 +119,7 @@ class DeviceEngine:
             part = part._replace(status=np.where(slots < runs, part.status, np.int32(Status.INTERRUPTED)))
             leaves = [s if t is None else t[rows % len(t)] for s, t in zip(shared[place], tables, strict=True)]
             placed = jax.device_put((part, settings, Data(tuple(leaves), data.per_run)), devices[place])
-            return _Block(rows, *placed, Standing(part.status, part.generation, part.evaluations))
+            return _Block(rows, Standing(part.status, part.generation, part.evaluations), *placed)
 
         self._blocks = [block(number) for number in range(own)]
         self._pool: ThreadPoolExecutor | None = None

@@ -69,7 +69,9 @@ class History:
             return {}
         if len(self._entries) > 1:
             runs, rows = zip(*self._entries, strict=True)
-            self._entries = [(np.concatenate(runs), {name: np.concatenate([r[name] for r in rows]) for name in rows[0]})]
+            self._entries = [
+                (np.concatenate(runs), {name: np.concatenate([r[name] for r in rows]) for name in rows[0]})
+            ]
         run, entries = self._entries[0]
         dense = {}
         for name, column in entries.items():

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import time
 from typing import Any
 
@@ -15,8 +16,7 @@ from psajax.batch import ladder, loop
 from psajax.batch.packing import Layout, Packed, pack
 from psajax.batch.sources import Data, Told
 from psajax.core import draws, sampling
-from psajax.core.lanes import lanes_first
-from psajax.core.params import Params, cast_params
+from psajax.core.params import Params
 from psajax.core.state import State
 from psajax.core.stopping import RUNNING
 from psajax.core.structure import Structure
@@ -127,10 +127,10 @@ class HostEngine:
     ) -> None:
         self._objective, self._max_generations = objective, max_generations
         self.open = objective.open
-        self._runs = [
-            HostRun(structure, *jax.tree.map(lambda leaf, i=i: leaf[i : i + 1], (state, params)), objective.noisy, record)
-            for i in range(len(state.status))
-        ]
+        self._runs = []
+        for number in range(len(state.status)):
+            own_state, own_params = jax.tree.map(operator.itemgetter(slice(number, number + 1)), (state, params))
+            self._runs.append(HostRun(structure, own_state, own_params, objective.noisy, record))
         self._history = None if record is None else History(len(self._runs))
         if self._history is not None and earlier:
             self._history.extend(earlier)

@@ -31,7 +31,9 @@ def _arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     run_args = tuple(np.asarray(arg) if isinstance(arg, list) and np.isscalar(arg[0]) else arg for arg in run_args)
     for leaf in jax.tree.leaves(run_args):
         if np.shape(leaf)[:1] != (problem.seeds,):
-            raise ValueError(f"run_args need a leading axis of runs = {problem.seeds}, but one has shape {np.shape(leaf)}")
+            raise ValueError(
+                f"run_args need a leading axis of runs = {problem.seeds}, but one has shape {np.shape(leaf)}"
+            )
     return args, run_args
 
 
@@ -52,11 +54,11 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
 
     def value(x: Array, key: Array | None, shared: tuple[Array, ...], own: list[Array]) -> Array:
         data = iter(shared)
-        arguments = (*structure.unflatten(next(data) if _is_data(leaf) else leaf for leaf in leaves),)
+        arguments = jax.tree.unflatten(structure, [next(data) if _is_data(leaf) else leaf for leaf in leaves])
         leading = (space.point(x), key) if request.noisy else (space.point(x),)
         if request.vectorized:
             leading = jax.tree.map(lambda leaf: leaf[None], leading)
-        result = one_value(request.fun(*leading, *arguments, *own_structure.unflatten(own))).astype(x.dtype)
+        result = one_value(request.fun(*leading, *arguments, *jax.tree.unflatten(own_structure, own))).astype(x.dtype)
         return -result if request.maximize else result
 
     examples = (
@@ -147,7 +149,9 @@ class HostObjective:
         results = (future.result() for future in futures) if futures else (request.fun(*c, *rest) for c in calls)
         try:
             for row, value in enumerate(results):
-                values[row] = sign * (value if isinstance(value, float) else host_values("the result of fun", value, 1)[0])
+                values[row] = sign * (
+                    value if isinstance(value, float) else host_values("the result of fun", value, 1)[0]
+                )
         finally:
             for future in futures:
                 future.cancel()

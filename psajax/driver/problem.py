@@ -116,7 +116,10 @@ class Problem:
                     "raise it, or lower popsize"
                 )
         elif request.max_generations is None and request.max_time is None:
-            limits = {"max_evals": max(min(100_000 * n, 10**7), self.es.min_popsize), "patience": min(20_000 * n, 10**6)}
+            limits = {
+                "max_evals": max(min(100_000 * n, 10**7), self.es.min_popsize),
+                "patience": min(20_000 * n, 10**6),
+            }
         if request.target is not None:
             limits["target"] = self.sign * checks.number("target", request.target, finite=False)
         for name in methods.NUMBERS:

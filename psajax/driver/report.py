@@ -25,7 +25,9 @@ def _mean_and_spread(state: State) -> tuple[Array, Array]:
 
 
 def _by_path(state: State) -> Columns:
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)
+    }
 
 
 def result_of(
@@ -83,14 +85,18 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
         raise TypeError(f"resume must be a Result, not a {type(earlier).__name__}; for a file use Result.load(path)")
     for name, digest in problem.identity.items():
         if earlier._identity.get(name) != digest:
-            raise CheckpointError(f"{source} is from another problem: its {name} differs; restore that, or start afresh")
+            raise CheckpointError(
+                f"{source} is from another problem: its {name} differs; restore that, or start afresh"
+            )
     if problem.request.history and not earlier.history and np.any(earlier.nit):
         raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
 
     first = problem.first_state()
-    state: State = jax.tree.structure(first).unflatten(earlier._state[path] for path in _by_path(first))
+    state: State = jax.tree.unflatten(jax.tree.structure(first), [earlier._state[path] for path in _by_path(first)])
     if (state.evaluations > problem.params.max_evals).any():
-        raise CheckpointError(f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it")
+        raise CheckpointError(
+            f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it"
+        )
     reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
     if state.restarts is not None:
         patient = state.evaluations - state.restarts.improved_at <= problem.params.patience

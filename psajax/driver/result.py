@@ -111,7 +111,7 @@ class Result:
             leaves = list(groups[group].values())
             if like is None:
                 return archive.build_tree(header["tree"], iter(leaves))
-            return leaves[0] if header["tree"] == "leaf" else jax.tree.structure(like).unflatten(leaves)
+            return leaves[0] if header["tree"] == "leaf" else jax.tree.unflatten(jax.tree.structure(like), leaves)
 
         return Result(
             x=point("x"),

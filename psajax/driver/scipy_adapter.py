@@ -57,6 +57,14 @@ def scipy_method(
         else:
             callback(result.x)
 
-    translated = {"jit": False, "max_generations": maxiter, "max_evals": maxfev, "xtol": tol, "progress": disp}
+    translated: dict[str, Any] = {
+        "jit": False,
+        "max_generations": maxiter,
+        "max_evals": maxfev,
+        "xtol": tol,
+        "progress": disp,
+    }
     hook = None if callback is None else relay
-    return converted(minimize(fun, x0, sigma0, args=args, lower=lower, upper=upper, callback=hook, **translated | keywords))
+    return converted(
+        minimize(fun, x0, sigma0, args=args, lower=lower, upper=upper, callback=hook, **translated | keywords)
+    )

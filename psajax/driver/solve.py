@@ -71,7 +71,9 @@ class _Search:
                 earlier, source = Result.load(request.checkpoint), f"checkpoint {os.fspath(request.checkpoint)!r}"
         state, past = (problem.first_state(), None) if earlier is None else report.restored(problem, earlier, source)
         if earlier is not None and not self._same_function(earlier, state, value_at):
-            raise archive.CheckpointError(f"{source} is from another problem: its fun differs; restore that, or start afresh")
+            raise archive.CheckpointError(
+                f"{source} is from another problem: its fun differs; restore that, or start afresh"
+            )
         # A history that was begun goes on, or the next checkpoint would lose it.
         return state, problem.params, problem.max_generations, history.record if request.history or past else None, past
 
@@ -114,9 +116,11 @@ class _Search:
                 show(standing)
                 if request.history:
                     self._require_history_room(int(standing.generation.max()))
-                moved = (standing.generation > before.generation).any()
+                moved = bool((standing.generation > before.generation).any())
                 asked = request.callback is not None and moved and self._callback_says_stop(request.callback)
-                asked, late, save = engine.agree(asked, time.monotonic() > self._deadline, time.monotonic() >= next_save)
+                asked, late, save = engine.agree(
+                    asked, time.monotonic() > self._deadline, time.monotonic() >= next_save
+                )
                 if asked or late:
                     return Status.CALLBACK if asked else Status.TIME_LIMIT
                 if save and request.checkpoint is not None:
@@ -150,4 +154,6 @@ class _Search:
         result = self._result(state, Status.INTERRUPTED, best)
         self._save(result)
         error.partial_result = result  # type: ignore[attr-defined]
-        error.add_note("psajax: the best point so far is in this exception's `partial_result`; pass it as resume= to go on")
+        error.add_note(
+            "psajax: the best point so far is in this exception's `partial_result`; pass it as resume= to go on"
+        )

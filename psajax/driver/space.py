@@ -21,7 +21,9 @@ def _is_plain_sequence(value: Any) -> bool:
     """A list or tuple of bare numbers is an array; a list of arrays is a pytree."""
     if type(value) not in (list, tuple, range):
         return False
-    return all(_is_plain_sequence(item) or not (np.ndim(item) if hasattr(item, "ndim") else _is_node(item)) for item in value)
+    return all(
+        _is_plain_sequence(item) or not (np.ndim(item) if hasattr(item, "ndim") else _is_node(item)) for item in value
+    )
 
 
 def _is_node(value: Any) -> bool:
@@ -124,7 +126,9 @@ class Tree:
                 value = _spread_down(value, self.structure.unflatten([0] * len(self.shapes)))
             return list(self.structure.flatten_up_to(value))
         except (ValueError, TypeError):
-            raise ValueError(f"{name} must have the structure of x0, with the leaves {', '.join(self.paths())}") from None
+            raise ValueError(
+                f"{name} must have the structure of x0, with the leaves {', '.join(self.paths())}"
+            ) from None
 
 
 def _spread_down(prefix: Any, full: Any) -> Any:

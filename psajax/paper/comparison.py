@@ -59,7 +59,9 @@ def switch_by_switch(lab: Lab) -> list[Row]:
     settings = list(itertools.product(combinations, RULES))
     rows = []
     for benchmark in lab.benchmarks:
-        outcome = lab.run(benchmark, [Cell(*setting) for setting in settings], published.COMPARISON_GENERATIONS[benchmark.name])
+        outcome = lab.run(
+            benchmark, [Cell(*setting) for setting in settings], published.COMPARISON_GENERATIONS[benchmark.name]
+        )
         metrics, blown = run_metrics(outcome), blew_up(outcome, benchmark)
         for cell, (switches, rule) in enumerate(settings):
             printed = " + ".join(name for name, on in switches._asdict().items() if on) or "none"

@@ -23,7 +23,9 @@ _METHODS = {
 }
 
 
-def _add(study: Study, lab: Lab, benchmark: Benchmark, reading: str, methods: Sequence[str], target: float, budget: int) -> None:
+def _add(
+    study: Study, lab: Lab, benchmark: Benchmark, reading: str, methods: Sequence[str], target: float, budget: int
+) -> None:
     cells = [dataclasses.replace(_METHODS[name], switches=EQUATIONS[reading]) for name in methods]
     state = lab.run(benchmark, cells, target=target, max_evals=budget).state
     solved = state.status == Status.TARGET
@@ -53,7 +55,9 @@ def to_convergence(lab: Lab, dims: Sequence[int]) -> Study:
         for benchmark in BENCHMARKS.values():
             _add(study, _lab_for(lab, dim, runs), benchmark, "standard", list(_METHODS), TARGET, budget)
         for benchmark in lab.benchmarks:
-            _add(study, _lab_for(lab, dim, runs // 2), benchmark, "printed", ("original", "reformulated"), TARGET, budget)
+            _add(
+                study, _lab_for(lab, dim, runs // 2), benchmark, "printed", ("original", "reformulated"), TARGET, budget
+            )
     return study
 
 

@@ -87,7 +87,7 @@ class PrintedEquations(Equations):
             new_z, new_x = drawing.draw(int(Stream.VARIANT) + attempt)
             return attempt + 1, jnp.where(retry, new_z, z), jnp.where(retry, new_x, x), count + retry.astype(jnp.int32)
 
-        start = (jnp.int32(0), z, x, jnp.ones(x.shape[1:], jnp.int32))
+        start: tuple[Array, ...] = (jnp.int32(0), z, x, jnp.ones(x.shape[1:], jnp.int32))
         _, z, x, count = lax.while_loop(lambda c: jnp.any(outside(c[2]) & (c[0] < fence.redraws)), again, start)
         clipped, strayed = jnp.clip(x, fence.lower, fence.upper), outside(x)
         z = lax.cond(jnp.any(strayed), lambda: jnp.where(strayed, drawing.whiten(clipped), z), lambda: z)

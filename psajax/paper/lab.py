@@ -131,7 +131,9 @@ class Lab:
         """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`."""
         dtype, total = np.dtype(self.dtype), len(cells) * self.runs
         es = PrintedPSACMAES(self.dim)
-        structure = dataclasses.replace(es._structure, equations=PrintedEquations(stops_on_convergence=target is not None))
+        structure = dataclasses.replace(
+            es._structure, equations=PrintedEquations(stops_on_convergence=target is not None)
+        )
         keeps_history = generations < UNLIMITED
         memory.require_search(structure, total, dtype.itemsize)
         history.require_room(total, generations if keeps_history else 0, self.dim, dtype.itemsize)
@@ -151,7 +153,12 @@ class Lab:
             data = (*constants, jnp.int32(self.benchmarks.index(benchmark)))
             first = self._first_state(es, benchmark, each, len(cells), fenced=target is None)
             engine = DeviceEngine(
-                structure, objective, Data(data, (False,) * len(data)), first, params, generations,
+                structure,
+                objective,
+                Data(data, (False,) * len(data)),
+                first,
+                params,
+                generations,
                 _record if keeps_history else None,
             )
             with engine.open(), progress_bar(None, params.max_evals, generations, benchmark.name) as show:
@@ -162,10 +169,10 @@ class Lab:
             if columns:
                 columns["error"] = np.asarray(_errors(objective, data, columns["mean"]))
         by_cell = functools.partial(jax.tree.map, lambda a: a.reshape(len(cells), self.runs, *a.shape[1:]))
-        return Outcome(*by_cell((engine.snapshot(), columns, first.search.mean)), seconds)
+        return Outcome(by_cell(engine.snapshot()), by_cell(columns), by_cell(first.search.mean), seconds)
 
     def _first_state(
-        self, es: PrintedPSACMAES, benchmark: Benchmark, each: Callable[..., NDArray[Any]], cells: int, fenced: bool
+        self, es: PrintedPSACMAES, benchmark: Benchmark, each: Callable[..., Any], cells: int, fenced: bool
     ) -> State:
         means = np.random.default_rng(self.seed).uniform(*benchmark.start, (self.runs, self.dim)).astype(self.dtype)
         one_cell = jax.device_get(_init(es, run_keys(self.seed, self.runs)[0], means, benchmark.sigma0))
@@ -178,7 +185,7 @@ class Lab:
         )
         forced = each(lambda cell: cell.forced)
         variant = Variant(
-            *each(lambda cell: cell.switches, bool).T,
+            **dict(zip(Switches._fields, each(lambda cell: cell.switches, bool).T, strict=True)),
             shift=each(lambda cell: cell.shift, np.int32),
             scaled_by_sigma=each(lambda cell: cell.scaled_by_sigma, bool),
             rho=state.sigma,

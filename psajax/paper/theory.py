@@ -79,7 +79,7 @@ def theorem_1(lab: Lab) -> Curves:
             progress = table.progress[row]
             if reading == "printed":
                 progress = np.insert(columns["sigma_before"], 0, benchmark.sigma0, axis=1) * progress - mean.mean(-1)
-            premises: dict[str, NDArray[Any]] = {
+            premises: dict[str, Any] = {
                 "statistics_fall": np.diff(progress) >= 0,
                 "mean_falls": (np.diff(mean, axis=1) <= 0).all(axis=-1),
                 "mu_w_change_small": np.diff(table.mu_w[row]) <= published.DELTA,
@@ -111,7 +111,13 @@ def theorem_2() -> list[Row]:
         within = popsize <= largest
         slope, intercept = np.polyfit(popsize[within], mu_w[within], 1)
         exact = np.max(mu_w[within][level:] - mu_w[within][:-level])
-        return {"popsizes": f"6 to {largest}", "slope": slope, "intercept": intercept, "delta": level * slope, "largest_change": exact}
+        return {
+            "popsizes": f"6 to {largest}",
+            "slope": slope,
+            "intercept": intercept,
+            "delta": level * slope,
+            "largest_change": exact,
+        }
 
     nearest = min(range(13, 400), key=lambda largest: abs(fit(largest)["slope"] - published.MU_W_SLOPE))
     paper = {"popsizes": "paper", "slope": published.MU_W_SLOPE, "intercept": published.MU_W_INTERCEPT}

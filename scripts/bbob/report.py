@@ -14,24 +14,39 @@ from psajax.cli.output import grouped, table, text_of, write_csv
 Row = dict[str, Any]
 
 GROUPS = {"f15 to f23": range(15, 24), "f1, f8, f10": (1, 8, 10)}
-_ECDF_GROUPS = {"all functions": range(1, 25), "unimodal": (1, 2, *range(5, 15)), "f15 to f19": range(15, 20), "f20 to f24": range(20, 25)}
+_ECDF_GROUPS = {
+    "all functions": range(1, 25),
+    "unimodal": (1, 2, *range(5, 15)),
+    "f15 to f19": range(15, 20),
+    "f20 to f24": range(20, 25),
+}
 _PUBLISHED_PEER = {"psa": "PSA-CMA-ES", "staged": "PSA-CMA-ESwRS"}
 
 
 def published() -> dict[tuple[str, int, int], float]:
     """ERT to 1e-7 from the COCO project's result tables; the file names each figure's source."""
     with Path(__file__).with_name("published_ert.csv").open(encoding="utf-8") as file:
-        return {(r["algorithm"], int(r["function"]), int(r["dim"])): float(r["ert_to_1e-7"]) for r in csv.DictReader(file)}
+        return {
+            (r["algorithm"], int(r["function"]), int(r["dim"])): float(r["ert_to_1e-7"]) for r in csv.DictReader(file)
+        }
 
 
 def expected_running_time(trials: Sequence[Row]) -> Row:
     """All evaluations up to the target, over the number of successes; the interval is a bootstrap over trials."""
     solved = np.array([len(trial["hits"]) > ERT_TARGET for trial in trials])
-    cost = np.array([t["hits"][ERT_TARGET] if ok else t["evaluations"] for t, ok in zip(trials, solved, strict=True)], float)
+    cost = np.array(
+        [t["hits"][ERT_TARGET] if ok else t["evaluations"] for t, ok in zip(trials, solved, strict=True)], float
+    )
     picks = np.random.default_rng(0).integers(len(trials), size=(2000, len(trials)))
     with np.errstate(divide="ignore"):
         low, high = np.quantile(cost[picks].sum(1) / solved[picks].sum(1), [0.025, 0.975], method="nearest")
-        return {"trials": len(trials), "solved": int(solved.sum()), "ert": cost.sum() / solved.sum(), "low": low, "high": high}
+        return {
+            "trials": len(trials),
+            "solved": int(solved.sum()),
+            "ert": cost.sum() / solved.sum(),
+            "low": low,
+            "high": high,
+        }
 
 
 def summarize(trials: Sequence[Row]) -> list[Row]:
@@ -52,7 +67,9 @@ def _geometric_means(summary: Sequence[Row]) -> list[Row]:
         ratios = {row["function"]: row["ert"] / row["published_bipop"] for row in cells if row["published_bipop"]}
         groups = {**GROUPS, "all run and published": tuple(ratios)}
         means = {
-            name: np.exp(np.mean([np.log(ratios[f]) for f in functions])) if ratios and set(functions) <= set(ratios) else None
+            name: np.exp(np.mean([np.log(ratios[f]) for f in functions]))
+            if ratios and set(functions) <= set(ratios)
+            else None
             for name, functions in groups.items()
         }
         if ratios:
@@ -80,7 +97,9 @@ def _ecdf(trials: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(3.3 * len(_ECDF_GROUPS), 2.6 * len(dims) + 0.5), layout="constrained")
     figure.suptitle("Share of (instance, target) pairs reached; 51 targets from 1e2 to 1e-8")
     colours = {name: f"C{i}" for i, (name,) in enumerate(sorted(grouped(trials, "algorithm")))}
-    for panels, ((dim,), of_dim) in zip(figure.subplots(len(dims), len(_ECDF_GROUPS), squeeze=False), dims.items(), strict=True):
+    for panels, ((dim,), of_dim) in zip(
+        figure.subplots(len(dims), len(_ECDF_GROUPS), squeeze=False), dims.items(), strict=True
+    ):
         for ax, (title, functions) in zip(panels, _ECDF_GROUPS.items(), strict=True):
             in_group = [trial for trial in of_dim if trial["function"] in functions]
             for (algorithm,), own in grouped(in_group, "algorithm").items():
@@ -88,7 +107,9 @@ def _ecdf(trials: Sequence[Row]) -> Figure:
                 if len(grouped(own, "function")) == len(grouped(in_group, "function")):
                     spent = np.geomspace(dim, max(trial["budget"] for trial in own), 200)
                     reached = np.searchsorted(np.sort([hit for trial in own for hit in trial["hits"]]), spent, "right")
-                    ax.semilogx(spent / dim, reached / (len(own) * len(TARGETS)), color=colours[algorithm], label=algorithm)
+                    ax.semilogx(
+                        spent / dim, reached / (len(own) * len(TARGETS)), color=colours[algorithm], label=algorithm
+                    )
             ax.set(title=f"{title}, {dim}-D", xlabel="evaluations / n", ylim=(0, 1.02))
         panels[0].legend()
     return figure

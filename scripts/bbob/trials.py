@@ -68,7 +68,9 @@ def _psajax(trial: Trial, witness: Witness, **options: Any) -> None:
         return jax.random.uniform(key, (trial.dim,), minval=-START, maxval=START)
 
     limits: dict[str, Any] = {"max_evals": trial.budget, "target": witness.optimum + TARGETS[-1]}
-    psajax.minimize(witness.many, start, SIGMA, seed=trial.seed, jit=False, vectorized=True, progress=False, **limits, **options)
+    psajax.minimize(
+        witness.many, start, SIGMA, seed=trial.seed, jit=False, vectorized=True, progress=False, **limits, **options
+    )
 
 
 def _auto_with(name: str, **changes: Any) -> Callable[[Trial, Witness], None]:

@@ -1,0 +1,41 @@
+"""What can be checked of a GPU or TPU program without one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from psajax import PSACMAES, Params
+from psajax.batch import ladder
+from psajax.functions import rastrigin
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "es", [PSACMAES(10, active=True, restarts="auto"), PSACMAES(40), PSACMAES(40, 99, "diagonal")], ids=repr
+)
+def test_the_step_and_the_loop_lower_cleanly(x64, monkeypatch, platform, es):
+    monkeypatch.setattr(ladder, "appetite", lambda: ladder._ACCELERATOR)
+
+    def program(key, params):
+        state = es.init(jax.random.wrap_key_data(key), jnp.ones(es.dim, jnp.float32), 1, lower=-5, upper=5)
+        state, _ = es.step(state, rastrigin, params)
+        return es.run(state, rastrigin, params, 100).best_f
+
+    def batch(keys, kappa):
+        return jax.vmap(program, (0, None))(keys, jax.tree.map(float32_or_int, Params.reformulated(kappa)))
+
+    def float32_or_int(leaf):
+        return leaf.astype("float32") if leaf.dtype.kind == "f" else leaf
+
+    arguments = jax.ShapeDtypeStruct((777, 2), "uint32"), jax.ShapeDtypeStruct((), "float32")
+    text = jax.export.export(jax.jit(batch), platforms=[platform])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(
+        r"callback|stablehlo\.(infeed|outfeed|send|recv)|annotate_device_placement", re.sub(r"#loc.*", "", text)
+    )
+    assert not re.search(r"tensor<[\dx]*f64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products or es.factorization == "diagonal"
+    assert all("HIGHEST" in product for product in products)

@@ -1,0 +1,91 @@
+import csv
+import json
+
+import pytest
+
+from psajax.cli import main, reproduce
+
+
+@pytest.fixture(autouse=True)
+def _no_user_cache(monkeypatch, tmp_path):
+    monkeypatch.setattr("psajax.cli._keep_compiled_programs", lambda: None)
+    monkeypatch.chdir(tmp_path)
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_main_job_runs_with_no_arguments(python, root, tmp_path):
+    done = python(root / "scripts" / "sweep_kappa.py", JAX_COMPILATION_CACHE_DIR="", XDG_CACHE_HOME=str(tmp_path))
+    folder = tmp_path / "results" / "sweep"
+    runs = rows(folder / "sweep.csv")
+    assert len(runs) == 2 * 2 * 2 * 11 * 200
+    assert all(float(run["error"]) < 1e-2 for run in runs if run["generations"] != "15")
+    first = runs[0]
+    assert float(first["score"]) == pytest.approx(
+        sum(float(first[k]) for k in ("seconds", "error", "evaluations_per_generation"))
+    )
+    assert json.loads((folder / "settings.json").read_text())["versions"]["jax"]
+    assert (folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert all(word in done.stdout for word in ("cpu", "best κ", "±", "8.60"))
+    assert any((tmp_path / "psajax").iterdir())
+
+
+def test_a_users_own_function(tmp_path):
+    (tmp_path / "my_bowl.py").write_text("def f(x):\n    return ((x - 1) ** 2).sum() + 5\n")
+    flags = (
+        "--function my_bowl:f --start -3 3 --optimum 5 --dim 3 --kappa 0.9,1 --runs 8 --generations 60 --dtype float32"
+    )
+    assert main(["sweep", *flags.split(), "--equations", "standard", "--out", "own"]) == 0
+    runs = rows(tmp_path / "own" / "sweep.csv")
+    assert len(runs) == 2 * 2 * 8
+    assert all(float(run["error"]) < 1e-2 for run in runs)
+
+
+def test_every_part_of_the_paper_is_reproduced(python, root, tmp_path):
+    done = python(root / "scripts" / "reproduce_paper.py", "--quick", "--out", "paper")
+    assert all(f"] {part}:" in done.stdout for part in reproduce.PARTS)
+    runs = rows(tmp_path / "paper" / "comparison.csv")
+    assert {"function", "equations", "correction", "error", "evaluations_per_generation"} <= set(runs[0])
+    assert len(runs) == 8 * 32
+    assert len(list((tmp_path / "paper").glob("*.png"))) == 11
+
+
+def test_a_part_runs_alone(tmp_path, capsys):
+    assert main(["reproduce", "theorem2", "--out", "part"]) == 0
+    assert "6 to 101" in capsys.readouterr().out
+    assert {path.stem for path in (tmp_path / "part").iterdir()} == {"theorem2", "settings"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("sweep --kappa 1.5", "--kappa must be between 0 and 1"),
+        ("sweep --kappa half", "--kappa takes numbers"),
+        ("sweep --runs 0", "--runs must be at least 1"),
+        ("sweep --runs 1000000000", "GB"),
+        ("sweep --runs many", "--runs"),
+        ("sweep --function rastrign", "did you mean 'rastrigin'"),
+        ("sweep --function nowhere:f --start 0 1", "cannot be loaded"),
+        ("sweep --function jax.numpy:sum", "--start LOW HIGH"),
+        ("sweep --function jax.numpy:sin --start 0 1", "one number"),
+        ("sweep --function math:fsum --start 0 1", "JAX vector"),
+        ("sweep --start 2 1", "LOW below HIGH"),
+        ("sweep --dim 1", "at least 2"),
+        ("sweep --equations typed", "unknown --equations"),
+        ("sweep --out file/below", "--out: cannot write"),
+        ("sweep --colour", "unrecognized"),
+        ("reproduce theorem3", "unknown part"),
+    ],
+)
+def test_a_wrong_flag_gets_one_line(tmp_path, capsys, flags, message):
+    (tmp_path / "file").touch()
+    try:
+        code = main(flags.split())
+    except SystemExit as stop:
+        code = stop.code
+    (line,) = capsys.readouterr().err.splitlines()
+    assert code == 2
+    assert message in line

@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """For subprocesses, which share compiled programs and leave the user's cache alone."""
+    cache = tmp_path_factory.mktemp("cache")
+    return os.environ | {"XDG_CACHE_HOME": str(cache), "JAX_COMPILATION_CACHE_DIR": str(cache / "jax")}
+
+
+@pytest.fixture
+def python(environment, tmp_path):
+    def run(*arguments, check=True, **variables):
+        command = [sys.executable, *map(str, arguments)]
+        done = subprocess.run(
+            command, env=environment | variables, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=900
+        )
+        assert not check or done.returncode == 0, done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def _compile_log():
+    log = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **details: log.append(details.get("fun_name")) if "backend_compile" in event else None
+    )
+    return log
+
+
+@pytest.fixture
+def compiled(_compile_log):
+    """The names of the programs that XLA has compiled since the last `clear()`."""
+    _compile_log.clear()
+    return _compile_log

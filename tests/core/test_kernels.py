@@ -1,0 +1,62 @@
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from psajax.core import box, draws, lanes, ranking
+from psajax.core.structure import Structure
+
+
+def test_the_generator_is_jaxs_threefry():
+    words = np.random.default_rng(0).integers(2**32, size=(4, 100), dtype=np.uint32)
+    np.testing.assert_array_equal(draws.threefry(*words), jax.extend.random.threefry2x32_p.bind(*words))
+
+
+def test_the_quantile_function_is_accurate_to_its_ends():
+    u = np.concatenate([np.linspace(-0.999, 0.999, 10_000), 1 - np.geomspace(2**-24, 1e-3, 1000)]).astype(np.float32)
+    np.testing.assert_allclose(draws.normal_quantile(u), np.sqrt(2) * special.erfinv(u.astype(float)), rtol=2e-5)
+
+
+def test_draws_are_normal_and_unrelated_between_seeds_streams_and_generations():
+    key, position = np.array([[0, 0], [0, 1]], np.uint32), np.arange(50_000)[:, None]
+    samples = np.hstack([draws.normal(key, s, np.full(2, g), position, np.float32) for s in (0, 1) for g in (0, 1)])
+    assert stats.kstest(samples.ravel(), "norm").pvalue > 1e-3
+    np.testing.assert_allclose(np.corrcoef(samples.T), np.eye(8), atol=0.02)
+
+
+@pytest.mark.parametrize("n", [1, 3, 10, 24])
+def test_every_cholesky_kernel_agrees_with_numpy(x64, n):
+    random = np.random.default_rng(n)
+    a, vector = random.normal(size=(3, n, n + 2)), random.normal(size=(3, n))
+    matrix = a @ a.transpose(0, 2, 1)
+    lower, solved = lanes.lanes_first(jax.jit(lanes.cholesky_and_solve)(*lanes.lanes_last((matrix, vector))))
+    np.testing.assert_allclose(lower, np.linalg.cholesky(matrix), atol=1e-10)
+    np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [7, 100, 3000])
+def test_float32_weights_keep_their_digits_by_counting_and_by_sorting(rows):
+    values = np.random.default_rng(0).integers(rows, size=(rows, 1)).astype(np.float32)
+    values[-2:], live = np.nan, rows - 2
+    popsize = jnp.array([live])
+
+    @jax.jit
+    def weights(values):
+        ranks = ranking.ranker(values, popsize[0], rows)(values)
+        return ranking.rank_weights(*ranks, popsize, Structure(2, 2, rows).constants(popsize, np.float32), rows)[0]
+
+    by_rank = np.maximum(np.log((live + 1) / 2 / np.arange(1, live + 1)), 0)
+    expected = np.array([by_rank[np.sort(values[:live, 0]) == v].mean() for v in values[:live, 0]]) / by_rank.sum()
+    np.testing.assert_allclose(weights(values)[:live, 0], expected, atol=2e-6 * expected.max())
+
+
+def test_folding_stays_inside_and_unfolding_finds_the_nearest_preimage(x64):
+    lower, upper = np.array([-1, 0, -np.inf, -np.inf, 2]), np.array([3, np.inf, 5, np.inf, 2])
+    bounds = box.make_box(lower, upper, np.ones(5))
+    x = np.random.default_rng(0).normal(scale=30, size=(2000, 5))
+    folded = box.fold(bounds, x)
+    assert ((folded >= lower) & (folded <= upper)).all()
+    np.testing.assert_allclose(box.unfold(bounds, folded, x), x, atol=1e-7)
+    np.testing.assert_array_equal(box.fold(bounds, np.full(5, 2.0)), 2)

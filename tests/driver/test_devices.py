@@ -1,0 +1,81 @@
+"""Several devices and several processes, against one device."""
+
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from psajax import Result
+
+SWEEP = """
+import jax, numpy as np, psajax
+result = psajax.sweep(
+    lambda x, shift: psajax.functions.rastrigin(x - shift), [3, 4], 2, {"kappa": [0.5]}, runs=7,
+    run_args=(np.arange(7.0),), max_popsize=48, max_generations=12, history=True, dtype="float64", checkpoint=PATH,
+)
+assert result.x.shape == (1, 7, 2)
+"""
+WATCH_DEVICES = """
+from psajax.driver import devices
+used, work = set(), devices.DeviceEngine._work
+devices.DeviceEngine._work = lambda self, block, n: used.update(block.state.status.devices()) or work(self, block, n)
+"""
+SHARD_MAP = """
+import jax, jax.numpy as jnp, numpy as np, psajax
+from jax.sharding import Mesh, PartitionSpec
+jax.config.update("jax_enable_x64", True)
+es = psajax.PSACMAES(2, 96, restarts="auto")
+
+def run(key, shift):
+    state = es.init(key, [3, 4], 2, lower=-9)
+    state, _ = es.step(state, psajax.functions.rastrigin, psajax.Params.original())
+    return es.run(state, lambda x: psajax.functions.rastrigin(x - shift), psajax.Params.reformulated(), 10).mean
+
+arguments, runs = (jax.random.split(jax.random.key(0), 32), jnp.arange(32.0)), PartitionSpec("runs")
+sharded = jax.shard_map(jax.vmap(run), mesh=Mesh(jax.devices(), ("runs",)), in_specs=runs, out_specs=runs)
+means = jax.jit(sharded)(*arguments)
+assert len(means.devices()) == 2
+np.testing.assert_allclose(means[17], run(arguments[0][17], arguments[1][17]), rtol=1e-8)
+"""
+
+
+@pytest.fixture(scope="module")
+def on_one_device(tmp_path_factory):
+    path = tmp_path_factory.mktemp("one") / "one.npz"
+    exec(SWEEP, {"PATH": path})
+    return Result.load(path)
+
+
+def assert_close(path, expected):
+    result = Result.load(path)
+    np.testing.assert_array_equal(result.nfev, expected.nfev)
+    np.testing.assert_allclose(result.x, expected.x, rtol=1e-8)
+    np.testing.assert_allclose(result.history["mean"], expected.history["mean"], rtol=1e-8)
+
+
+def test_runs_spread_over_local_devices(python, tmp_path, on_one_device):
+    python("-c", f"PATH = 'two.npz'{WATCH_DEVICES}{SWEEP}assert len(used) == 2", JAX_NUM_CPU_DEVICES="2")
+    assert_close(tmp_path / "two.npz", on_one_device)
+
+
+def test_runs_spread_over_two_processes(environment, tmp_path, on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    join = "import jax; PATH = 'hosts.npz'; jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method='deactivate')"
+    processes = [
+        subprocess.Popen([sys.executable, "-c", join.format(address, rank) + SWEEP], env=environment, cwd=tmp_path)
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert_close(tmp_path / "hosts.npz", on_one_device)
+
+
+def test_the_step_works_under_shard_map(python):
+    assert python("-c", SHARD_MAP, JAX_NUM_CPU_DEVICES="2").returncode == 0
