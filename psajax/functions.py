@@ -38,4 +38,4 @@ def ellipsoid(x: Array) -> Array:
 
 def sector_sphere(x: Array) -> Array:
     """A sphere that is a million times steeper wherever a coordinate is negative."""
-    return jnp.sum(jnp.where(x < 0, 1e6, 1.0) * x**2)
+    return jnp.sum(jnp.where(x < 0, 1e6 * x**2, x**2))

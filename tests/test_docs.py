@@ -1,6 +1,8 @@
+import itertools
 import re
 import runpy
 
+import numpy as np
 import pytest
 
 
@@ -10,7 +12,18 @@ def example(root, name):
 
 def test_the_sunspot_fit_finds_the_solar_cycle(root):
     pytest.importorskip("statsmodels")
-    assert example(root, "sunspots")["main_period"] == pytest.approx(11, abs=0.1)
+    fit = example(root, "sunspots")
+    years, counts = fit["years"], fit["counts"]
+
+    def error(periods):
+        angle = 2 * np.pi * years[:, None] / periods
+        design = np.column_stack([np.ones(len(years)), np.sin(angle), np.cos(angle)])
+        return np.mean((design @ np.linalg.lstsq(design, counts)[0] - counts) ** 2)
+
+    # Given the periods the fit is linear, so a fine grid over them bounds the global minimum.
+    periods = 1 / np.linspace(1 / 20, 1 / 8, 150)
+    assert fit["result"].fun <= min(error(np.array(pair)) for pair in itertools.combinations(periods, 2))
+    assert 10.5 < fit["main_period"] < 11.5
 
 
 def test_the_policy_balances_the_pole(root):

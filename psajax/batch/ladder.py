@@ -61,6 +61,11 @@ def shared_block_lanes(structure: Structure, runs: int, workers: int) -> int:
     return block_lanes(structure, share)
 
 
+def steady_block_lanes(structure: Structure) -> int | None:
+    """For a CPU, one small block size for a series of batches: it compiles once, and a slow run holds few others up."""
+    return max(block_lanes(structure, 2**20) // 4, 1) if appetite() is _CPU else None
+
+
 def _capacities(structure: Structure, most: int) -> list[tuple[int, int]]:
     """Up to `most` pairs of a capacity and its tile's rows, smallest first."""
     tile_rows, largest = structure.min_popsize, structure.max_popsize

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core import draws, sampling
-from psajax.core.lanes import computed_once
+from psajax.core.lanes import computed_once, keep
 from psajax.core.sampling import Sampler, Tile
 from psajax.core.structure import Structure
 
@@ -44,7 +44,7 @@ class Told:
             for leaf, own in data.pairs()
         )
         x = jnp.moveaxis(x, -1, 0)
-        return sampling.adopt(structure, sampler, rows, x), jnp.where(jnp.isfinite(x).all(axis=0), values, jnp.inf)
+        return sampling.adopt(structure, sampler, rows, x), keep(jnp.isfinite(x).all(axis=0), values, jnp.inf)
 
 
 Evaluator = Objective | Told

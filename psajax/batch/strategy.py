@@ -20,7 +20,7 @@ from psajax.core import draws, sampling
 from psajax.core.constants import default_popsize
 from psajax.core.factorization import FACTORIZATIONS
 from psajax.core.lanes import lanes_first, lanes_last
-from psajax.core.params import UNLIMITED, Params
+from psajax.core.params import UNLIMITED, Params, cast_params
 from psajax.core.schemes import SCHEMES
 from psajax.core.start import initial_state
 from psajax.core.state import Info, Population, State
@@ -149,7 +149,7 @@ class PSACMAES:
 
     def tell(self, state: State, population: Population, fitness: ArrayLike, params: Params) -> tuple[State, Info]:
         """Learn from `population.x` and its `fitness [λmax]`. Masked rows are ignored."""
-        self._check(state, params)
+        params = self._checked(state, params)
         x, fitness = jnp.asarray(population.x), jnp.asarray(fitness)
         if x.shape != (self.max_popsize, self.dim):
             raise ValueError(f"population.x must have shape {(self.max_popsize, self.dim)}, not {x.shape}")
@@ -165,8 +165,9 @@ class PSACMAES:
         self, state: State, fun: Callable[..., ArrayLike], params: Params, *, noisy: bool = False
     ) -> tuple[State, Info]:
         """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell."""
-        self._check(state, params)
-        result: tuple[State, Info] = _step(self._structure, *traced_objective(fun, state.best_x, noisy), state, params)
+        params = self._checked(state, params)
+        objective, data = traced_objective(fun, state.best_x, state.key if noisy else None)
+        result: tuple[State, Info] = _step(self._structure, objective, data, state, params)
         return result
 
     def run(
@@ -179,10 +180,10 @@ class PSACMAES:
         noisy: bool = False,
     ) -> State:
         """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
-        self._check(state, params)
+        params = self._checked(state, params)
         if not checks.is_traced(max_generations):
             max_generations = np.int32(min(checks.whole("max_generations", max_generations, 0), UNLIMITED))
-        objective, data = traced_objective(fun, state.best_x, noisy)
+        objective, data = traced_objective(fun, state.best_x, state.key if noisy else None)
         result: State = _run(self._structure, objective, data, state, params, max_generations)
         return result
 
@@ -192,14 +193,18 @@ class PSACMAES:
             raise ValueError(f"{name} must {wanted}, not {value.shape}; for many runs use jax.vmap")
         return (jnp if checks.is_traced(value) else np).broadcast_to(value, (self.dim,))
 
-    def _check(self, state: State, params: Params | None = None) -> None:
+    def _check(self, state: State) -> None:
         if state.best_x.shape != (self.dim,):
             raise ValueError(
                 f"state must be one run of dimension {self.dim}, but its mean has shape {state.best_x.shape}; "
                 "for a batch, wrap the call in jax.vmap"
             )
+
+    def _checked(self, state: State, params: Params) -> Params:
+        self._check(state)
         if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
             raise ValueError("params holds a batch of settings; map over it with jax.vmap")
+        return cast_params(params, state.best_f.dtype)
 
 
 def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:

@@ -18,6 +18,7 @@ from jax import Array
 from psajax import checks
 from psajax.batch.fingerprint import fingerprint
 from psajax.batch.sources import Objective
+from psajax.core.draws import wrap_keys
 
 _REMEMBERED = 16
 
@@ -50,16 +51,21 @@ def key_type() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
+def _type_of(leaf: Any) -> Any:
+    """Under `shard_map`, an array's type also says over which mesh axes it varies."""
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+
+
 def trace(function: Callable[..., Array], examples: Any, owner: Any, setting: Any) -> tuple[Program, tuple[Array, ...]]:
     """Trace `function(*examples)`, which wraps the caller's `owner` in a way that the hashable `setting` fixes."""
     leaves, structure = jax.tree.flatten(examples)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    slot = (id(owner), setting, structure, types, jnp.result_type(float))
+    slot = (id(owner), setting, structure, tuple(map(_type_of, leaves)), jnp.result_type(float))
     known = _traces.get(slot)
     if known is not None and known.seen == fingerprint(owner, portable=False):
         return known.program, known.constants
 
-    traced = jax.make_jaxpr(function)(*jax.tree.unflatten(structure, types))
+    traced = jax.make_jaxpr(function)(*examples)
     constants = tuple(traced.consts)
     # The lowered text holds every literal and inner constant, but not which Python a callback runs.
     evaluate = jax.jit(lambda constants, leaves: jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
@@ -89,11 +95,12 @@ def one_value(value: Any) -> Array:
     return scalar.reshape(())
 
 
-def traced_objective(fun: Callable[..., Any], x: Array, noisy: bool) -> tuple[Objective, tuple[Array, ...]]:
-    """For the step's `fun(x)` or `fun(x, key)`."""
+def traced_objective(fun: Callable[..., Any], x: Array, key_words: Array | None) -> tuple[Objective, tuple[Array, ...]]:
+    """For the step's `fun(x)` or `fun(x, key)` if there is a key."""
+    noisy = key_words is not None
 
     def value(x: Array, key: Array | None) -> Array:
         return one_value(fun(x, key) if noisy else fun(x))
 
-    program, constants = trace(value, (x, key_type() if noisy else None), fun, "step")
+    program, constants = trace(value, (x, None if key_words is None else wrap_keys(key_words)), fun, "step")
     return Objective(program, noisy), constants

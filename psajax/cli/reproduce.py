@@ -31,10 +31,10 @@ class _Job:
         output.write_csv(self.folder / f"{stem}.csv", study.runs)
         self.tabulate(stem, study.summary, "_summary")
 
-    def draw(self, stem: str, content: Any) -> None:
+    def draw(self, stem: str, content: Any, suffix: str = "") -> None:
         from psajax.cli import figures
 
-        figures.save(getattr(figures, stem)(content), self.folder / f"{stem}.png")
+        figures.save(getattr(figures, stem)(content), self.folder / f"{stem}{suffix}.png")
 
 
 def _landscapes(job: _Job) -> None:
@@ -44,11 +44,8 @@ def _landscapes(job: _Job) -> None:
 def _forced(job: _Job) -> None:
     found = theory.forced_population(job.lab)
     job.tabulate("forced", found.summary)
-    for benchmark in job.lab.benchmarks:
-        from psajax.cli import figures
-
-        series = [row for row in found.series if row["function"] == benchmark.name]
-        figures.save(figures.forced(series), job.folder / f"forced_{benchmark.name}.png")
+    for (function,), series in output.grouped(found.series, "function").items():
+        job.draw("forced", series, f"_{function}")
 
 
 def _theorem1(job: _Job) -> None:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.lanes import keep
+
 
 class Box(NamedTuple):
     lower: Array
@@ -24,7 +26,7 @@ def make_box(lower: Array, upper: Array, deviation: Array) -> Box:
 
 def widest_deviation(lower: Array, upper: Array) -> Array:
     """A wider search would see only the mirror images of the box."""
-    return jnp.where(lower < upper, (upper - lower) / 3, jnp.inf)
+    return keep(lower < upper, (upper - lower) / 3, jnp.inf)
 
 
 def _vertices(box: Box) -> tuple[Array, Array, Array]:

@@ -90,5 +90,8 @@ def normal_quantile(u: Array) -> Array:
 
 def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:
     """JAX keys for `position [..., 1 or lanes]`, for the caller's own functions."""
-    words = jnp.stack(_words(key, stream, generation, position), axis=-1)
+    return wrap_keys(jnp.stack(_words(key, stream, generation, position), axis=-1))
+
+
+def wrap_keys(words: Any) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")

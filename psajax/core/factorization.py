@@ -80,7 +80,7 @@ class Symmetric(Cholesky):
         broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
         axes, lengths, _ = jnp.linalg.svd(lanes.lanes_first(jnp.where(broken, 1, factor)))
         axes, lengths = lanes.lanes_last((axes, lengths))
-        return jnp.where(broken, np.nan, lanes.gram(axes * lengths[None], axes))
+        return lanes.keep(~broken, lanes.gram(axes * lengths[None], axes), np.nan)
 
 
 class Diagonal(Cholesky):

@@ -6,7 +6,7 @@ from jax import Array
 from psajax.core import cma, correction, population, restarts, stopping
 from psajax.core.box import widest_deviation
 from psajax.core.constants import expected_norm
-from psajax.core.lanes import choose, computed_once
+from psajax.core.lanes import choose, computed_once, keep
 from psajax.core.params import Params
 from psajax.core.selection import Selection, Values
 from psajax.core.state import Branch, Info, Search, State
@@ -81,7 +81,7 @@ def _keep_in_range(structure: Structure, state: State, search: Search) -> tuple[
     rescaled = jnp.ones_like(search.sigma)
     if structure.equations.moves_scale:
         largest = jnp.max(deviations, axis=0)
-        rescaled = jnp.where(largest > _DRIFT, _DRIFT, jnp.where(largest < 1 / _DRIFT, 1 / _DRIFT, rescaled))
+        rescaled = keep(~(largest > _DRIFT), keep(~(largest < 1 / _DRIFT), rescaled, 1 / _DRIFT), _DRIFT)
     scale = (1 / rescaled)[None]
     if state.box is not None:
         scale *= jnp.minimum(1, widest_deviation(state.box.lower, state.box.upper) / (search.sigma * deviations))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -21,6 +22,11 @@ _BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees, with one condition per lane."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def keep(condition: Array, array: Array, otherwise: float) -> Array:
+    """`jnp.where` with a constant in the array's own dtype, so that a float32 program holds no float64."""
+    return jnp.where(condition, array, np.asarray(otherwise, array.dtype))
 
 
 def filled(like: Array, shape: tuple[int, ...], value: Any, dtype: Any = None) -> Array:

@@ -115,10 +115,12 @@ def make_params(
 
 def cast_params(params: Params, dtype: Any) -> Params:
     """Bring the numbers to a state's dtype, whatever `_replace` put there."""
-    whole = ("rule", "max_evals", "patience")
-    return Params(
-        *(
-            value if isinstance(value, Schedule) else jnp.asarray(value).astype(jnp.int32 if name in whole else dtype)
-            for name, value in zip(Params._fields, params, strict=True)
-        )
-    )
+
+    def cast(name: str, value: Any) -> Any:
+        if isinstance(value, Schedule):
+            return value
+        kind = np.int32 if name in ("rule", "max_evals", "patience") else dtype
+        with np.errstate(over="ignore"):
+            return value.astype(kind) if isinstance(value, jax.Array) else np.asarray(value).astype(kind)
+
+    return Params(*map(cast, Params._fields, params))

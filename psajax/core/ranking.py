@@ -24,7 +24,7 @@ _HALF_WORD = 16
 def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
     """Rank by comparing all pairs, which vectorises. There must be fewer than 2¹⁵ rivals."""
     height = min(tile_rows, _STRIP)
-    rivals = jnp.pad(rivals, ((0, -len(rivals) % height), (0, 0)), constant_values=jnp.nan)
+    rivals = jnp.pad(rivals, ((0, -len(rivals) % height), (0, 0)), constant_values=rivals.dtype.type(np.nan))
 
     def wins(values: Array, strip: Array) -> Array:
         strip = computed_once(strip)

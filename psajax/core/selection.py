@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.core import ranking
-from psajax.core.lanes import choose, computed_once, filled
+from psajax.core.lanes import choose, computed_once, filled, keep
 from psajax.core.sampling import Tile
 from psajax.core.structure import Structure
 
@@ -49,7 +49,7 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
         tile, values = source(rows)
         live = rows[:, None] < popsize
         # From here on +inf is a failed evaluation and NaN a masked row.
-        values = computed_once(jnp.where(live, jnp.where(jnp.isnan(values), jnp.inf, values), jnp.nan))
+        values = computed_once(keep(live, keep(~jnp.isnan(values), values, jnp.inf), jnp.nan))
         return _summarize(tile, values, live), (tile.z, tile.stretch, values)
 
     if tiles == 1:
@@ -82,7 +82,7 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
 
 def _summarize(tile: Tile, values: Array, live: Array) -> Values:
     n, rows, lanes = tile.x.shape
-    best = jnp.min(jnp.where(live, values, jnp.inf), axis=0)
+    best = jnp.min(keep(live, values, jnp.inf), axis=0)
     row = jnp.arange(rows, dtype=values.dtype)[:, None]  # XLA reduces floats faster than integers
     best_row = jnp.min(jnp.where(values == best, row, rows - 1), axis=0).astype(jnp.int32)
     # A flat index, because a gather along one axis makes XLA transpose the whole tile.
@@ -90,7 +90,7 @@ def _summarize(tile: Tile, values: Array, live: Array) -> Values:
     return Values(
         best_x=tile.x.reshape(-1).at[first_row + best_row * lanes].get(mode="clip"),
         best=best,
-        worst=jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf), axis=0),
+        worst=jnp.max(keep(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
         tally=None if tile.tally is None else jnp.sum(jnp.where(live, tile.tally, 0), axis=0, dtype=jnp.int32),
     )

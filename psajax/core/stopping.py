@@ -16,6 +16,7 @@ STILL_GENERATIONS = 10
 BLIND_GENERATIONS = 12
 _NARROWEST = 1e-25  # of the start; a cusp such as Schaffer's still needs 1e-20 to reach f = 1e-8
 _WIDEST = 1e12
+_ROUNDING = 1e-13  # what an objective computed in float64 typically loses
 RUNNING = int(Status.RUNNING)
 
 
@@ -24,6 +25,7 @@ class Shape(NamedTuple):
 
     width: Array  # the widest coordinate that is free to move
     resolved: Array  # no coordinate can move by more than its rounding
+    pinched: Array  # an oblique direction is as thin as rounding: the search can only creep along a ridge
     singular: Array
     finite: Array
 
@@ -43,18 +45,22 @@ def measure(structure: Structure, state: State, search: Search, deviations: Arra
     widest = jnp.max(jnp.where(free, relative, 0), axis=0)
     floor = jnp.maximum(eps * jnp.abs(search.mean), _NARROWEST * state.x_scale)
     collapsed = (conditional < 64 * eps * deviations) | (relative < eps**1.5 * widest)
-    # One reduction carries the three tests.
+    pinched = (search.sigma * conditional < max(eps, _ROUNDING) * jnp.abs(search.mean)) & (
+        100 * conditional < deviations
+    )
+    # One reduction carries the four tests.
     flags = (
         (free & (search.sigma * deviations > floor)).astype(jnp.int32)
         | (free & collapsed).astype(jnp.int32) << 1
         | (~jnp.isfinite(search.mean + search.sigma * deviations + search.p_c)).astype(jnp.int32) << 2
+        | (free & pinched).astype(jnp.int32) << 3
     )
     flags = jnp.bitwise_or.reduce(flags, axis=0)
-    return Shape(search.sigma * widest, flags & 1 == 0, flags & 2 != 0, flags & 4 == 0)
+    return Shape(search.sigma * widest, flags & 1 == 0, flags & 8 != 0, flags & 2 != 0, flags & 4 == 0)
 
 
 def value_tolerance(value: Array, params: Params) -> Array:
-    rounding = max(32 * float(jnp.finfo(value.dtype).eps), 1e-13)
+    rounding = max(32 * float(jnp.finfo(value.dtype).eps), _ROUNDING)
     return jnp.maximum(params.ftol, rounding) * jnp.abs(value)
 
 
@@ -76,18 +82,19 @@ def search_verdict(structure: Structure, search: Search, values: Values, shape: 
     ]
     if not structure.equations.stops_on_convergence:
         return first_that_holds(broken)
+    degenerate = shape.singular | shape.pinched
     still = search.still >= STILL_GENERATIONS
-    narrow = shape.width <= float(jnp.finfo(values.best.dtype).eps) ** 0.25
+    eps = float(jnp.finfo(values.best.dtype).eps)
     return first_that_holds(
         [
             *broken,
             (~saw_values, Status.RUNNING),
             (shape.width > _WIDEST, Status.DIVERGED),
-            (still & ~narrow & (values.worst == values.best), Status.FLAT_FITNESS),
+            (still & (shape.width > eps**0.25) & (values.worst == values.best), Status.FLAT_FITNESS),
             (still, Status.FTOL),
-            (shape.resolved | (shape.width <= params.xtol), Status.XTOL),
-            (shape.singular & (shape.width > 1e3), Status.DIVERGED),
-            (shape.singular, Status.ILL_CONDITIONED),
+            (shape.resolved | (shape.pinched & (shape.width <= eps**0.5)) | (shape.width <= params.xtol), Status.XTOL),
+            (degenerate & (shape.width > 1e3), Status.DIVERGED),
+            (degenerate, Status.ILL_CONDITIONED),
         ]
     )
 

@@ -30,7 +30,7 @@ from psajax.driver.engine import ROUND_SECONDS, Standing, compiler_options, join
 from psajax.driver.history import Columns, History
 
 _PAGES = 64  # generations of history per call
-_LANES_WORTH_A_THREAD = 32
+_FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
 
 
 def segment(
@@ -85,10 +85,10 @@ class DeviceEngine:
         max_generations: int = UNLIMITED,
         record: loop.Recorder | None = None,
         earlier: Columns | None = None,
+        lanes: int | None = None,
     ) -> None:
         """`state` and `params` have a leading axis of runs. Shorter per-run `data` repeat."""
         self._runs = runs = len(state.status)
-        self._call = functools.partial(_compiled_segment(runs < _LANES_WORTH_A_THREAD), structure, objective, record)
         self._max_generations = max_generations
         self._x64 = jnp.result_type(float) == np.float64
         self._history = None if record is None else History(runs)
@@ -100,10 +100,11 @@ class DeviceEngine:
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices()[: -(-runs // self._processes)]
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu":
-            self._threads = max(self._threads, min(_cores(), runs // _LANES_WORTH_A_THREAD))
+            self._threads = max(self._threads, min(_cores(), runs // (lanes or _FEW_LANES)))
         # Every process must cut the batch alike, whatever its own hardware.
         ways = self._threads if self._processes == 1 else jax.device_count()
-        lanes = ladder.shared_block_lanes(structure, runs, ways)
+        lanes = lanes or ladder.shared_block_lanes(structure, runs, ways)
+        self._call = functools.partial(_compiled_segment(lanes < _FEW_LANES), structure, objective, record)
         own = -(-runs // (lanes * self._processes))
         first = own * jax.process_index() if self._processes > 1 else 0
 

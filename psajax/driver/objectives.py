@@ -16,8 +16,8 @@ from psajax import checks
 from psajax.batch.fingerprint import fingerprint
 from psajax.batch.sources import Data, Objective
 from psajax.batch.tracing import key_type, one_value, trace
+from psajax.core.draws import wrap_keys
 from psajax.driver.problem import Problem
-from psajax.driver.starts import wrap_keys
 
 
 def _arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

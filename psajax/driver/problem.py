@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.batch.fingerprint import fingerprint
 from psajax.batch.strategy import PSACMAES
+from psajax.core.draws import wrap_keys
 from psajax.core.params import UNLIMITED, Params, make_params
 from psajax.core.state import State
 from psajax.driver import memory, methods, starts
@@ -182,6 +183,6 @@ def _init_runs(es: PSACMAES, per_run: tuple[Array, Array, Array], shared: Any) -
     lower, upper = bounds or (None, None)
 
     def init(key: Array, mean: Array, scale: Array) -> State:
-        return es.init(starts.wrap_keys(key), mean, scale * sigma, cov=cov, lower=lower, upper=upper, inject=injected)
+        return es.init(wrap_keys(key), mean, scale * sigma, cov=cov, lower=lower, upper=upper, inject=injected)
 
     return jax.vmap(init)(*per_run)

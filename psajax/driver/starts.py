@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.batch.fingerprint import fingerprint
 from psajax.batch.tracing import Program, key_type, trace
+from psajax.core.draws import wrap_keys
 from psajax.driver.space import Space, Tree, as_point
 
 
@@ -59,11 +60,6 @@ def run_keys(seed: Any, runs: int) -> tuple[NDArray[np.uint32], NDArray[np.uint3
     raw = np.random.PCG64(seed_words(seed)).random_raw(2 * runs).reshape(runs, 2)
     words = np.stack([raw >> np.uint64(32), raw], axis=-1).astype(np.uint32)
     return words[:, 0], words[:, 1]
-
-
-def wrap_keys(words: Any) -> Array:
-    keys: Array = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return keys
 
 
 @functools.partial(jax.jit, static_argnums=0)

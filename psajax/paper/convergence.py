@@ -13,6 +13,7 @@ from psajax.paper.theory import Curves
 TARGET = 1e-8
 EVALUATIONS_PER_DIMENSION = 40_000
 
+_THINNING = {5: 2, 10: 4, 20: 16}  # the slowest run of a block sets its time
 _STANDARD = EQUATIONS["standard"]
 _METHODS = {
     "original": Cell(_STANDARD, "original"),
@@ -51,7 +52,7 @@ def to_convergence(lab: Lab, dims: Sequence[int]) -> Study:
     """One search each, no box. Dear cells get fewer runs: printed ones spend most of their budget at λmax."""
     study = Study([], [])
     for dim in dims:
-        runs, budget = lab.runs if dim <= 10 else lab.runs // 4, EVALUATIONS_PER_DIMENSION * dim
+        runs, budget = lab.runs // _THINNING.get(dim, 1), EVALUATIONS_PER_DIMENSION * dim
         for benchmark in BENCHMARKS.values():
             _add(study, _lab_for(lab, dim, runs), benchmark, "standard", list(_METHODS), TARGET, budget)
         for benchmark in lab.benchmarks:

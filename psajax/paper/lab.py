@@ -14,8 +14,10 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from psajax import functions
+from psajax.batch import ladder
 from psajax.batch.sources import Data, Objective
 from psajax.batch.tracing import one_value, trace
+from psajax.core.draws import wrap_keys
 from psajax.core.params import UNLIMITED, make_params
 from psajax.core.state import Info, Role, State
 from psajax.driver import history, memory
@@ -24,7 +26,7 @@ from psajax.driver.history import Columns
 from psajax.driver.methods import RULES
 from psajax.driver.problem import precision
 from psajax.driver.progress import progress_bar
-from psajax.driver.starts import run_keys, wrap_keys
+from psajax.driver.starts import run_keys
 from psajax.paper import published
 from psajax.paper.equations import Fence, PrintedEquations, PrintedPSACMAES, Shift, Variant
 
@@ -160,6 +162,7 @@ class Lab:
                 params,
                 generations,
                 _record if keeps_history else None,
+                lanes=ladder.steady_block_lanes(structure),
             )
             with engine.open(), progress_bar(None, params.max_evals, generations, benchmark.name) as show:
                 start = time.perf_counter()

@@ -24,10 +24,7 @@ def test_the_step_and_the_loop_lower_cleanly(x64, monkeypatch, platform, es):
         return es.run(state, rastrigin, params, 100).best_f
 
     def batch(keys, kappa):
-        return jax.vmap(program, (0, None))(keys, jax.tree.map(float32_or_int, Params.reformulated(kappa)))
-
-    def float32_or_int(leaf):
-        return leaf.astype("float32") if leaf.dtype.kind == "f" else leaf
+        return jax.vmap(program, (0, None))(keys, Params.reformulated(kappa))
 
     arguments = jax.ShapeDtypeStruct((777, 2), "uint32"), jax.ShapeDtypeStruct((), "float32")
     text = jax.export.export(jax.jit(batch), platforms=[platform])(*arguments).mlir_module()

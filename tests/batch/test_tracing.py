@@ -13,12 +13,12 @@ def shifted(x):
 
 
 def value(fun):
-    objective, data = traced_objective(fun, X, False)
+    objective, data = traced_objective(fun, X, None)
     return objective.function(X, None, data)
 
 
 def test_new_lambdas_with_one_program_are_equal_and_other_programs_are_not():
-    first, second, third = (traced_objective(lambda x, c=c: jnp.sum(x * c), X, False)[0] for c in (2.0, 2.0, 2.5))
+    first, second, third = (traced_objective(lambda x, c=c: jnp.sum(x * c), X, None)[0] for c in (2.0, 2.0, 2.5))
     assert first == second != third
 
 
@@ -26,7 +26,7 @@ def test_constants_of_an_inner_jit_tell_programs_apart():
     def make(table):
         return jax.jit(lambda x: jnp.sum(x * table))
 
-    first, second = (traced_objective(make(np.array(table, np.float32)), X, False) for table in ([1, 2], [1, 3]))
+    first, second = (traced_objective(make(np.array(table, np.float32)), X, None) for table in ([1, 2], [1, 3]))
     assert first[0] != second[0] or not np.array_equal(first[1], second[1])
 
 

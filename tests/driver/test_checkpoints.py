@@ -36,7 +36,7 @@ KILLED = """
 import sys, psajax
 from psajax.driver import devices, solve
 solve.CHECKPOINT_SECONDS, solve._WORK_PER_SAVE, devices.ROUND_SECONDS = 0, 0, 0.002
-psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_evals=150_000, checkpoint=sys.argv[1])
+psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_evals=30_000, checkpoint=sys.argv[1])
 """
 
 

@@ -64,7 +64,11 @@ def test_runs_spread_over_two_processes(environment, tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    join = "import jax; PATH = 'hosts.npz'; jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method='deactivate')"
+    join = """
+import jax
+PATH = "hosts.npz"
+jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method="deactivate")
+"""
     processes = [
         subprocess.Popen([sys.executable, "-c", join.format(address, rank) + SWEEP], env=environment, cwd=tmp_path)
         for rank in range(2)

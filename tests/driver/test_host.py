@@ -127,8 +127,18 @@ def test_hopeless_functions_get_a_named_stop_and_a_finite_state(method, fun, sta
 
 
 def test_a_ridge_too_sharp_for_the_dtype_is_named():
-    result = solve(lambda x: abs(x[0] - x[1]) + abs(x[2]), (1e-3, 0, 0), dtype="float32", method="cma")
-    assert result.status == Status.ILL_CONDITIONED
+    def ridge(x):
+        return 1e12 * (x[0] - x[1]) ** 2 + (x[0] + x[1] - 100) ** 2 + x[2] ** 2
+
+    assert solve(ridge, dtype="float32", method="cma").status == Status.ILL_CONDITIONED
+    assert solve(ridge, method="cma").success
+
+
+def test_a_search_that_can_only_creep_along_a_ridge_ends():
+    def cusp(x):
+        return abs(x[0] - 1.1 * x[1]) ** 0.2 + (x[0] + x[1] - 100) ** 2 + x[2] ** 2
+
+    assert solve(cusp, method="cma", max_evals=50_000).status in (Status.XTOL, Status.ILL_CONDITIONED)
 
 
 def test_workers_change_no_result():

@@ -20,10 +20,8 @@ def random_start(key):
 
 
 def test_importing_and_float64_runs_change_no_jax_setting(python):
-    python(
-        "-c",
-        "import jax; before = dict(jax.config.values); import psajax; assert before.items() <= jax.config.values.items()",
-    )
+    settings = "jax.config.values.items()"
+    python("-c", f"import jax; before = dict({settings}); import psajax; assert before.items() <= {settings}")
     assert minimize(sphere, [1, 2], 1, "cma", dtype="float64").x.dtype == np.float64
     assert jnp.zeros(1).dtype == np.float32
 

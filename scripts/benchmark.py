@@ -1,0 +1,79 @@
+"""Speed against the peers, in one run. Install the `peers` extra and keep the machine idle. It runs on a GPU as is."""
+
+import os
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from speed import studies
+from speed.contenders import installed
+from speed.timing import Row
+
+from psajax import checks
+from psajax.cli import Parser, output
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        studies.masking,
+        studies.peers,
+        studies.adapting,
+        studies.solving,
+        studies.scaling,
+        studies.cold,
+        studies.host,
+    )
+}
+_NEED_PYCMA = ("solving", "host")
+
+
+def _ratios(rows: Sequence[Row]) -> list[Row]:
+    summary = []
+    for (dtype, name), cells in output.grouped(rows, "dtype", "contender").items():
+        ratios = np.array([row["time_over_psajax"] for row in cells])
+        if name.endswith("floor"):
+            measure, ratios = f"time over the {name}", 1 / ratios
+        else:
+            measure = f"speed over {name}"
+        by_cell = {row["cell"]: ratio for row, ratio in zip(cells, ratios, strict=True)}
+        if name != "psajax":
+            summary.append(
+                {"dtype": dtype, "measure": measure} | by_cell | {"geometric_mean": np.exp(np.log(ratios).mean())}
+            )
+    return summary
+
+
+def main() -> None:
+    parser = Parser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--out", default="results/benchmark", metavar="DIR")
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny batches, to see that it runs; the times mean nothing"
+    )
+    flags = parser.parse_args()
+    try:
+        parts = [checks.one_of("part", part, PARTS) for part in flags.parts] or list(PARTS)
+        folder = output.output_folder(flags.out)
+    except ValueError as error:
+        parser.error(str(error))
+    # Some parts start a second process, which needs its share of a GPU and must compile for itself.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    jax.config.update("jax_enable_compilation_cache", False)
+
+    output.write_settings(folder, {"parts": parts, "quick": flags.quick})
+    print(f"JAX {jax.__version__} on {output.device_name()}")
+    for part in parts:
+        print(f"\n{part}: {PARTS[part].__doc__}", flush=True)
+        if part in _NEED_PYCMA and not installed("cma"):
+            print('skipped: pip install ".[peers]"')
+            continue
+        rows = list(PARTS[part](0.002 if flags.quick else 1))
+        output.write_csv(folder / f"{part}.csv", rows)
+        print(output.table(rows), flush=True)
+        if part == "peers":
+            print(f"\n{output.table(_ratios(rows))}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+import csv
+import importlib
+
+import pytest
+
+
+@pytest.fixture
+def report(root, monkeypatch):
+    pytest.importorskip("ioh")
+    monkeypatch.syspath_prepend(root / "scripts")
+    return importlib.import_module("bbob.report")
+
+
+def test_the_expected_running_time_charges_failures_to_the_successes(report):
+    trials = [{"hits": [100] * 46 + [150] * 5, "evaluations": 160}, {"hits": [5] * 45, "evaluations": 1000}]
+    row = report.expected_running_time(trials)
+    assert (row["solved"], row["ert"], row["low"], row["high"]) == (1, 1100, 100, float("inf"))
+
+
+def test_the_bbob_benchmark_goes_on_where_it_stopped(report, python, root, tmp_path):
+    flags = ["--algorithms", "auto", "--functions", "1", "--dims", "2", "--budget", "500", "--jobs", "1", "--out", "bbob", "--instances", "1"]
+    log = tmp_path / "bbob" / "trials.jsonl"
+    log.parent.mkdir()
+    earlier = (
+        '{"algorithm": "auto", "function": 1, "dim": 2, "instance": 1, "budget": 1000, "evaluations": 9000, "hits": []}'
+    )
+    log.write_text(earlier + '\n{"algorithm": "au')
+    python(root / "scripts" / "benchmark_bbob.py", *flags, 3)
+    (row,) = csv.DictReader((log.parent / "ert.csv").read_text().splitlines())
+    assert (row["trials"], row["solved"]) == ("3", "2")
+    assert 4500 < float(row["ert"]) < 5000
+
+
+def test_the_speed_benchmark_runs(python, root, tmp_path):
+    python(root / "scripts" / "benchmark.py", "masking", "--quick", "--out", "speed")
+    (row,) = csv.DictReader((tmp_path / "speed" / "masking.csv").read_text().splitlines())
+    assert float(row["rows_per_live_row"]) >= 1
