@@ -140,19 +140,16 @@ class DeviceEngine:
         active = [block for block in self._blocks if block.standing.active(self._max_generations).any()]
         seconds = max(ROUND_SECONDS * min(1, self._threads / max(len(active), 1)), ROUND_SECONDS / 8)
 
-        def paced(block: _Block) -> Any:
+        def paced(block: _Block) -> None:
             start = time.monotonic()
             if start > deadline and block.standing.generation.any():
-                return None
+                return
             generations = min(int(block.generations), UNLIMITED if self._history is None else _PAGES)
-            made, spent, pages = self._work(block, 1 if one_generation else generations)
+            made, spent = self._work(block, 1 if one_generation else generations)
             growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
             block.generations, block.allowance = max(1, made * growth), max(1, spent * growth)
-            return pages
 
-        for block, pages in zip(active, self._each(paced, active), strict=False):
-            if self._history is not None and pages is not None:
-                self._history.add(block.runs, pages)
+        self._each(paced, active)
 
     def finish(self, show: Callable[[Standing], None] = lambda _: None) -> None:
         """Advance until no run can go on."""
@@ -160,17 +157,18 @@ class DeviceEngine:
             show(standing)
             self.advance()
 
-    def _each(self, work: Any, blocks: list[_Block]) -> list[Any]:
-        return list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
+    def _each(self, work: Any, blocks: list[_Block]) -> None:
+        list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
 
-    def _work(self, block: _Block, generations: int) -> tuple[int, float, Any]:
+    def _work(self, block: _Block, generations: int) -> tuple[int, float]:
         limits = np.int32(generations), np.float32(block.allowance), np.int32(self._max_generations)
         with jax.enable_x64(self._x64):
             state, made, spent, pages = self._call(block.state, block.params, block.data, limits)
         standing = Standing(*map(np.asarray, (state.status, state.generation, state.evaluations)))
-        pages = jax.tree.map(lambda column: np.asarray(column)[: int(made)], pages)
+        if self._history is not None and generations:
+            self._history.add(block.runs, jax.tree.map(lambda column: np.asarray(column)[: int(made)], pages))
         block.state, block.standing = state, standing
-        return int(made), float(spent), pages
+        return int(made), float(spent)
 
     def _of_all_processes(self, tree: Any) -> Any:
         """With a new leading axis of processes."""

@@ -46,19 +46,17 @@ def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
 
 
 class History:
-    """Collects pages from blocks that advance at their own pace."""
+    """Collects pages from blocks that advance at their own pace, on any thread."""
 
     def __init__(self, runs: int) -> None:
         self._runs = runs
         self._entries: list[tuple[NDArray[Any], Columns]] = []
-        self.generations = 0
 
     def add(self, runs: NDArray[Any], pages: Columns) -> None:
         """`pages` are `[generations, ..., lanes]` and hold at least `generation` and `popsize`."""
         live = pages["popsize"] > 0
         rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in pages.items()}
         self._entries.append((np.broadcast_to(runs, live.shape)[live], rows))
-        self.generations = max(self.generations, int(rows["generation"].max(initial=0)))
 
     def extend(self, earlier: Columns) -> None:
         self.add(np.arange(self._runs), {name: np.moveaxis(column, 0, -1) for name, column in earlier.items()})
@@ -73,9 +71,9 @@ class History:
                 (np.concatenate(runs), {name: np.concatenate([r[name] for r in rows]) for name in rows[0]})
             ]
         run, entries = self._entries[0]
-        dense = {}
+        dense, generations = {}, generations or int(entries["generation"].max(initial=0))
         for name, column in entries.items():
-            shape = (self._runs, generations or self.generations, *column.shape[1:])
+            shape = (self._runs, generations, *column.shape[1:])
             dense[name] = np.full(shape, np.nan if column.dtype.kind == "f" else 0, column.dtype)
             dense[name][run, entries["generation"] - 1] = column
         last = np.maximum.accumulate(np.maximum(dense["generation"] - 1, 0), axis=1)

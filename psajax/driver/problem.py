@@ -65,6 +65,7 @@ class Problem:
         self._means = self._first_means(start_keys)
         self._sigma = self.space.tree.per_coordinate("sigma0", request.sigma0, above=0)[self.space.free]
         self._cov, self._injected = self._first_cov(), self._injected_points()
+        self.identity = self._identity()
 
     def first_state(self) -> State:
         """NumPy arrays with a leading axis of runs."""
@@ -79,8 +80,7 @@ class Problem:
         state: State = jax.device_get(_init_runs(self.es, per_run, shared))
         return state
 
-    @functools.cached_property
-    def identity(self) -> dict[str, str]:
+    def _identity(self) -> dict[str, str]:
         """A digest of each argument that a resumed search must share. Budgets and the target may change."""
         request, structure = self.request, self.structure
         numbers = [np.asarray(self.params._asdict()[name]).ravel()[:: self.seeds] for name in ("rule", "alpha", "beta")]

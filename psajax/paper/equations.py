@@ -7,6 +7,7 @@ import dataclasses
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -107,12 +108,12 @@ def _shifted_rho(variant: Variant, mean: Array, sigma: Array, constants: Constan
     return rho
 
 
+@jax.tree_util.register_static
 class PrintedPSACMAES(PSACMAES):
     """`PSACMAES` with the equations as the paper prints them. It is for study: it optimises poorly.
 
     `init` turns all three switches on; `switch` sets them, also under `vmap`.
 
-    >>> import jax
     >>> es = PrintedPSACMAES(dim=2)
     >>> state = es.switch(es.init(jax.random.key(0), jnp.ones(2), 2.0), fisher=False)
     """

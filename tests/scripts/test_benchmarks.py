@@ -1,5 +1,6 @@
 import csv
 import importlib
+import json
 
 import pytest
 
@@ -18,13 +19,26 @@ def test_the_expected_running_time_charges_failures_to_the_successes(report):
 
 
 def test_the_bbob_benchmark_goes_on_where_it_stopped(report, python, root, tmp_path):
-    flags = ["--algorithms", "auto", "--functions", "1", "--dims", "2", "--budget", "500", "--jobs", "1", "--out", "bbob", "--instances", "1"]
+    flags = [
+        "--algorithms",
+        "auto",
+        "--functions",
+        "1",
+        "--dims",
+        "2",
+        "--budget",
+        "500",
+        "--jobs",
+        "1",
+        "--out",
+        "bbob",
+        "--instances",
+        "1",
+    ]
     log = tmp_path / "bbob" / "trials.jsonl"
     log.parent.mkdir()
-    earlier = (
-        '{"algorithm": "auto", "function": 1, "dim": 2, "instance": 1, "budget": 1000, "evaluations": 9000, "hits": []}'
-    )
-    log.write_text(earlier + '\n{"algorithm": "au')
+    trial = {"algorithm": "auto", "function": 1, "dim": 2, "instance": 1, "budget": 1000}
+    log.write_text(json.dumps(trial | {"evaluations": 9000, "hits": []}) + '\n{"algorithm": "au')
     python(root / "scripts" / "benchmark_bbob.py", *flags, 3)
     (row,) = csv.DictReader((log.parent / "ert.csv").read_text().splitlines())
     assert (row["trials"], row["solved"]) == ("3", "2")
