@@ -92,7 +92,7 @@ def forced(series: Sequence[Row]) -> Figure:
         curves = row["curves"]
         _draw_band(axes[top, column], curves["sigma"], x=curves["popsize"], **style)
         _draw_band(axes[top + 1, column], curves["sigma_change"], **style)
-        axes[top, column].set(title=f"{row['equations']}, λ {row['schedule']}", xlabel="λ", ylabel="σ", yscale="log")
+        axes[top, column].set(title=f"{row['equations']}, λ {row['schedule']}", xlabel="λ", ylabel="σ")
         axes[top, column].xaxis.set_inverted(row["schedule"].startswith("down"))
         axes[top + 1, column].set(xlabel="generation", ylabel="Δσ")
     return _legend(figure)

@@ -23,6 +23,7 @@ READINGS: dict[str, dict[str, Any]] = {
     "shift: none, only the scale": {"shift": Shift.NONE},
     "shift without the scale": {"scaled_by_sigma": False},
     "sigma0: the whole interval": {"sigma_factor": 2.0},
+    "start anywhere in the box": {"starts_in_box": True},
 }
 
 

@@ -85,6 +85,7 @@ class Cell:
     shift: Shift = Shift.MEAN
     scaled_by_sigma: bool = True
     sigma_factor: float = 1.0
+    starts_in_box: bool = False  # anywhere in it, not only in the start interval
     forced: tuple[int, ...] = ()
 
 
@@ -195,7 +196,11 @@ class Lab:
             fence=fence if fenced else None,
             forced=forced if forced.size else None,
         )
+        mean: Any = state.search.mean
+        if (widened := each(lambda cell: cell.starts_in_box, bool)).any():
+            mean = np.where(widened[:, None], np.interp(mean, benchmark.start, benchmark.box), mean).astype(self.dtype)
         search = state.search._replace(
+            mean=mean,
             sigma=state.sigma * each(lambda cell: cell.sigma_factor),
             role=each(lambda cell: Role.LOCAL if cell.fixed_population else Role.GLOBAL, np.int32),
         )
