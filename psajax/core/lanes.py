@@ -35,7 +35,12 @@ def filled(like: Array, shape: tuple[int, ...], value: Any, dtype: Any = None) -
 
 
 def computed_once(tree: Tree) -> Tree:
-    """Stop XLA from fusing a costly producer into each of its consumers."""
+    """Stop XLA's CPU compiler from fusing a costly producer into each of its consumers.
+
+    An accelerator's compiler weighs that cost itself, and would pay for a barrier with a kernel launch.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
     if not _BARRIERS_STOP_FUSION:
         # Older XLA drops barriers before it fuses, but it never repeats a division.
         tree = jax.tree.map(_divided_by_hidden_one, tree)

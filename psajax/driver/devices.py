@@ -31,6 +31,7 @@ from psajax.driver.history import Columns, History
 
 _PAGES = 64  # generations of history per call
 _FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
+_SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
 
 
 def segment(
@@ -55,8 +56,8 @@ def segment(
 
 
 @functools.cache
-def _compiled_segment(few_runs: bool) -> Any:
-    return jax.jit(segment, static_argnums=(0, 1, 2), compiler_options=compiler_options(few_runs))
+def _compiled_segment(small_job: bool) -> Any:
+    return jax.jit(segment, static_argnums=(0, 1, 2), compiler_options=compiler_options(small_job))
 
 
 @dataclasses.dataclass
@@ -103,8 +104,9 @@ class DeviceEngine:
             self._threads = max(self._threads, min(_cores(), runs // (lanes or _FEW_LANES)))
         # Every process must cut the batch alike, whatever its own hardware.
         ways = self._threads if self._processes == 1 else jax.device_count()
+        small = lanes is None and runs * ladder.matrix_entries(structure) <= _SMALL_JOB
         lanes = lanes or ladder.shared_block_lanes(structure, runs, ways)
-        self._call = functools.partial(_compiled_segment(lanes < _FEW_LANES), structure, objective, record)
+        self._call = functools.partial(_compiled_segment(small or lanes < _FEW_LANES), structure, objective, record)
         own = -(-runs // (lanes * self._processes))
         first = own * jax.process_index() if self._processes > 1 else 0
 

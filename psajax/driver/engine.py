@@ -30,13 +30,13 @@ def joined(parts: list[Any]) -> Any:
 
 
 @functools.cache
-def compiler_options(few_runs: bool) -> dict[str, Any]:
+def compiler_options(small_job: bool) -> dict[str, Any]:
     """For a CPU, those that this XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
     # LLVM holds AVX-512 back by default; other CPUs ignore the hint.
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if few_runs:
+    if small_job:
         # The older emitters compile about twice as fast and run slower, which suits a small job.
         wanted["xla_cpu_use_fusion_emitters"] = False
     nothing = jax.jit(lambda: None).lower()

@@ -65,7 +65,7 @@ def _geometric_means(summary: Sequence[Row]) -> list[Row]:
     rows = []
     for (dim, algorithm), cells in grouped(summary, "dim", "algorithm").items():
         ratios = {row["function"]: row["ert"] / row["published_bipop"] for row in cells if row["published_bipop"]}
-        groups = {**GROUPS, "all run and published": tuple(ratios)}
+        groups = {**GROUPS, "all with a published figure": tuple(ratios)}
         means = {
             name: np.exp(np.mean([np.log(ratios[f]) for f in functions]))
             if ratios and set(functions) <= set(ratios)

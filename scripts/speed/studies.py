@@ -43,7 +43,8 @@ def masking(scale: float) -> Iterator[Row]:
             rows.append(batch.size)
             return batch
 
-        return rastrigin(x) + 0 * jax.pure_callback(note, x[0], x[0], vmap_method="expand_dims")
+        first = x[0].astype(jnp.float32)  # the callback's thread is not in 64-bit mode
+        return rastrigin(x) + 0 * jax.pure_callback(note, first, first, vmap_method="expand_dims")
 
     def full_buffer(states: State) -> State:
         """The same step with one rung and one tile: every run computes all λmax rows."""

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import pytest
 
 from psajax import PSACMAES, Params
-from psajax.batch import ladder
 from psajax.functions import rastrigin
 
 
@@ -16,7 +15,7 @@ from psajax.functions import rastrigin
     "es", [PSACMAES(10, active=True, restarts="auto"), PSACMAES(40), PSACMAES(40, 99, "diagonal")], ids=repr
 )
 def test_the_step_and_the_loop_lower_cleanly(x64, monkeypatch, platform, es):
-    monkeypatch.setattr(ladder, "appetite", lambda: ladder._ACCELERATOR)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if platform == "cuda" else platform)
 
     def program(key, params):
         state = es.init(jax.random.wrap_key_data(key), jnp.ones(es.dim, jnp.float32), 1, lower=-5, upper=5)
