@@ -101,7 +101,7 @@ class DeviceEngine:
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices()[: -(-runs // self._processes)]
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu":
-            self._threads = max(self._threads, min(_cores(), runs // (lanes or _FEW_LANES)))
+            self._threads = max(self._threads, min(_cores(), -(-runs // lanes) if lanes else runs // _FEW_LANES))
         # Every process must cut the batch alike, whatever its own hardware.
         ways = self._threads if self._processes == 1 else jax.device_count()
         small = lanes is None and runs * ladder.matrix_entries(structure) <= _SMALL_JOB

@@ -13,7 +13,7 @@ from psajax.paper.theory import Curves
 TARGET = 1e-8
 EVALUATIONS_PER_DIMENSION = 40_000
 
-_THINNING = {5: 2, 10: 4, 20: 16}  # the slowest run of a block sets its time
+_THINNING = {5: 2, 10: 8, 20: 25}  # the slowest run of a block sets its time
 _STANDARD = EQUATIONS["standard"]
 _METHODS = {
     "original": Cell(_STANDARD, "original"),
@@ -55,9 +55,15 @@ def to_convergence(lab: Lab, dims: Sequence[int]) -> Study:
         runs, budget = lab.runs // _THINNING.get(dim, 1), EVALUATIONS_PER_DIMENSION * dim
         for benchmark in BENCHMARKS.values():
             _add(study, _lab_for(lab, dim, runs), benchmark, "standard", list(_METHODS), TARGET, budget)
-        for benchmark in lab.benchmarks:
+        for benchmark in lab.benchmarks if dim <= 10 else ():
             _add(
-                study, _lab_for(lab, dim, runs // 2), benchmark, "printed", ("original", "reformulated"), TARGET, budget
+                study,
+                _lab_for(lab, dim, lab.runs // (6 * dim)),
+                benchmark,
+                "printed",
+                ("original", "reformulated"),
+                TARGET,
+                budget,
             )
     return study
 
@@ -67,7 +73,7 @@ def sector_sphere(lab: Lab, dims: Sequence[int], budget: int) -> Study:
     study = Study([], [])
     for dim in dims:
         methods = ("original", "reformulated", "none", "cma")
-        _add(study, _lab_for(lab, dim, lab.runs // 40), BENCHMARKS["sector_sphere"], "standard", methods, 1e-6, budget)
+        _add(study, _lab_for(lab, dim, lab.runs // 80), BENCHMARKS["sector_sphere"], "standard", methods, 1e-6, budget)
     return study
 
 
@@ -80,7 +86,7 @@ def population_over_time(lab: Lab, dims: Sequence[int]) -> Curves:
     }
     found = Curves([], [])
     for dim in dims:
-        small = _lab_for(lab, dim, lab.runs // 2)
+        small = _lab_for(lab, dim, lab.runs // (2 * dim))
         budget = EVALUATIONS_PER_DIMENSION * dim
         outcome = small.run(BENCHMARKS["rastrigin"], list(cells.values()), 100 * dim, TARGET, budget)
         for cell, (fisher, rule) in enumerate(cells):
