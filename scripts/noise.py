@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument("--out", default="results/noise", metavar="DIR")
     folder = output.output_folder(parser.parse_args().out)
     jax.config.update("jax_enable_x64", True)
-    budgets, runs = np.geomspace(1e2, 1e6, 9).round().astype(int).tolist(), 31
+    budgets, runs = [300, 1000, 3000, 10_000, 30_000, 100_000, 300_000], 15
     figure, rows = Figure(figsize=(9, 3.6), layout="constrained"), []
     figure.suptitle(f"Additive noise of deviation 1, n = {DIM}: median and quartiles of {runs} runs")
     for ax, function in zip(figure.subplots(1, 2), (sphere, rastrigin), strict=True):
