@@ -33,6 +33,7 @@ class AskTell:
     It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `max_evals`, `max_generations`,
     `target`, `maximize`, `cov0`, `inject`, `resume` and `dtype`.
 
+    >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)
     >>> while not search.done:
     ...     x = search.ask()
