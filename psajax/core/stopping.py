@@ -92,7 +92,10 @@ def search_verdict(structure: Structure, search: Search, values: Values, shape: 
             (shape.width > _WIDEST, Status.DIVERGED),
             (still & (shape.width > eps**0.25) & (values.worst == values.best), Status.FLAT_FITNESS),
             (still, Status.FTOL),
-            (shape.resolved | (shape.pinched & (shape.width <= eps ** (1 / 3))) | (shape.width <= params.xtol), Status.XTOL),
+            (
+                shape.resolved | (shape.pinched & (shape.width <= eps ** (1 / 3))) | (shape.width <= params.xtol),
+                Status.XTOL,
+            ),
             (degenerate & (shape.width > 1e3), Status.DIVERGED),
             (degenerate, Status.ILL_CONDITIONED),
         ]
