@@ -12,6 +12,15 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def unmasked(value: Any) -> Any:
+    """NaN for what a masked array hides. NumPy's conversions would reveal the number under the mask."""
+    if isinstance(value, list | tuple) and any(isinstance(item, list | tuple | np.ndarray) for item in value):
+        return [unmasked(item) for item in value]
+    if type(value) is not np.ndarray and isinstance(value, np.ndarray) and np.ma.isMaskedArray(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+    return value
+
+
 def numbers(
     name: str,
     value: Any,
@@ -25,9 +34,10 @@ def numbers(
     if is_traced(value):
         return jax.numpy.asarray(value)
     try:
-        if np.asarray(value).dtype.kind not in "biufV":  # V: bfloat16 and its kin
+        array = np.asarray(unmasked(value))
+        if array.dtype.kind not in "biufV":  # V: bfloat16 and its kin
             raise TypeError
-        array = np.array(value, dtype=np.float64)
+        array = array.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a real number or an array of them, not {value!r}") from None
     rules = [(np.isfinite(array), "finite") if finite else (~np.isnan(array), "a number")]

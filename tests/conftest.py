@@ -32,7 +32,7 @@ def python(environment, tmp_path):
     def run(*arguments, check=True, **variables):
         command = [sys.executable, *map(str, arguments)]
         done = subprocess.run(
-            command, env=environment | variables, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=900
+            command, env=environment | variables, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=280
         )
         assert not check or done.returncode == 0, done.stderr
         return done

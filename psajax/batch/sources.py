@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from psajax import checks
+from psajax.batch.tracing import Program, trace
 from psajax.core import draws, sampling
 from psajax.core.lanes import computed_once, keep
 from psajax.core.sampling import Sampler, Tile
@@ -15,10 +18,16 @@ from psajax.core.structure import Structure
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`function(x, key, data)` maps one point to one value; `key` is None unless `noisy`."""
+    """One point's value. The program takes `constants` hoisted arrays, the point, a key if `noisy`, and arguments."""
 
-    function: Callable[[Array, Array | None, tuple[Array, ...]], Array]
+    program: Program
+    constants: int
     noisy: bool = False
+    mesh: Any = None  # if the program itself is spread over devices
+
+    def function(self, x: Array, key: Array | None, data: tuple[Array, ...]) -> Array:
+        value: Array = self.program(data[: self.constants], x, key, data[self.constants :])
+        return value
 
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         tile = sampling.sample(structure, sampler, rows)
@@ -60,3 +69,26 @@ class Data:
 
     def pairs(self) -> list[tuple[Array, bool]]:
         return list(zip(self.leaves, self.per_run, strict=True))
+
+
+def one_value(value: Any) -> Array:
+    """An objective's result as a scalar."""
+    if not isinstance(value, float | int) and not hasattr(value, "dtype"):
+        raise TypeError(f"fun must return one number, but it returned a {type(value).__name__}")
+    scalar = jnp.asarray(checks.unmasked(value))
+    if scalar.size != 1:
+        raise ValueError(f"fun must return one number, but it returned shape {scalar.shape}; sum or average it")
+    if jnp.iscomplexobj(scalar):
+        raise TypeError("fun must return a real number, but it returned a complex one; take its abs or real part")
+    return scalar.reshape(())
+
+
+def traced_objective(fun: Callable[..., Any], x: Array, key_words: Array | None) -> tuple[Objective, tuple[Array, ...]]:
+    """For the step's `fun(x)` or `fun(x, key)` if there is a key."""
+    noisy = key_words is not None
+
+    def value(x: Array, key: Array | None) -> Array:
+        return one_value(fun(x, key) if noisy else fun(x))
+
+    program, constants = trace(value, x, None if key_words is None else draws.wrap_keys(key_words))
+    return Objective(program, len(constants), noisy), constants

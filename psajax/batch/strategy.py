@@ -1,5 +1,6 @@
 """`PSACMAES`: the step, written for one run and fast under `vmap`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +14,15 @@ from jax.typing import ArrayLike, DTypeLike
 
 from psajax import checks
 from psajax.batch import loop
-from psajax.batch.sources import Told
-from psajax.batch.tracing import traced_objective
+from psajax.batch.compiling import compiled
+from psajax.batch.sources import Told, traced_objective
+from psajax.batch.tracing import detached, with_frozen_functions
 from psajax.batch.vmapping import for_one_run
 from psajax.core import draws, sampling
 from psajax.core.constants import default_popsize
 from psajax.core.factorization import FACTORIZATIONS
 from psajax.core.lanes import lanes_first, lanes_last
-from psajax.core.params import UNLIMITED, Params, cast_params
+from psajax.core.params import UNLIMITED, Params, as_count, cast_params
 from psajax.core.schemes import SCHEMES
 from psajax.core.start import initial_state
 from psajax.core.state import Info, Population, State
@@ -138,19 +140,19 @@ class PSACMAES:
         if cov is not None:
             cov = checks.covariance(cov, self.dim, diagonal=self.factorization == "diagonal")
         arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
-        state: State = _init(self._structure, key, *arrays)
+        state: State = _init(dataclasses.replace(self._structure, start=None), key, *arrays)
         return state
 
     def ask(self, state: State) -> Population:
         """The next candidates. Masked rows hold the mean; a finished run has no live row."""
         self._check(state)
-        population: Population = _ask(self._structure, state)
+        population: Population = _ask(dataclasses.replace(self._structure, start=None), state)
         return population
 
     def tell(self, state: State, population: Population, fitness: ArrayLike, params: Params) -> tuple[State, Info]:
         """Learn from `population.x` and its `fitness [λmax]`. Masked rows are ignored."""
-        params = self._checked(state, params)
-        x, fitness = jnp.asarray(population.x), jnp.asarray(fitness)
+        structure, params = self._checked(state, params)
+        x, fitness = (jnp.asarray(detached(checks.unmasked(each))) for each in (population.x, fitness))
         if x.shape != (self.max_popsize, self.dim):
             raise ValueError(f"population.x must have shape {(self.max_popsize, self.dim)}, not {x.shape}")
         if fitness.shape not in ((self.max_popsize,), (self.max_popsize, 1)):
@@ -158,16 +160,16 @@ class PSACMAES:
                 f"fitness must hold one value for each of the {self.max_popsize} rows, masked ones included, "
                 f"but it has shape {fitness.shape}; pad it with anything, or use psajax.AskTell"
             )
-        result: tuple[State, Info] = _step(self._structure, Told(), (x, fitness.reshape(-1)), state, params)
+        result: tuple[State, Info] = compiled(_step, structure, Told())((x, fitness.reshape(-1)), state, params)
         return result
 
     def step(
         self, state: State, fun: Callable[..., ArrayLike], params: Params, *, noisy: bool = False
     ) -> tuple[State, Info]:
         """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell."""
-        params = self._checked(state, params)
+        structure, params = self._checked(state, params)
         objective, data = traced_objective(fun, state.best_x, state.key if noisy else None)
-        result: tuple[State, Info] = _step(self._structure, objective, data, state, params)
+        result: tuple[State, Info] = compiled(_step, structure, objective)(data, state, params)
         return result
 
     def run(
@@ -180,11 +182,11 @@ class PSACMAES:
         noisy: bool = False,
     ) -> State:
         """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
-        params = self._checked(state, params)
+        structure, params = self._checked(state, params)
         if not checks.is_traced(max_generations):
-            max_generations = np.int32(min(checks.whole("max_generations", max_generations, 0), UNLIMITED))
+            max_generations = checks.whole("max_generations", max_generations, 0)
         objective, data = traced_objective(fun, state.best_x, state.key if noisy else None)
-        result: State = _run(self._structure, objective, data, state, params, max_generations)
+        result: State = compiled(_run, structure, objective)(data, state, params, as_count(max_generations))
         return result
 
     def _vector(self, name: str, value: Any, broadcast: bool = True) -> Any:
@@ -200,11 +202,11 @@ class PSACMAES:
                 "for a batch, wrap the call in jax.vmap"
             )
 
-    def _checked(self, state: State, params: Params) -> Params:
+    def _checked(self, state: State, params: Params) -> tuple[Structure, Params]:
         self._check(state)
         if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
             raise ValueError("params holds a batch of settings; map over it with jax.vmap")
-        return cast_params(params, state.best_f.dtype)
+        return with_frozen_functions(self._structure, cast_params(params, state.best_f.dtype))
 
 
 def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:
@@ -245,15 +247,13 @@ def _ask(structure: Structure, state: State) -> Population:
     return Population(jnp.where(mask[:, None], for_one_run(ask_batch, (), state), state.mean[None]), mask)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(structure: Structure, evaluator: Any, data: Any, state: State, params: Params) -> tuple[State, Info]:
     after, info = for_one_run(functools.partial(loop.step_batch, structure, evaluator), data, state, params)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, after)
     return after, info
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _run(structure: Structure, evaluator: Any, data: Any, state: State, params: Params, generations: Array) -> State:
     batched = functools.partial(loop.run_batch, structure, evaluator)
-    after: State = for_one_run(batched, data, state, params, generations.astype(jnp.int32))
+    after: State = for_one_run(batched, data, state, params, generations)
     return after

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from psajax.batch.lapack import without_hangs
 from psajax.batch.sources import Data
 
 
@@ -23,7 +24,7 @@ def _merging_vmaps(batched: Callable[..., Any], per_run: tuple[bool, ...]) -> An
 
     @custom_vmap
     def call(data: tuple[Array, ...], arguments: Any) -> Any:
-        return batched(Data(data, per_run), *arguments)
+        return without_hangs(batched)(Data(data, per_run), *arguments)
 
     @call.def_vmap
     def merge(size: int, is_mapped: Any, data: tuple[Array, ...], arguments: Any) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from psajax.cli.output import grouped
 from psajax.paper import published
-from psajax.paper.kappa import Study
+from psajax.paper.kappa import Study, timeless_score
 from psajax.paper.lab import Benchmark, Row
 from psajax.plot import _draw_band
 
@@ -44,11 +44,13 @@ def _column(rows: Sequence[Row], name: str) -> NDArray[Any]:
 
 
 def kappa_sweep(summary: Sequence[Row]) -> Figure:
-    panels = grouped(summary, "function", "equations", "significance")
+    """The paper's S_f holds about 32 s of CPU time and ours next to none, so both are drawn without."""
+    rows = [row | {f"{source}timeless": timeless_score(row, source) for source in ("", "paper_")} for row in summary]
+    panels = grouped(rows, "function", "equations", "significance")
     measures = {
         "error": "error at the mean",
         "evaluations_per_generation": "evaluations per generation",
-        "score": "$S_f$",
+        "timeless": "$S_f$ without its seconds",
     }
     figure, axes = _grid(3, len(panels), "The κ study: means, and 95 % intervals of the error", sharex=True)
     for column, ((function, reading, level), rows) in zip(axes.T, panels.items(), strict=True):

@@ -6,6 +6,7 @@ import importlib
 import math
 import operator
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -140,6 +141,7 @@ def run(flags: argparse.Namespace) -> None:
     print(report(study.summary))
     seconds = time.monotonic() - began
     print(f"\nWrote sweep.csv, sweep_summary.csv, sweep.png and settings.json to {folder} in {seconds:.0f} s")
+    print("", *(textwrap.fill(sentence, 120) for sentence in findings(study.summary)), sep="\n")
 
 
 def save(folder: Path, stem: str, study: Study) -> None:
@@ -170,6 +172,42 @@ def report(summary: Sequence[Row]) -> str:
                 }
             )
     return "\n".join([*blocks, "", _NOTES, "", output.table(best).replace("S f", "S_f")])
+
+
+def findings(summary: Sequence[Row]) -> tuple[str, str]:
+    """Two sentences: which κ did best, and how the paper's choice fared. They speak of the first rule and L."""
+    first = summary[0]
+    rows = [row for row in summary if all(row[name] == first[name] for name in ("correction", "significance"))]
+    best, verdicts = [], []
+    for (function, reading), cells in grouped(rows, "function", "equations").items():
+        best.append((reading, f"{min(cells, key=operator.itemgetter('score'))['kappa']:g} on {function}"))
+        lowest = min(cells, key=operator.itemgetter("error"))
+        for row in cells:
+            if row["kappa"] == published.BEST_KAPPA:
+                margin = math.hypot(row["error_ci95"], lowest["error_ci95"])
+                verdicts.append((f"{function} ({reading})", not row["error"] - lowest["error"] > margin))
+    by_reading = [
+        f"{_joined([text for each, text in best if each == reading])} with the {reading} equations"
+        for (reading,) in grouped(rows, "equations")
+    ]
+    found = f"Under the {first['correction']} rule, the κ with the lowest S_f is {', and '.join(by_reading)}."
+    choice = f"The paper's κ = {published.BEST_KAPPA:g}"
+    if not verdicts:
+        return found, f"{choice} was not among the values tried."
+    outcomes = {
+        True: "is within sampling error of the lowest error",
+        False: "has a clearly higher error than the best κ",
+    }
+    parts = [
+        f"{text} on {_joined(names)}"
+        for outcome, text in outcomes.items()
+        if (names := [name for name, is_level in verdicts if is_level == outcome])
+    ]
+    return found, f"{choice} {', but '.join(parts)}."
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _block(rows: Sequence[Row]) -> str:

@@ -20,8 +20,10 @@ class Box(NamedTuple):
     margin: Array
 
 
-def make_box(lower: Array, upper: Array, deviation: Array) -> Box:
-    return Box(lower, upper, jnp.minimum((upper - lower) / 10, deviation / 2))
+def make_box(lower: Array, upper: Array, deviation: Array, start: Array) -> Box:
+    # Points within the margin are no finer than its rounding, which a bound such as 1e20 must not set.
+    widest = jnp.maximum(jnp.abs(start), 1) * float(jnp.finfo(start.dtype).eps) ** -0.5
+    return Box(lower, upper, jnp.minimum(jnp.minimum((upper - lower) / 10, deviation / 2), widest))
 
 
 def widest_deviation(lower: Array, upper: Array) -> Array:
@@ -41,11 +43,17 @@ def _nearest_repeat(x: Array, centre: Array, period: Array) -> Array:
     return jnp.where(repeats, x - period * jnp.round((x - centre) / jnp.where(repeats, period, 1)), x)
 
 
-def fold(box: Box, x: Array) -> Array:
-    """From the search space into the box."""
+def original(box: Box, x: Array) -> tuple[Array, Array]:
+    """The point between the mirrors of which `x` is an image, and whether that image is reversed."""
     low, high, period = _vertices(box)
     x = _nearest_repeat(x, low + period / 4, period)
-    x = jnp.where(x < low, 2 * low - x, jnp.where(x > high, 2 * high - x, x))
+    return jnp.where(x < low, 2 * low - x, jnp.where(x > high, 2 * high - x, x)), (x < low) | (x > high)
+
+
+def fold(box: Box, x: Array) -> Array:
+    """From the search space into the box."""
+    low, high, _ = _vertices(box)
+    x = original(box, x)[0]
     span = 2 * jnp.where(box.margin > 0, box.margin, 1)
     near_lower = box.lower + box.margin * ((x - low) / span) ** 2
     near_upper = box.upper - box.margin * ((high - x) / span) ** 2

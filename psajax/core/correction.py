@@ -1,10 +1,9 @@
 """The step-size correction that follows a change of population."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.core.params import Params, Rule, Schedule
+from psajax.core.params import Params, Rule
 from psajax.core.state import Branch
 
 _SKIPPED, _SCALED, _FULL = (int(branch) for branch in Branch)
@@ -17,13 +16,9 @@ def reformulated_branch(path_is_short: Array, size_change: Array, params: Params
 
 
 def correct(
-    ratio: Array, path_is_short: Array, size_change: Array, generation: Array, params: Params
+    ratio: Array, path_is_short: Array, size_change: Array, kappa: Array, params: Params
 ) -> tuple[Array, Array]:
     """The factor on σ under each lane's rule, and the branch that gave it."""
-    kappa = params.kappa
-    if isinstance(kappa, Schedule):
-        kappa = jnp.clip(jnp.asarray(jax.vmap(kappa.function)(generation)).astype(ratio.dtype), 0, 1)
-
     with_kappa = jnp.where(
         params.rule == int(Rule.REFORMULATED), reformulated_branch(path_is_short, size_change, params), _SCALED
     )

@@ -61,7 +61,14 @@ def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arra
 def key_words(key: Array) -> Array:
     """Any JAX key as the two words that this generator takes."""
     words: Array = jax.random.key_data(key)
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if words.ndim != 1:
+        raise ValueError(f"key must be one key, but it has shape {words.shape[:-1]}; for many runs use jax.vmap")
+    # Not `jax.random.bits`: under `vmap`, an "rbg" key's bits all come from the first key.
+    words = jnp.pad(words, (0, len(words) % 2))
+    first, second = words[:2]
+    for i in range(2, len(words), 2):
+        first, second = threefry(first, second, words[i], words[i + 1])
+    return jnp.stack([first, second])
 
 
 def _words(key: Array, stream: int | Array, generation: Array, position: Array) -> tuple[Array, Array]:

@@ -50,37 +50,54 @@ class Cholesky:
         return scale[:, None] * factor
 
     def deviations(self, factor: Array) -> Array:
-        """`√C_ii`."""
-        return jnp.sqrt(jnp.sum(factor * factor, axis=1))
+        """`√C_ii`. Each row is scaled first, since a narrow coordinate's squares would underflow."""
+        unit = jnp.abs(self._diagonal(factor))
+        scaled = factor * lanes.computed_once(1 / unit)[:, None]
+        return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
 
     def conditional_deviations(self, factor: Array) -> Array:
         """What is left of each coordinate's deviation once others are known; tiny where `C` is singular."""
+        return self._diagonal(factor)
+
+    def _diagonal(self, factor: Array) -> Array:
         return jnp.sum(factor * self.identity(len(factor), factor.dtype), axis=1)
 
 
 class Symmetric(Cholesky):
-    """`A = C^(1/2)`, as the equations are written. It costs a decomposition per generation."""
+    """`A = C^(1/2)`, as the equations are written. It costs a decomposition per generation.
+
+    A root would lose a coordinate that is narrower than the others by half the dtype's digits. So it is taken in units
+    that leave no such gap, and these are all 1 unless there is one.
+    """
 
     def from_cov(self, cov: Array) -> Array:
         return self._symmetrized(super().from_cov(cov))
 
     def whiten(self, factor: Array, y: Array) -> Array:
-        return lanes.lanes_last(jnp.linalg.solve(lanes.lanes_first(factor), lanes.lanes_first(y)))
+        units = self._units(factor)[:, None]
+        return lanes.lanes_last(jnp.linalg.solve(lanes.lanes_first(factor / units), lanes.lanes_first(y / units)))
 
     def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
         root = self._symmetrized(super().update(factor, change, path)[0])
         return root, self.whiten(root, self.colour(factor, path[:, None]))[:, 0]
 
     def conditional_deviations(self, factor: Array) -> Array:
-        inverse = lanes.lanes_last(jnp.linalg.inv(lanes.lanes_first(factor)))
-        return lax.rsqrt(jnp.sum(inverse * inverse, axis=0))
+        units = self._units(factor)
+        inverse = lanes.lanes_last(jnp.linalg.inv(lanes.lanes_first(factor / units[:, None])))
+        return units * lax.rsqrt(jnp.sum(inverse * inverse, axis=0))
 
-    @staticmethod
-    def _symmetrized(factor: Array) -> Array:
+    def _units(self, factor: Array) -> Array:
+        sizes, gap = jnp.max(jnp.abs(factor), axis=1), jnp.finfo(factor.dtype).nmant // 2
+        ratio = sizes / jnp.max(sizes, axis=0)
+        return lanes.keep(jnp.min(ratio, axis=0) < 2.0**-gap, ratio, 1)
+
+    def _symmetrized(self, factor: Array) -> Array:
+        units = self._units(factor)[:, None]
+        factor = factor / units
         broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
         axes, lengths, _ = jnp.linalg.svd(lanes.lanes_first(jnp.where(broken, 1, factor)))
         axes, lengths = lanes.lanes_last((axes, lengths))
-        return lanes.keep(~broken, lanes.gram(axes * lengths[None], axes), np.nan)
+        return lanes.keep(~broken, units * lanes.gram(axes * lengths[None], axes), np.nan)
 
 
 class Diagonal(Cholesky):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core import cma, correction, population, restarts, stopping
-from psajax.core.box import widest_deviation
+from psajax.core.box import Box, original, widest_deviation
 from psajax.core.constants import expected_norm
 from psajax.core.lanes import choose, computed_once, keep
 from psajax.core.params import Params
@@ -27,13 +27,15 @@ def update(structure: Structure, state: State, selection: Selection, params: Par
     learns = running & saw_values & shape.finite
     search = choose(learns, search, state.search)
     agree = stopping.values_agree(state, values, shape, params)
+    # With nothing to rank, or nothing but rounding since the start, look further afield.
+    is_level = (state.f_scale == 0) & jnp.isfinite(values.total) & ~stopping.values_differ(values)
+    widens = running & is_level & structure.equations.stops_on_convergence
     search = search._replace(
-        # With nothing to rank, look further afield.
-        sigma=jnp.where(running & ~saw_values, 2 * search.sigma, search.sigma),
+        sigma=jnp.where(running & ~saw_values, 2 * search.sigma, jnp.where(widens, 4 * search.sigma, search.sigma)),
         blind=jnp.where(running, jnp.where(saw_values, 0, search.blind + 1), search.blind),
         still=jnp.where(running, jnp.where(agree, search.still + 1, 0), search.still),
     )
-    verdict = stopping.search_verdict(structure, search, values, shape, params)
+    verdict = stopping.search_verdict(structure, state, search, values, shape, params)
 
     variant = choose(learns, structure.equations.carry(variant, values.tally), state.variant)
     after = _record(state, values, running)._replace(search=search, variant=variant)
@@ -56,7 +58,8 @@ def _next_search(
     next_constants = structure.constants(search.popsize, dtype)
     ratio, variant = structure.equations.ratio(state, search.mean, search.sigma, constants, next_constants)
     path_is_short = adapted.p_sigma_norm < expected_norm(structure.dim)
-    factor, branch = correction.correct(ratio, path_is_short, search.size - old.size, state.generation, params)
+    kappa = structure.kappa(params.kappa, state.generation)
+    factor, branch = correction.correct(ratio, path_is_short, search.size - old.size, kappa, params)
     sigma = computed_once(search.sigma * factor)
     info = Info(
         sigma_before=search.sigma,
@@ -86,18 +89,41 @@ def _keep_in_range(structure: Structure, state: State, search: Search) -> tuple[
     if state.box is not None:
         scale *= jnp.minimum(1, widest_deviation(state.box.lower, state.box.upper) / (search.sigma * deviations))
     search = search._replace(sigma=search.sigma * rescaled, factor=structure.form.scale_rows(search.factor, scale))
+    if state.box is not None:
+        search = _out_of_far_images(structure, state.box, search, deviations * scale)
     return search, deviations * scale, rescaled
+
+
+def _out_of_far_images(structure: Structure, box: Box, search: Search, deviations: Array) -> Search:
+    """A mirror image far from 0 has fewer digits than the box. Before that matters, move to the same search there."""
+    home, is_reversed = original(box, search.mean)
+    distance = jnp.abs(search.mean)
+    is_fine = search.sigma * deviations < float(jnp.finfo(distance.dtype).eps) ** 0.5 * distance
+    moves = is_fine & (2 * jnp.abs(home) < distance)
+    sign = keep(~(moves & is_reversed), jnp.ones_like(home), -1)
+    signs = structure.form.outer(sign[:, None], sign[:, None])
+    return search._replace(
+        mean=jnp.where(moves, home, search.mean),
+        factor=signs * search.factor,
+        p_sigma=sign * search.p_sigma,
+        p_c=sign * search.p_c,
+        p_theta_mean=None if search.p_theta_mean is None else sign * search.p_theta_mean,
+        p_theta_cov=None if search.p_theta_cov is None else signs * search.p_theta_cov,
+    )
 
 
 def _record(state: State, values: Values, running: Array) -> State:
     improved = running & (values.best < state.best_f)
-    span = values.worst - values.best
+    draw = jnp.stack([state.generation, values.best_row])
     return state._replace(
         generation=state.generation + running.astype(jnp.int32),
         evaluations=state.evaluations + jnp.where(running, state.search.popsize, 0),
         best_x=jnp.where(improved, values.best_x, state.best_x),
         best_f=jnp.where(improved, values.best, state.best_f),
-        f_scale=jnp.where(running & (state.f_scale == 0) & jnp.isfinite(span), span, state.f_scale),
+        f_scale=jnp.where(
+            running & (state.f_scale == 0) & stopping.values_differ(values), values.worst - values.best, state.f_scale
+        ),
+        best_draw=None if state.best_draw is None else jnp.where(improved, draw, state.best_draw),
     )
 
 

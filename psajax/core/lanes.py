@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -55,6 +55,14 @@ def _divided_by_hidden_one(leaf: Array) -> Array:
 
 def add_all(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
+
+
+def any_in_each(tests: Sequence[Array]) -> list[Array]:
+    """`any` over the first axis of each test. One reduction carries them all, unless XLA may have to partition it."""
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        return [jnp.any(test, axis=0) for test in tests]
+    bits = jnp.bitwise_or.reduce(add_all(test.astype(jnp.int32) << bit for bit, test in enumerate(tests)), axis=0)
+    return [bits & (1 << bit) != 0 for bit in range(len(tests))]
 
 
 def squared_norm(array: Array) -> Array:

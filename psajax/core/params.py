@@ -91,11 +91,7 @@ def make_params(
     """Check the numbers and give them one shape and fixed dtypes, so that no spelling compiles anew."""
 
     def count(name: str, value: Any) -> Any:
-        if value is None:
-            return np.int32(UNLIMITED)
-        if checks.is_traced(value):
-            return value.astype(jnp.int32)
-        return np.minimum(checks.numbers(name, value, at_least=1, finite=False), UNLIMITED).astype(np.int32)
+        return as_count(checks.numbers(name, np.inf if value is None else value, at_least=1, finite=False))
 
     params = Params(
         rule=np.asarray(rule, np.int32),
@@ -113,14 +109,25 @@ def make_params(
     return jax.tree.map(lambda leaf: (jnp if checks.is_traced(leaf) else np).broadcast_to(leaf, shape), params)
 
 
+def as_count(value: Any) -> Any:
+    """A limit as int32. One beyond that range is no limit, and must not wrap around."""
+    if isinstance(value, jax.Array):
+        beyond = value.astype(jnp.float32) >= np.float32(UNLIMITED)
+        return value if value.dtype == np.int32 else jnp.where(beyond, np.int32(UNLIMITED), value.astype(jnp.int32))
+    return np.clip(np.asarray(value, np.float64), 0, UNLIMITED).astype(np.int32)
+
+
 def cast_params(params: Params, dtype: Any) -> Params:
     """Bring the numbers to a state's dtype, whatever `_replace` put there."""
 
     def cast(name: str, value: Any) -> Any:
-        if isinstance(value, Schedule):
-            return value
-        kind = np.int32 if name in ("rule", "max_evals", "patience") else dtype
+        if value is None:
+            value = getattr(make_params(0), name)
+        if isinstance(value, Schedule) or callable(value):
+            return Schedule(value) if callable(value) else value
+        if name in ("rule", "max_evals", "patience"):
+            return as_count(value)
         with np.errstate(over="ignore"):
-            return value.astype(kind) if isinstance(value, jax.Array) else np.asarray(value).astype(kind)
+            return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value).astype(dtype)
 
     return Params(*map(cast, Params._fields, params))

@@ -142,7 +142,9 @@ def _book(before: State, state: State, search: Search, values: Values, verdict: 
     )
     leads = (progress.number == restarts.leader.number) | (progress.level < restarts.leader.level)
     leader = choose(leads, Leader(progress.number, progress.level, search.mean, verdict), restarts.leader)
-    rounding = value_tolerance(state.best_f, params) + jnp.finfo(state.best_f.dtype).eps ** 2 * state.f_scale
+    rounding = value_tolerance(state.best_f, params) + jnp.finfo(state.best_f.dtype).eps ** 2 * jnp.minimum(
+        state.f_scale, 1
+    )
     improved = before.best_f - state.best_f > rounding
     at_best = values.best - state.best_f <= 10 * (rounding + values.worst - values.best)
     converges = at_best & ((verdict == int(Status.XTOL)) | (verdict == int(Status.FTOL)))

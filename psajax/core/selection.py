@@ -21,6 +21,7 @@ Source = Callable[[Array], tuple[Tile, Array]]
 
 class Values(NamedTuple):
     best_x: Array
+    best_row: Array
     best: Array  # +inf if no value was finite
     worst: Array  # among the finite
     total: Array
@@ -50,7 +51,7 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
         live = rows[:, None] < popsize
         # From here on +inf is a failed evaluation and NaN a masked row.
         values = computed_once(keep(live, keep(~jnp.isnan(values), values, jnp.inf), jnp.nan))
-        return _summarize(tile, values, live), (tile.z, tile.stretch, values)
+        return _summarize(tile, values, live, rows[0]), (tile.z, tile.stretch, values)
 
     if tiles == 1:
         summary, (z, stretch, values) = evaluate(jnp.int32(0))
@@ -80,15 +81,16 @@ def select(structure: Structure, source: Source, popsize: Array, tile_rows: int,
     return Selection(summary, lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, add_tile, zero))
 
 
-def _summarize(tile: Tile, values: Array, live: Array) -> Values:
+def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Values:
     n, rows, lanes = tile.x.shape
     best = jnp.min(keep(live, values, jnp.inf), axis=0)
     row = jnp.arange(rows, dtype=values.dtype)[:, None]  # XLA reduces floats faster than integers
     best_row = jnp.min(jnp.where(values == best, row, rows - 1), axis=0).astype(jnp.int32)
     # A flat index, because a gather along one axis makes XLA transpose the whole tile.
-    first_row = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
+    row_zero = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
     return Values(
-        best_x=tile.x.reshape(-1).at[first_row + best_row * lanes].get(mode="clip"),
+        best_x=tile.x.reshape(-1).at[row_zero + best_row * lanes].get(mode="clip"),
+        best_row=first_row + best_row,
         best=best,
         worst=jnp.max(keep(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
@@ -99,6 +101,7 @@ def _summarize(tile: Tile, values: Array, live: Array) -> Values:
 def _merge(a: Values, b: Values) -> Values:
     return Values(
         best_x=jnp.where(b.best < a.best, b.best_x, a.best_x),
+        best_row=jnp.where(b.best < a.best, b.best_row, a.best_row),
         best=jnp.minimum(a.best, b.best),
         worst=jnp.maximum(a.worst, b.worst),
         total=a.total + b.total,

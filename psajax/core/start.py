@@ -1,6 +1,9 @@
 """The state before the first generation."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from psajax.core import restarts
@@ -8,6 +11,12 @@ from psajax.core.box import make_box, unfold, widest_deviation
 from psajax.core.search import new_search
 from psajax.core.state import State
 from psajax.core.structure import Structure
+
+
+def usable_deviation(deviation: Any, mean: Any) -> Any:
+    """Steps that would be lost in the rounding of the mean become steps in the middle of its digits."""
+    eps, where = float(jnp.finfo(mean.dtype).eps), np.where if isinstance(mean, np.ndarray) else jnp.where
+    return where(deviation < 16 * eps * abs(mean), eps**0.5 * abs(mean), deviation)
 
 
 def initial_state(
@@ -23,9 +32,10 @@ def initial_state(
     form, dtype = structure.form, mean.dtype
     factor = form.identity(structure.dim, dtype) if cov is None else form.from_cov(cov)
     box, best_x = None, mean
+    sigma = usable_deviation(sigma, mean / form.deviations(factor))
     if bounds is not None:
         sigma = jnp.minimum(sigma, widest_deviation(*bounds) / form.deviations(factor))
-        box = make_box(*bounds, sigma * form.deviations(factor))
+        box = make_box(*bounds, sigma * form.deviations(factor), mean)
         best_x = jnp.clip(mean, *bounds)
         mean = unfold(box, best_x, best_x)
     x_scale = sigma * form.deviations(factor)

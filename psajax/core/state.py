@@ -48,11 +48,12 @@ class State(NamedTuple):
     best_f: Array
     status: Array
     x_scale: Array  # each coordinate's deviation at the start
-    f_scale: Array  # the first range of values that was not 0
+    f_scale: Array  # the first range of values that was more than rounding
     box: Box | None = None
     injected: Array | None = None  # [n, points]
     restarts: Any = None
     variant: Any = None
+    best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
 
     @property
     def mean(self) -> Array:

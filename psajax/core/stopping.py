@@ -1,4 +1,7 @@
-"""When a search has ended, and when the run has. Tolerances are relative to the start and to the dtype."""
+"""When a search has ended, and when the run has. Tolerances are relative to the start and to the dtype.
+
+A start may be far too wide, so a small share of it proves no convergence: it must be small in the caller's units too.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.lanes import any_in_each, keep
 from psajax.core.params import Params
 from psajax.core.selection import Values
 from psajax.core.state import Search, State
@@ -27,6 +31,9 @@ class Shape(NamedTuple):
     resolved: Array  # no coordinate can move by more than its rounding
     pinched: Array  # an oblique direction is as thin as rounding: the search can only creep along a ridge
     singular: Array
+    located: Array  # to a third of the dtype's digits
+    tiny: Array  # no wider than the rounding of 1, or of the mean
+    frozen: Array  # a coordinate reached its rounding only because the search was busy with another
     finite: Array
 
 
@@ -43,36 +50,54 @@ def measure(structure: Structure, state: State, search: Search, deviations: Arra
     conditional = structure.form.conditional_deviations(search.factor)
     relative = deviations / state.x_scale
     widest = jnp.max(jnp.where(free, relative, 0), axis=0)
-    floor = jnp.maximum(eps * jnp.abs(search.mean), _NARROWEST * state.x_scale)
+    floor = jnp.maximum(eps * jnp.abs(search.mean), _NARROWEST * jnp.minimum(state.x_scale, 1))
+    unit = jnp.maximum(jnp.abs(search.mean), 1)
     collapsed = (conditional < 64 * eps * deviations) | (relative < eps**1.5 * widest)
     pinched = (search.sigma * conditional < max(eps, _ROUNDING) * jnp.abs(search.mean)) & (
         100 * conditional < deviations
     )
-    # One reduction carries the four tests.
-    flags = (
-        (free & (search.sigma * deviations > floor)).astype(jnp.int32)
-        | (free & collapsed).astype(jnp.int32) << 1
-        | (~jnp.isfinite(search.mean + search.sigma * deviations + search.p_c)).astype(jnp.int32) << 2
-        | (free & pinched).astype(jnp.int32) << 3
+    step = search.sigma * deviations
+    # Selection has shrunk another coordinate far more, and that one has digits to spare where this one has none.
+    sharpest = jnp.min(keep(free & (step > 64 * eps * unit), relative, jnp.inf), axis=0)
+    moves, unlocated, wide, singular, is_pinched, frozen, broken = any_in_each(
+        [
+            free & (step > floor),
+            free & (step > eps ** (1 / 3) * jnp.minimum(unit, state.x_scale)),
+            free & (step > eps * unit),
+            free & collapsed,
+            free & pinched,
+            free & (step < 64 * eps * jnp.abs(search.mean)) & (relative > 100 * sharpest),
+            ~jnp.isfinite(search.mean + step + search.p_c),
+        ]
     )
-    flags = jnp.bitwise_or.reduce(flags, axis=0)
-    return Shape(search.sigma * widest, flags & 1 == 0, flags & 8 != 0, flags & 2 != 0, flags & 4 == 0)
+    return Shape(search.sigma * widest, ~moves, is_pinched, singular, ~unlocated, ~wide, frozen, ~broken)
+
+
+def _relative_rounding(value: Array) -> float:
+    return max(32 * float(jnp.finfo(value.dtype).eps), _ROUNDING)
 
 
 def value_tolerance(value: Array, params: Params) -> Array:
-    rounding = max(32 * float(jnp.finfo(value.dtype).eps), _ROUNDING)
-    return jnp.maximum(params.ftol, rounding) * jnp.abs(value)
+    return jnp.maximum(params.ftol, _relative_rounding(value)) * jnp.abs(value)
+
+
+def values_differ(values: Values) -> Array:
+    """By more than rounding."""
+    span = values.worst - values.best
+    return jnp.isfinite(span) & (span > _relative_rounding(span) * jnp.abs(values.best))
 
 
 def values_agree(state: State, values: Values, shape: Shape, params: Params) -> Array:
     """Towards f = 0 values never agree in their leading digits, so there the start sets the scale."""
     eps = float(jnp.finfo(values.best.dtype).eps)
     span = values.worst - values.best
-    vanished = (span <= eps**1.5 * state.f_scale) & (shape.width <= eps)
+    vanished = (span <= eps**1.5 * state.f_scale) & (shape.width <= eps) & (shape.tiny | (span <= eps**1.5))
     return jnp.isfinite(values.best) & ((span <= value_tolerance(values.best, params)) | vanished)
 
 
-def search_verdict(structure: Structure, search: Search, values: Values, shape: Shape, params: Params) -> Array:
+def search_verdict(
+    structure: Structure, state: State, search: Search, values: Values, shape: Shape, params: Params
+) -> Array:
     """The status with which this search ends, or RUNNING."""
     saw_values = search.blind == 0
     broken = [
@@ -91,9 +116,11 @@ def search_verdict(structure: Structure, search: Search, values: Values, shape: 
             (~saw_values, Status.RUNNING),
             (shape.width > _WIDEST, Status.DIVERGED),
             (still & (shape.width > eps**0.25) & (values.worst == values.best), Status.FLAT_FITNESS),
+            (still & (state.f_scale == 0), Status.FLAT_FITNESS),
+            (still & shape.frozen, Status.ILL_CONDITIONED),
             (still, Status.FTOL),
             (
-                shape.resolved | (shape.pinched & (shape.width <= eps ** (1 / 3))) | (shape.width <= params.xtol),
+                shape.resolved | (shape.pinched & shape.located) | (shape.width <= params.xtol),
                 Status.XTOL,
             ),
             (degenerate & (shape.width > 1e3), Status.DIVERGED),

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from psajax.core.constants import Constants, constant_table, look_up
@@ -21,6 +23,7 @@ class Structure:
     active: bool = False
     scheme: Scheme | None = None
     start: Callable[[Array], Array] | None = None  # key -> the mean of a restart
+    schedule: Callable[[Array], Array] | None = None  # generation -> κ, in place of the number in the params
     equations: Equations = dataclasses.field(default_factory=Equations)
 
     @property
@@ -30,6 +33,11 @@ class Structure:
     @property
     def adapts_population(self) -> bool:
         return self.min_popsize < self.max_popsize
+
+    def kappa(self, number: Array, generation: Array) -> Array:
+        if self.schedule is None:
+            return number
+        return jnp.clip(jax.vmap(self.schedule)(generation).astype(number.dtype), 0, 1)
 
     def constants(self, popsize: Array, dtype: Any) -> Constants:
         table = constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)

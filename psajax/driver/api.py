@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 from jax import Array
@@ -16,10 +15,10 @@ from psajax.driver.solve import solve
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
-    sigma0: Any,
+    sigma0: Any = None,
     method: str = "auto",
     runs: int | None = None,
-    seed: int | Array = 0,
+    seed: int | Array | None = 0,
     args: Any = (),
     lower: Any = None,
     upper: Any = None,
@@ -32,12 +31,13 @@ def minimize(
     history: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     *,
+    bounds: Any = None,
     cov0: ArrayLike | None = None,
     inject: Any = None,
     resume: Result | None = None,
     run_args: Any = (),
     noisy: bool = False,
-    workers: int | Executor | None = None,
+    workers: Any = None,
     callback: Callable[[Result], Any] | None = None,
     max_time: float | None = None,
     polish: Any = None,
@@ -50,11 +50,12 @@ def minimize(
 
     Args:
         fun: a JAX function, or any Python function with `jit=False`.
-        x0: an array, a pytree, or a function `key -> x0` for random starts and restarts.
+        x0: an array, a pytree such as an Equinox or NNX module, or `key -> x0` for random starts and restarts.
         sigma0: about how far the optimum may be from `x0`: one number, or one per leaf or coordinate.
+            None takes a quarter of each range, if all are finite.
         method: "auto", "psa", "reformulated", "cma" or "staged".
         runs: independent runs, as a leading axis on every field of the result.
-        seed: an int or a JAX key.
+        seed: an int, a JAX key, or None for a new one in every call.
         args: further arguments of `fun`. Arrays and floats are data: new values compile nothing.
         lower: like `sigma0`; None or infinity leaves a side open.
         upper: likewise. Where it equals `lower`, the coordinate is held.
@@ -66,13 +67,14 @@ def minimize(
         maximize: maximise instead.
         history: keep every generation's diagnostics in `result.history`.
         checkpoint: a file that is saved as the search goes, and from which the same call resumes.
+        bounds: in place of `lower` and `upper`: SciPy's `Bounds`, or `(low, high)` for all or each coordinate.
         cov0: the first covariance is `diag(sigma0) cov0 diag(sigma0)`.
         inject: known points, evaluated among the first candidates.
         resume: a result of the same call to go on from. Budgets count what it has spent.
         run_args: arguments after `args` that have a leading axis of `runs`.
         noisy: call `fun(x, key, *args)`, with a new key for each evaluation.
-        workers: with `jit=False`, a number of threads or a `concurrent.futures` executor.
-        callback: gets the result so far after each generation; returning True stops the search.
+        workers: with `jit=False`, a number of threads (-1: one a core), an executor, a pool, or a function like `map`.
+        callback: gets the result so far after each generation; returning the boolean True stops the search.
         max_time: seconds, checked between generations.
         polish: an optax optimiser that refines the best point. Its evaluations are not in `nfev`.
         polish_steps: how many steps it takes.
@@ -92,8 +94,8 @@ def minimize(
 def sweep(
     fun: Callable[..., Any],
     x0: Any,
-    sigma0: Any,
-    grid: Mapping[str, Sequence[Any] | ArrayLike],
+    sigma0: Any = None,
+    grid: Mapping[str, Sequence[Any] | ArrayLike] | None = None,
     runs: int | None = None,
     method: str = "reformulated",
     **keywords: Any,

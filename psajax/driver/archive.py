@@ -3,7 +3,11 @@
 import contextlib
 import json
 import os
+import re
+import secrets
+import socket
 import tempfile
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -17,6 +21,7 @@ from psajax.driver.history import Columns
 
 FORMAT_VERSION = 1
 _FORMAT = "psajax-result"
+_ABANDONED_SECONDS = 24 * 3600
 
 
 class CheckpointError(ValueError):
@@ -41,10 +46,10 @@ def write(path: str | os.PathLike[str], header: Mapping[str, Any], groups: Mappi
     names = {group: list(arrays) for group, arrays in groups.items()}
     text = json.dumps({"format": _FORMAT, "version": FORMAT_VERSION, "groups": names, **header})
     arrays: dict[str, Any] = {f"{g}/{name}": array for g, members in groups.items() for name, array in members.items()}
-    # A fixed name, so that the next write clears what a killed process left.
-    partial = path.with_name(f".{path.name}.partial")
+    _remove_abandoned(path)
+    partial = path.with_name(f"{_partial_prefix(path)}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -54,10 +59,43 @@ def write(path: str | os.PathLike[str], header: Mapping[str, Any], groups: Mappi
             partial.unlink()
 
 
+def _partial_prefix(path: Path) -> str:
+    return f".{path.name[:48]}."
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Each writer has a file of its own, which stays behind if its process is killed."""
+    pattern = re.compile(re.escape(_partial_prefix(path)) + r"(?:([0-9a-f]{8})-(\d+)-[0-9a-f]{8}\.)?partial")
+    with contextlib.suppress(OSError):
+        for other in path.parent.iterdir():
+            if match := pattern.fullmatch(other.name):
+                has_died = match[1] == _machine() and not _is_alive(int(match[2]))
+                if has_died or time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
+                    other.unlink()
+
+
+def _is_alive(process: int) -> bool:
+    if os.name != "posix":  # on Windows the question would end the process
+        return True
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Columns]]:
     name = os.fspath(path)
     with Path(path).open("rb") as file:
         try:
+            # NumPy stops reading where a member's own header says, and so may never reach its checksum.
+            with zipfile.ZipFile(file) as container:
+                if container.testzip() is not None:
+                    raise zipfile.BadZipFile("a checksum differs")
             members = np.lib.npyio.NpzFile(file, allow_pickle=False)
             header = json.loads(members["header"].tobytes())
             if header["format"] != _FORMAT:
@@ -65,16 +103,9 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Column
             if header["version"] <= FORMAT_VERSION:
                 groups = {g: {n: members[f"{g}/{n}"] for n in names} for g, names in header["groups"].items()}
                 return header, groups
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            ValueError,
-            TypeError,
-            OSError,
-            RuntimeError,
-        ) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # damage reaches parsers and decompressors, each with errors of its own
             raise CheckpointError(
                 f"{name!r} is truncated, damaged or not a psajax file; move it away or choose another path"
             ) from error

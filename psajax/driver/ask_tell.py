@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 
 from psajax.core.status import Status
 from psajax.driver import report
+from psajax.driver.context import settings
 from psajax.driver.host import HostRun
 from psajax.driver.objectives import host_values
-from psajax.driver.problem import Problem, dtype_of, precision
+from psajax.driver.problem import Problem, dtype_of
 from psajax.driver.request import ARGUMENTS, Request
 from psajax.driver.result import Result
 
@@ -16,6 +17,7 @@ _APPLY = (
     "seed",
     "lower",
     "upper",
+    "bounds",
     "max_evals",
     "max_generations",
     "target",
@@ -30,8 +32,8 @@ _APPLY = (
 class AskTell:
     """One run, with live candidates only, in float64.
 
-    It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `max_evals`, `max_generations`,
-    `target`, `maximize`, `cov0`, `inject`, `resume` and `dtype`.
+    It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `bounds`, `max_evals`,
+    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume` and `dtype`.
 
     >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)
@@ -42,12 +44,12 @@ class AskTell:
     True
     """
 
-    def __init__(self, x0: Any, sigma0: Any, method: str = "auto", **keywords: Any) -> None:
+    def __init__(self, x0: Any, sigma0: Any = None, method: str = "auto", **keywords: Any) -> None:
         for name in keywords:
             if name in ARGUMENTS and name not in _APPLY:
                 raise TypeError(f"AskTell takes no {name}: you run the loop; use minimize for that")
         request = Request.from_keywords(None, x0, sigma0, keywords, method=method, jit=False)
-        with precision(dtype_of(request)):
+        with settings(dtype_of(request)):
             self._problem = problem = Problem(request)
             earlier = request.resume
             state = problem.first_state() if earlier is None else report.restored(problem, earlier, "resume")[0]
@@ -61,13 +63,13 @@ class AskTell:
     @property
     def result(self) -> Result:
         """The result so far. Save it, and pass it as `resume=` to go on in another process."""
-        with precision(self._problem.dtype):
+        with settings(self._problem.dtype):
             return report.result_of(self._problem, self._run.state())
 
     def ask(self) -> Any:
         """The next candidates, with a leading axis of k. Until `tell`, it gives the same ones."""
         self._require_running()
-        with precision(self._problem.dtype):
+        with settings(self._problem.dtype):
             return self._problem.space.point(self._run.ask()[0].copy())
 
     def tell(self, x: Any, values: ArrayLike) -> None:
@@ -76,7 +78,7 @@ class AskTell:
         problem, count = self._problem, self._run.counters[3]
         minimised = problem.sign * host_values("values", values, count)
         points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
-        with precision(problem.dtype):
+        with settings(problem.dtype):
             self._run.tell(points, minimised)
 
     def _require_running(self) -> None:

@@ -6,8 +6,6 @@ and threads keep the devices, or a CPU's cores, busy.
 
 import contextlib
 import dataclasses
-import functools
-import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,24 +18,29 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax.batch import ladder, loop
+from psajax.batch.compiling import compiled
+from psajax.batch.lapack import without_hangs
 from psajax.batch.sources import Data, Objective
 from psajax.core.lanes import lanes_first
 from psajax.core.params import UNLIMITED, Params
 from psajax.core.state import State
 from psajax.core.status import Status
 from psajax.core.structure import Structure
+from psajax.driver import history, memory, workers
+from psajax.driver.context import on_mesh
 from psajax.driver.engine import ROUND_SECONDS, Standing, compiler_options, joined
 from psajax.driver.history import Columns, History
 
-_PAGES = 64  # generations of history per call
 _FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
 _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
 
 
+@without_hangs
 def segment(
     structure: Structure,
     objective: Objective,
     record: loop.Recorder | None,
+    pages: int,
     state: State,
     params: Params,
     data: Data,
@@ -49,15 +52,10 @@ def segment(
         state, params = loop.prepared(state, params)
         generations = jnp.minimum(generations, max_generations - state.generation)
         run = jnp.arange(len(state.status), dtype=jnp.int32)
-        after, made, pages = loop.run_lanes(
-            structure, objective, state, params, data, run, generations, allowance, record, _PAGES
+        after, made, book = loop.run_lanes(
+            structure, objective, state, params, data, run, generations, allowance, record, pages
         )
-    return lanes_first(after), made, loop.spent(state, after), pages
-
-
-@functools.cache
-def _compiled_segment(small_job: bool) -> Any:
-    return jax.jit(segment, static_argnums=(0, 1, 2), compiler_options=compiler_options(small_job))
+    return lanes_first(after), made, loop.spent(state, after), book
 
 
 @dataclasses.dataclass
@@ -71,8 +69,9 @@ class _Block:
     allowance: float = 1
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _on_host(leaf: Array) -> Any:
+    """NumPy has no dtype for keys."""
+    return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
 
 
 class DeviceEngine:
@@ -96,23 +95,35 @@ class DeviceEngine:
         if self._history is not None and earlier:
             self._history.extend(earlier)
 
-        self._processes = jax.process_count() if runs > 1 else 1
+        self._processes = jax.process_count() if runs > 1 and objective.mesh is None else 1
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices()[: -(-runs // self._processes)]
+        self._mesh = objective.mesh
+        if self._mesh is not None:  # every evaluation takes all its devices
+            devices = self._mesh.local_devices[:1]
+        places = devices if self._mesh is None else [jax.NamedSharding(self._mesh, jax.P())]
         self._devices = self._threads = len(devices)
-        if devices[0].platform == "cpu":
-            self._threads = max(self._threads, min(_cores(), -(-runs // lanes) if lanes else runs // _FEW_LANES))
+        operations = objective.program.operations
+        if devices[0].platform == "cpu" and any(name.endswith("callback") for name in operations):
+            self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
+        elif devices[0].platform == "cpu" and self._mesh is None:
+            self._threads = max(self._threads, min(workers.cores(), -(-runs // lanes) if lanes else runs // _FEW_LANES))
         # Every process must cut the batch alike, whatever its own hardware.
-        ways = self._threads if self._processes == 1 else jax.device_count()
+        ways = max(self._threads, self._devices) if self._processes == 1 else jax.device_count()
         small = lanes is None and runs * ladder.matrix_entries(structure) <= _SMALL_JOB
         lanes = lanes or ladder.shared_block_lanes(structure, runs, ways)
-        self._call = functools.partial(_compiled_segment(small or lanes < _FEW_LANES), structure, objective, record)
+        self._pages = 0 if record is None else history.pages_per_call(lanes, structure.dim)
+        options = compiler_options(small or lanes < _FEW_LANES, "fft" in operations)
+        self._call = compiled(segment, structure, objective, record, self._pages, options=options)
         own = -(-runs // (lanes * self._processes))
         first = own * jax.process_index() if self._processes > 1 else 0
+        pages = self._pages * lanes * history.page_numbers(structure.dim)
+        memory.require_on_device(devices[0], structure, -(-own // len(devices)) * lanes, pages, state.best_f.itemsize)
 
         # Placed once for each device, not once for each block.
-        shared = [jax.device_put([None if o else leaf for leaf, o in data.pairs()], device) for device in devices]
-        tables = [np.asarray(leaf) if o else None for leaf, o in data.pairs()]
+        common = [None if o else leaf for leaf, o in data.pairs()]
+        shared = [jax.device_put(common, device) if self._mesh is None else common for device in devices]
+        tables = [_on_host(leaf) if o else None for leaf, o in data.pairs()]
 
         def block(number: int) -> _Block:
             place = number % len(devices)
@@ -120,9 +131,11 @@ class DeviceEngine:
             rows = np.minimum(slots, runs - 1)
             part, settings = jax.tree.map(lambda leaf: leaf[rows], (state, params))
             part = part._replace(status=np.where(slots < runs, part.status, np.int32(Status.INTERRUPTED)))
-            leaves = [s if t is None else t[rows % len(t)] for s, t in zip(shared[place], tables, strict=True)]
-            placed = jax.device_put((part, settings, Data(tuple(leaves), data.per_run)), devices[place])
-            return _Block(rows, Standing(part.status, part.generation, part.evaluations), *placed)
+            own_rows = [None if table is None else table[rows % len(table)] for table in tables]
+            *placed, own_rows = jax.device_put((part, settings, own_rows), places[place])
+            leaves: Any = tuple(s if t is None else t for s, t in zip(shared[place], own_rows, strict=True))
+            standing = Standing(part.status, part.generation, part.evaluations)
+            return _Block(rows, standing, placed[0], placed[1], Data(leaves, data.per_run))
 
         self._blocks = [block(number) for number in range(own)]
         self._pool: ThreadPoolExecutor | None = None
@@ -146,7 +159,7 @@ class DeviceEngine:
             start = time.monotonic()
             if start > deadline and block.standing.generation.any():
                 return
-            generations = min(int(block.generations), UNLIMITED if self._history is None else _PAGES)
+            generations = min(int(block.generations), UNLIMITED if self._history is None else self._pages)
             made, spent = self._work(block, 1 if one_generation else generations)
             growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
             block.generations, block.allowance = max(1, made * growth), max(1, spent * growth)
@@ -164,10 +177,10 @@ class DeviceEngine:
 
     def _work(self, block: _Block, generations: int) -> tuple[int, float]:
         limits = np.int32(generations), np.float32(block.allowance), np.int32(self._max_generations)
-        with jax.enable_x64(self._x64):
+        with jax.enable_x64(self._x64), on_mesh(self._mesh):
             state, made, spent, pages = self._call(block.state, block.params, block.data, limits)
         standing = Standing(*map(np.asarray, (state.status, state.generation, state.evaluations)))
-        if self._history is not None and generations:
+        if self._history is not None:  # also with no generation: a process without runs must know the columns
             self._history.add(block.runs, jax.tree.map(lambda column: np.asarray(column)[: int(made)], pages))
         block.state, block.standing = state, standing
         return int(made), float(spent)
@@ -200,6 +213,7 @@ class DeviceEngine:
             return None
         if self._processes == 1:
             return self._history.columns()
-        columns = self._history.columns(int(self.standing().generation.max()))
+        generations = int(self.standing().generation.max())
+        columns = self._history.columns(generations) if generations else {}
         own: Columns = self._gathered([{name: c[block.runs] for name, c in columns.items()} for block in self._blocks])
         return own

@@ -14,6 +14,8 @@ from psajax.driver import memory
 Columns = dict[str, NDArray[Any]]
 
 _LARGEST_DECOMPOSED = 100
+_MOST_PAGES = 64
+_BUFFER_NUMBERS = 2**24
 # These describe the state, so a finished run keeps its last value. The rest describe work that was not done.
 _HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
 
@@ -39,8 +41,18 @@ def record(state: State, info: Info) -> dict[str, Array]:
     }
 
 
+def page_numbers(dim: int) -> int:
+    """For one run and one generation."""
+    return 2 * dim + 14
+
+
+def pages_per_call(lanes: int, dim: int) -> int:
+    """How many generations a device records before it hands them over."""
+    return max(min(_MOST_PAGES, _BUFFER_NUMBERS // (lanes * page_numbers(dim))), 1)
+
+
 def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
-    size = 3 * runs * generations * (2 * dim + 14) * itemsize
+    size = 3 * runs * generations * page_numbers(dim) * itemsize
     what = f"the history of {runs:,} runs over {generations:,} generations"
     memory.require(what, size, "drop history=True, or lower runs or max_generations")
 
@@ -72,6 +84,8 @@ class History:
             ]
         run, entries = self._entries[0]
         dense, generations = {}, generations or int(entries["generation"].max(initial=0))
+        if not generations:
+            return {}
         for name, column in entries.items():
             shape = (self._runs, generations, *column.shape[1:])
             dense[name] = np.full(shape, np.nan if column.dtype.kind == "f" else 0, column.dtype)

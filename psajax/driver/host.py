@@ -1,7 +1,6 @@
 """Advance runs whose values come from outside JAX: one compiled call per generation."""
 
 import contextlib
-import functools
 import operator
 import time
 from typing import Any
@@ -13,6 +12,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax.batch import ladder, loop
+from psajax.batch.compiling import compiled
 from psajax.batch.packing import Layout, Packed, pack
 from psajax.batch.sources import Data, Told
 from psajax.core import draws, sampling
@@ -25,7 +25,6 @@ from psajax.driver.history import Columns, History
 from psajax.driver.objectives import HostObjective
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _ask(structure: Structure, layout: Layout, rung: ladder.Rung, noisy: bool, packed: Packed) -> tuple[Array, Any]:
     state, rows = layout.unpack(packed)[0], jnp.arange(rung.capacity, dtype=jnp.int32)
     with loop.lane_broadcasting():
@@ -54,11 +53,6 @@ def _tell_and_ask(
     return packed, counters, _ask(structure, layout, rung, noisy, packed), page
 
 
-@functools.cache
-def _compiled_tell_and_ask() -> Any:
-    return jax.jit(_tell_and_ask, static_argnums=(0, 1, 2, 3, 4), compiler_options=compiler_options(True))
-
-
 @jax.jit
 def _prepare(state: State, params: Params) -> tuple[State, Params]:
     return loop.prepared(state, params)
@@ -75,6 +69,7 @@ class HostRun:
         self._structure, self._noisy, self._record = structure, noisy, record
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self._rungs = ladder.host_rungs(structure)
+        self._programs: dict[Any, Any] = {}
         counters = [int(leaf[0]) for leaf in (state.status, state.generation, state.evaluations, state.popsize)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
         self._now: tuple[Packed, list[int], Any] = (pack((state, params), np.concatenate), counters, None)
@@ -87,11 +82,18 @@ class HostRun:
     def _rung(self) -> ladder.Rung:
         return next(rung for rung in self._rungs if rung.capacity >= self.counters[3])
 
+    def _program(self, function: Any, *more: Any) -> Any:
+        rung = self._rung()
+        if (function, rung) not in self._programs:
+            static = (self._structure, self._layout, rung, self._noisy, *more)
+            self._programs[function, rung] = compiled(function, *static, options=compiler_options(True))
+        return self._programs[function, rung]
+
     def ask(self) -> tuple[NDArray[Any], Any]:
         """The live candidates, read-only, and their keys' data if the objective is noisy."""
         packed, (*_, popsize), asked = self._now
         if asked is None or len(asked[0]) < popsize:
-            asked = _ask(self._structure, self._layout, self._rung(), self._noisy, packed)
+            asked = self._program(_ask)(packed)
             self._now = (packed, self.counters, asked)
         return np.asarray(asked[0])[:popsize], None if asked[1] is None else np.asarray(asked[1])[:popsize]
 
@@ -101,8 +103,7 @@ class HostRun:
         told = np.zeros((rung.capacity, x.shape[1] + 1), self._dtype)
         with np.errstate(over="ignore") if self._dtype.itemsize < 8 else contextlib.nullcontext():
             told[: len(x), :-1], told[: len(x), -1] = x, values
-        static = (self._structure, self._layout, rung, self._noisy, self._record)
-        packed, counters, asked, page = _compiled_tell_and_ask()(*static, self._now[0], told)
+        packed, counters, asked, page = self._program(_tell_and_ask, self._record)(self._now[0], told)
         self._now = (packed, np.asarray(counters).tolist(), asked)
         return page
 

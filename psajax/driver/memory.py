@@ -1,14 +1,17 @@
 """Refuse at once what cannot fit."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
-
-import jax
+from typing import Any
 
 from psajax.batch import ladder
 from psajax.core.structure import Structure
 
 _STATE_COPIES = 3  # at the start, on the device, and in the result
+_FEWER_RUNS = "split them over several calls with different seeds, or use float32"
+_MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_bytes() -> float:
@@ -16,12 +19,26 @@ def available_bytes() -> float:
     limits = [float("inf")]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
+    for file in _limit_files(_MEMBERSHIP, _CONTROL_GROUPS):
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(file.read_text()))
     return min(limits)
+
+
+def _limit_files(membership: Path, root: Path) -> Iterator[Path]:
+    """Of this process's control groups and all above them: a scheduler such as SLURM limits the job, not the root."""
+    try:
+        lines = membership.read_text().splitlines()
+    except OSError:
+        lines = []
+    for line in ["0::/", "0:memory:/", *lines]:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for each in (group, *group.parents):
+            if not controllers:
+                yield root / each / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield root / "memory" / each / "memory.limit_in_bytes"
 
 
 def require(what: str, size: float, remedy: str, available: float | None = None) -> None:
@@ -30,17 +47,27 @@ def require(what: str, size: float, remedy: str, available: float | None = None)
         raise MemoryError(f"{what} would need about {size / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB; {remedy}")
 
 
+def state_numbers(structure: Structure) -> int:
+    n, matrices = structure.dim, 2 if structure.scheme is None else 5
+    return matrices * (ladder.matrix_entries(structure) + 3 * n + 10) + 6 * n
+
+
+def _buffer_bytes(structure: Structure, itemsize: int) -> int:
+    """The candidates, and the table of constants."""
+    return structure.max_popsize * (4 * structure.dim * itemsize + 300)
+
+
 def require_search(structure: Structure, runs: int, itemsize: int) -> None:
     """Runs advance a block at a time, so only their states grow with their number."""
-    n, entries = structure.dim, ladder.matrix_entries(structure)
-    matrices = 2 if structure.scheme is None else 5
-    state = itemsize * (matrices * (entries + 3 * n + 10) + 6 * n)
-    buffers = structure.max_popsize * (4 * n * itemsize + 300)  # candidates, and the table of constants
-    remedy = "use factorization='diagonal'" if entries > n else "search fewer coordinates"
+    n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
+    remedy = "use factorization='diagonal'" if ladder.matrix_entries(structure) > n else "search fewer coordinates"
     require(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state, remedy)
     require(f"a population of {structure.max_popsize:,} in dimension {n:,}", buffers, "lower max_popsize or popsize")
-    remedy = "split them over several calls with different seeds, or use float32"
-    require(f"{runs:,} runs of dimension {n:,}", _STATE_COPIES * runs * state + buffers, remedy)
-    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if on_device:
-        require(f"{runs:,} runs on each device", runs * state / jax.device_count() + buffers, remedy, on_device)
+    require(f"{runs:,} runs of dimension {n:,}", _STATE_COPIES * runs * state + buffers, _FEWER_RUNS)
+
+
+def require_on_device(device: Any, structure: Structure, runs: int, history_numbers: int, itemsize: int) -> None:
+    """For the `runs` that this device is given, and its buffer of history."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        size = itemsize * (runs * state_numbers(structure) + history_numbers) + _buffer_bytes(structure, itemsize)
+        require(f"{runs:,} runs on each device", size, _FEWER_RUNS, limit)

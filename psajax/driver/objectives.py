@@ -1,9 +1,7 @@
 """The caller's function, with its arguments, as the engines need it: traced for JAX, or called on the host."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,10 +11,14 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.batch.fingerprint import fingerprint
-from psajax.batch.sources import Data, Objective
-from psajax.batch.tracing import key_type, one_value, trace
+from psajax.batch.compiling import compiled
+from psajax.batch.lapack import without_hangs
+from psajax.batch.sources import Data, Objective, one_value
+from psajax.batch.tracing import detached, key_type, trace
 from psajax.core.draws import wrap_keys
+from psajax.driver import workers
+from psajax.driver.context import on_mesh, require_concrete
+from psajax.driver.engine import compiler_options
 from psajax.driver.problem import Problem
 
 
@@ -37,9 +39,19 @@ def _arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     return args, run_args
 
 
-def _is_data(leaf: Any) -> bool:
+def _is_passed(leaf: Any) -> bool:
     """Arrays and floats are passed to the compiled program. Ints, strings and the like may shape it."""
     return isinstance(leaf, Array | float) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
+
+
+def _as_data(leaf: Any) -> Array:
+    return jnp.asarray(detached(leaf))
+
+
+def _explicit_mesh(arrays: Any) -> Any:
+    """A mesh that is part of an array's type, so that a program with this array runs nowhere else."""
+    meshes = (getattr(getattr(leaf, "sharding", None), "mesh", None) for leaf in jax.tree.leaves(arrays))
+    return next((mesh for mesh in meshes if mesh is not None and not mesh.are_all_axes_auto), None)
 
 
 def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
@@ -49,12 +61,12 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
         raise ValueError("workers applies to jit=False; a JAX objective is already evaluated in parallel")
     args, run_args = _arguments(problem)
     leaves, structure = jax.tree.flatten(args)
-    shared = tuple(jnp.asarray(leaf) for leaf in leaves if _is_data(leaf))
-    own, own_structure = jax.tree.flatten(jax.tree.map(jnp.asarray, run_args))
+    shared = tuple(_as_data(leaf) for leaf in leaves if _is_passed(leaf))
+    own, own_structure = jax.tree.flatten(jax.tree.map(_as_data, run_args))
 
     def value(x: Array, key: Array | None, shared: tuple[Array, ...], own: list[Array]) -> Array:
         data = iter(shared)
-        arguments = jax.tree.unflatten(structure, [next(data) if _is_data(leaf) else leaf for leaf in leaves])
+        arguments = jax.tree.unflatten(structure, [next(data) if _is_passed(leaf) else leaf for leaf in leaves])
         leading = (space.point(x), key) if request.noisy else (space.point(x),)
         if request.vectorized:
             leading = jax.tree.map(lambda leaf: leaf[None], leading)
@@ -67,10 +79,8 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
         shared,
         [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in own],
     )
-    static = fingerprint([None if _is_data(leaf) else leaf for leaf in leaves])
-    setting = (space.identity(), structure, own_structure, static, request.vectorized, request.maximize)
     try:
-        program, constants = trace(value, examples, request.fun, setting)
+        program, constants, mesh = _traced_where_it_runs(value, examples, request.mesh)
     except Exception as error:
         if not _needs_real_numbers(error):
             raise
@@ -79,7 +89,26 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
             "or write it with jax.numpy"
         ) from error
     shared = (*constants, *shared)
-    return Objective(program, bool(request.noisy)), Data((*shared, *own), (False,) * len(shared) + (True,) * len(own))
+    return Objective(program, len(constants), bool(request.noisy), mesh), Data(
+        (*shared, *own), (False,) * len(shared) + (True,) * len(own)
+    )
+
+
+def _traced_where_it_runs(value: Any, examples: tuple[Any, ...], callers_mesh: Any) -> tuple[Any, Any, Any]:
+    """The program, its constants, and its mesh. It gets none if it can do without, so that the runs can be spread."""
+    try:
+        program, constants = trace(value, *examples)
+    except Exception:
+        if callers_mesh is None:
+            raise
+        mesh = callers_mesh
+    else:
+        require_concrete(constants)
+        mesh = _explicit_mesh((constants, examples[2]))
+        if mesh is None:
+            return program, constants, None
+    with on_mesh(mesh):
+        return *trace(value, *examples), mesh
 
 
 def _needs_real_numbers(error: BaseException | None) -> bool:
@@ -94,8 +123,9 @@ def _needs_real_numbers(error: BaseException | None) -> bool:
 def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:
     """`count` real numbers, NaN and infinity allowed."""
     wanted = "one number" if count == 1 else f"{count} numbers, one for each candidate"
+    require_concrete(values)
     try:
-        array = np.asarray(values)
+        array = np.asarray(checks.unmasked(values))
         if array.dtype.kind not in "biufV":
             raise ValueError
     except ValueError:
@@ -111,25 +141,16 @@ class HostObjective:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._request = problem, problem.request
         self._args, self._run_args = _arguments(problem)
-        self._executor: Executor | None = None
         self.noisy = bool(problem.request.noisy)
-        workers = self._request.workers
-        self._threads = 1 if workers is None or hasattr(workers, "submit") else checks.whole("workers", workers)
-        if workers is not None and self._request.vectorized:
+        self._workers = workers.checked(self._request.workers)
+        self._map: workers.Mapper | None = None
+        if self._request.workers is not None and self._request.vectorized:
             raise ValueError("workers splits a population into single calls; drop either it or vectorized=True")
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        if hasattr(self._request.workers, "submit"):
-            self._executor = self._request.workers  # type: ignore[assignment]
-        elif self._threads > 1:
-            x64 = jnp.result_type(float) == np.float64  # a setting of this thread alone
-            self._executor = ThreadPoolExecutor(self._threads, initializer=lambda: jax.enable_x64(x64).__enter__())
-        try:
+        with contextlib.nullcontext() if self._workers is None else workers.mapper(self._workers) as self._map:
             yield
-        finally:
-            if self._threads > 1 and self._executor is not None:
-                self._executor.shutdown(wait=False, cancel_futures=True)
 
     def fill(self, values: NDArray[np.float64], x: NDArray[Any], key_words: Any, run: int) -> None:
         """Write the values to be minimised as they arrive, so that an exception loses none."""
@@ -140,31 +161,36 @@ class HostObjective:
         x = space.complete(x.copy())  # fun may write into its argument
         keys = wrap_keys(key_words) if request.noisy else None
         if request.vectorized:
-            result = request.fun(space.tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
+            with on_mesh(request.mesh):
+                result = request.fun(space.tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
             values[:] = sign * host_values("the result of fun", result, len(x))
             return
         points = space.tree.unflatten(x) if space.tree.is_array else map(space.tree.unflatten, x)
         calls = zip(points) if keys is None else zip(points, keys, strict=True)
-        futures = [] if self._executor is None else [self._executor.submit(request.fun, *c, *rest) for c in calls]
-        results = (future.result() for future in futures) if futures else (request.fun(*c, *rest) for c in calls)
-        try:
+        results = (request.fun(*call, *rest) for call in calls)
+        if self._map is not None:
+            results = self._map(workers.Call(request.fun, rest), list(calls))
+        with contextlib.closing(results), on_mesh(request.mesh):
             for row, value in enumerate(results):
                 values[row] = sign * (
                     value if isinstance(value, float) else host_values("the result of fun", value, 1)[0]
                 )
-        finally:
-            for future in futures:
-                future.cancel()
 
-    def value_at(self, x: NDArray[Any]) -> float:
-        """The first run's objective at `x`."""
+    def value_at(self, x: NDArray[Any], key_words: Any, run: int) -> float:
         values = np.empty(1)
-        self.fill(values, x[None], None, 0)
-        return float(values[0])
+        with self.open():
+            self.fill(values, x[None], None if key_words is None else key_words[None], run)
+        with np.errstate(over="ignore"):
+            return float(values.astype(x.dtype)[0])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def value_at(objective: Objective, data: Data, x: Array) -> Array:
-    """The first run's objective at `x`."""
-    leaves = tuple(leaf[0] if own else leaf for leaf, own in data.pairs())
-    return objective.function(x, None, leaves)
+def value_at(objective: Objective, data: Data, x: NDArray[Any], key_words: Any, run: int) -> float:
+    options = compiler_options(True, "fft" in objective.program.operations)
+    with on_mesh(objective.mesh):
+        return float(compiled(_value_at, objective, options=options)(data, x, key_words, np.int32(run)))
+
+
+@without_hangs
+def _value_at(objective: Objective, data: Data, x: Array, key_words: Array | None, run: Array) -> Array:
+    leaves = tuple(leaf[run % len(leaf)] if own else leaf for leaf, own in data.pairs())
+    return objective.function(x, None if key_words is None else wrap_keys(key_words), leaves)

@@ -10,7 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from psajax import checks
+from psajax.batch.compiling import compiled
+from psajax.batch.lapack import without_hangs
 from psajax.batch.sources import Data, Objective
+from psajax.batch.tracing import Program, trace
+from psajax.driver.context import on_mesh
+from psajax.driver.engine import compiler_options
 from psajax.driver.problem import Problem
 
 _RUNS_AT_ONCE = 1024
@@ -29,6 +34,10 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
     steps = checks.whole("polish_steps", request.polish_steps)
     lower, upper = space.bounds() or (-np.inf, np.inf)
 
+    def weights(whole: Array) -> Any:
+        """The point as the optimiser sees it, without a module's other leaves."""
+        return space.tree.assemble(space.tree.leaves(space.tree.unflatten(whole)), carry=False)
+
     def free(point: Any) -> Array:
         return space.tree.flatten_traced(point, space.dtype)[space.free]
 
@@ -46,27 +55,38 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
 
         def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, state, kept_x, kept_f = carry
-            point = space.point(x)
+            point = weights(space.complete(x))
             value, gradient = jax.value_and_grad(value_fn)(point)
             slope = free(gradient)
             blocked = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
             full = jnp.zeros(space.tree.size, x.dtype).at[space.free].set(jnp.where(blocked, 0, slope))
-            gradient = space.tree.unflatten(full)
+            gradient = weights(full)
             updates, after = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
             better = value < kept_f
             x_next = inside(optax.apply_updates(point, updates))
             return x_next, after, jnp.where(better, x, kept_x), jnp.where(better, value, kept_f)
 
-        first = (best_x, optimiser.init(space.point(best_x)), best_x, best_f)
+        first = (best_x, optimiser.init(weights(space.complete(best_x))), best_x, best_f)
         polished: tuple[Array, Array] = lax.fori_loop(0, steps + 1, step, first)[2:]
         return polished
 
-    @jax.jit
     def refine_all(data: Data, best_x: Array, best_f: Array) -> Any:
         seeds = jnp.arange(problem.runs) % problem.seeds
         batch = min(problem.runs, _RUNS_AT_ONCE)
         return lax.map(functools.partial(refine, data), (best_x, best_f, seeds), batch_size=batch)
 
     shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]
-    refine_all.trace(data, *shapes)
-    return lambda best_x, best_f: jax.device_get(refine_all(data, best_x, best_f))
+    with on_mesh(objective.mesh):
+        program, constants = trace(refine_all, data, *shapes)
+    polish = compiled(_polish, program, options=compiler_options(False, "fft" in program.operations))
+
+    def polished(best_x: Any, best_f: Any) -> Any:
+        with on_mesh(objective.mesh):
+            return jax.device_get(polish(constants, data, best_x, best_f))
+
+    return polished
+
+
+@without_hangs
+def _polish(program: Program, *arguments: Any) -> Any:
+    return program(*arguments)

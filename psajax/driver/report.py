@@ -10,6 +10,7 @@ from psajax.core.box import fold
 from psajax.core.state import State
 from psajax.core.status import Status
 from psajax.driver.archive import CheckpointError
+from psajax.driver.engine import in_chunks
 from psajax.driver.history import Columns
 from psajax.driver.problem import Problem
 from psajax.driver.result import Result, as_fields
@@ -40,7 +41,7 @@ def result_of(
 ) -> Result:
     """`reason` is the status of the runs that could go on; `best` replaces the state's best points and values."""
     best_x, best_f = best or (state.best_x, state.best_f)
-    mean, spread = jax.device_get(_mean_and_spread(state))
+    mean, spread = in_chunks(_mean_and_spread, state, state.search.factor[0].size)
     stopped = np.where(state.generation >= problem.max_generations, Status.MAX_GENERATIONS, reason)
     status = np.where(state.status == Status.RUNNING, stopped, state.status).astype(np.int32)
     if problem.request.target is not None:
@@ -84,15 +85,18 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     if not isinstance(earlier, Result):
         raise TypeError(f"resume must be a Result, not a {type(earlier).__name__}; for a file use Result.load(path)")
     for name, digest in problem.identity.items():
-        if earlier._identity.get(name) != digest:
+        if earlier._identity.get(name, None if name == "seed" else digest) != digest:
             raise CheckpointError(
                 f"{source} is from another problem: its {name} differs; restore that, or start afresh"
             )
+    if "seed" in earlier._identity:
+        problem.identity.setdefault("seed", earlier._identity["seed"])
     if problem.request.history and not earlier.history and np.any(earlier.nit):
         raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
 
-    first = problem.first_state()
-    state: State = jax.tree.unflatten(jax.tree.structure(first), [earlier._state[path] for path in _by_path(first)])
+    first = problem.first_state(runs=1)
+    saved = {"best_draw": np.full((problem.runs, 2), -1, np.int32)} | earlier._state
+    state: State = jax.tree.unflatten(jax.tree.structure(first), [saved[path] for path in _by_path(first)])
     if (state.evaluations > problem.params.max_evals).any():
         raise CheckpointError(
             f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it"

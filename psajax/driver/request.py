@@ -3,8 +3,9 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
 from typing import Any
+
+from psajax.driver.context import callers_mesh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -13,7 +14,7 @@ class Request:
 
     fun: Any
     x0: Any
-    sigma0: Any
+    sigma0: Any = None
     method: str = "auto"
     runs: int | None = None
     seed: Any = 0
@@ -28,12 +29,13 @@ class Request:
     maximize: bool = False
     history: bool = False
     checkpoint: str | os.PathLike[str] | None = None
+    bounds: Any = None
     cov0: Any = None
     inject: Any = None
     resume: Any = None
     run_args: Any = ()
     noisy: bool = False
-    workers: int | Executor | None = None
+    workers: Any = None
     callback: Callable[[Any], Any] | None = None
     max_time: float | None = None
     polish: Any = None
@@ -42,6 +44,7 @@ class Request:
     progress: bool | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     grid: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    mesh: Any = dataclasses.field(default_factory=callers_mesh)
 
     @staticmethod
     def from_keywords(fun: Any, x0: Any, sigma0: Any, keywords: Mapping[str, Any], **fixed: Any) -> "Request":
@@ -51,4 +54,4 @@ class Request:
         return Request(fun, x0, sigma0, options=options, **known, **fixed)
 
 
-ARGUMENTS = tuple(field.name for field in dataclasses.fields(Request))[3:-2]
+ARGUMENTS = tuple(field.name for field in dataclasses.fields(Request))[3:-3]

@@ -5,14 +5,13 @@ import functools
 import os
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from psajax.core.status import Status
 from psajax.driver import archive
 from psajax.driver.history import Columns
-from psajax.driver.space import Tree
+from psajax.driver.tree import Tree, as_scalar
 
 _PER_RUN = ("fun", "nfev", "nit", "status", "success", "sigma", "spread", "popsize", "restarts")
 
@@ -80,23 +79,25 @@ class Result:
         columns |= {name: np.ravel(getattr(self, name)) for name in _PER_RUN}
         columns["status"] = np.array([status.name for status in Status])[columns["status"]]
         for name in ("x", "mean"):
-            leaves, structure = jax.tree.flatten(getattr(self, name))
-            tree = Tree(structure, tuple(leaf.shape[len(shape) :] for leaf in leaves))
+            tree = Tree.of(self.x, len(shape))
+            leaves = tree.leaves(getattr(self, name))
             flat = np.concatenate([leaf.reshape(np.size(self.fun), -1) for leaf in leaves], axis=1)
             columns |= {name + label: flat[:, i] for i, label in enumerate(tree.coordinate_names())}
         return columns
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write atomically, without pickle. The file also serves as a checkpoint."""
+        tree = Tree.of(self.x)
         groups = {
             "runs": {name: np.asarray(getattr(self, name)) for name in _PER_RUN},
-            "x": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(self.x))},
-            "mean": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(self.mean))},
+            "x": {str(i): leaf for i, leaf in enumerate(tree.leaves(self.x))},
+            "mean": {str(i): leaf for i, leaf in enumerate(tree.leaves(self.mean))},
             "history": self.history or {},
             "grid": self.grid,
             "state": self._state,
         }
-        archive.write(path, {"identity": self._identity, "tree": archive.describe_tree(self.x)}, groups)
+        description = archive.describe_tree(tree.assemble(tree.leaves(self.x), carry=False))
+        archive.write(path, {"identity": self._identity, "tree": description}, groups)
 
     @staticmethod
     def load(path: str | os.PathLike[str], like: Any = None) -> "Result":
@@ -108,10 +109,10 @@ class Result:
         header, groups = archive.read(path)
 
         def point(group: str) -> Any:
-            leaves = list(groups[group].values())
+            leaves = [as_scalar(leaf) for leaf in groups[group].values()]
             if like is None:
                 return archive.build_tree(header["tree"], iter(leaves))
-            return leaves[0] if header["tree"] == "leaf" else jax.tree.unflatten(jax.tree.structure(like), leaves)
+            return leaves[0] if header["tree"] == "leaf" else Tree.of(like).assemble(leaves)
 
         return Result(
             x=point("x"),

@@ -1,13 +1,19 @@
 """psajax as a custom method of `scipy.optimize.minimize`."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from psajax.driver.api import minimize
+from psajax.driver.bounds import sides, suggested_sigma
+from psajax.driver.methods import OPTIONS
+from psajax.driver.request import ARGUMENTS
 from psajax.driver.result import Result
+from psajax.driver.space import Space
+from psajax.driver.tree import Tree, as_point
 
 
 def scipy_method(
@@ -31,20 +37,23 @@ def scipy_method(
     """Pass this as `method=`. `options` takes `sigma0`, `maxiter`, `maxfev`, `disp` and `psajax.minimize`'s keywords.
 
     `sigma0` defaults to a quarter of each finite range, and to 1 elsewhere. `tol` sets `xtol`.
-    Derivatives are not used, and `jit` defaults to False.
+    Derivatives are not used, and `jit` defaults to False. An `x0` outside the bounds is moved onto them.
     """
-    from scipy.optimize import Bounds, OptimizeResult
+    from scipy.optimize import OptimizeResult, OptimizeWarning
 
     if constraints:
         raise ValueError("constraints are not supported, only bounds; add a penalty to fun")
-    lower, upper = np.full(np.shape(x0), -np.inf), np.full(np.shape(x0), np.inf)
-    if isinstance(bounds, Bounds):
-        lower, upper = (np.ravel(side)[0] + 0 * x0 if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
-    elif bounds is not None:
-        lower = np.array([-np.inf if low is None else low for low, _ in bounds], float)
-        upper = np.array([np.inf if high is None else high for _, high in bounds], float)
+    # SciPy may pass further arguments in a later version, and asks its methods to accept them.
+    unknown = {name: keywords.pop(name) for name in list(keywords) if name not in (*ARGUMENTS, *OPTIONS)}
+    if given := [name for name, value in unknown.items() if value is not None]:
+        warnings.warn(f"Unknown solver options: {', '.join(given)}", OptimizeWarning, stacklevel=3)
+    x0 = as_point(x0)
+    tree = Tree.of(x0)
+    lower, upper = (None, None) if bounds is None else sides(bounds, tree)
+    space = Space.of(tree, lower, upper, np.dtype(float))
+    start = np.clip(tree.flatten("x0", x0), space.lower, space.upper)
     if sigma0 is None:
-        sigma0 = np.where(np.isfinite(upper - lower) & (upper > lower), (upper - lower) / 4, 1.0)
+        sigma0 = tree.unflatten(np.nan_to_num(suggested_sigma(space.lower, space.upper, start), posinf=1.0))
 
     def converted(result: Result) -> Any:
         fields = ("x", "fun", "mean", "nfev", "nit", "status", "success", "message")
@@ -66,5 +75,5 @@ def scipy_method(
     }
     hook = None if callback is None else relay
     return converted(
-        minimize(fun, x0, sigma0, args=args, lower=lower, upper=upper, callback=hook, **translated | keywords)
+        minimize(fun, tree.unflatten(start), sigma0, args=args, bounds=bounds, callback=hook, **translated | keywords)
     )

@@ -1,5 +1,6 @@
 """Carry out a request: resume or start, advance in rounds, and keep what has been found whatever happens."""
 
+import functools
 import os
 import time
 import warnings
@@ -10,25 +11,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from psajax.batch.fingerprint import fingerprint
 from psajax.core.state import State
 from psajax.core.status import Status
-from psajax.driver import archive, history, objectives, report
+from psajax.driver import archive, history, objectives, report, resuming
+from psajax.driver.context import on_mesh, settings
 from psajax.driver.devices import DeviceEngine
 from psajax.driver.host import HostEngine
 from psajax.driver.polish import Polisher, polisher
-from psajax.driver.problem import Problem, dtype_of, precision
+from psajax.driver.problem import Problem, dtype_of
 from psajax.driver.progress import progress_bar
 from psajax.driver.request import Request
 from psajax.driver.result import Result
 
 CHECKPOINT_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time
+_RUNS_COMPARED = 16  # on resuming; a Python objective may be slow, and is asked about one
 
 
 def solve(request: Request) -> Result:
     began = time.monotonic()
-    with precision(dtype_of(request)):
+    with settings(dtype_of(request)):
         return _Search(Problem(request), began).run()
 
 
@@ -50,7 +52,7 @@ class _Search:
             objective, data = objectives.compiled_objective(problem)
             if request.polish is not None:
                 self._polish = polisher(problem, objective, data)
-            state, *rest = self._starting_point(lambda x: objectives.value_at(objective, data, x))
+            state, *rest = self._starting_point(functools.partial(objectives.value_at, objective, data))
             self._engine = DeviceEngine(problem.structure, objective, data, state, *rest)
         else:
             on_host = objectives.HostObjective(problem)
@@ -59,35 +61,25 @@ class _Search:
     def _require_history_room(self, generations: int) -> None:
         history.require_room(self._problem.runs, generations, self._problem.space.dim, self._problem.dtype.itemsize)
 
-    def _starting_point(self, value_at: Callable[[Any], Any]) -> tuple[Any, ...]:
+    def _starting_point(self, value_at: resuming.ValueAt) -> tuple[Any, ...]:
         """The state, params, last generation, recorder and earlier history for an engine."""
         problem, request = self._problem, self._request
         name = getattr(request.fun, "__qualname__", type(request.fun).__qualname__)
-        self._function = {"fun": fingerprint(request.fun), "fun name": name}
+        self._function = {"fun name": name}
         earlier, source = request.resume, "resume"
         if request.checkpoint is not None:
             archive.require_writable("checkpoint", request.checkpoint)
             if Path(request.checkpoint).exists():
                 earlier, source = Result.load(request.checkpoint), f"checkpoint {os.fspath(request.checkpoint)!r}"
         state, past = (problem.first_state(), None) if earlier is None else report.restored(problem, earlier, source)
-        if earlier is not None and not self._same_function(earlier, state, value_at):
-            raise archive.CheckpointError(
-                f"{source} is from another problem: its fun differs; restore that, or start afresh"
-            )
+        if earlier is not None:
+            same_name = earlier._identity.get("fun name", name) == name
+            if not resuming.is_same_function(state, value_at, same_name, _RUNS_COMPARED if request.jit else 1):
+                raise archive.CheckpointError(
+                    f"{source} is from another problem: its fun differs; restore that, or start afresh"
+                )
         # A history that was begun goes on, or the next checkpoint would lose it.
         return state, problem.params, problem.max_generations, history.record if request.history or past else None, past
-
-    def _same_function(self, earlier: Result, state: State, value_at: Callable[[Any], Any]) -> bool:
-        """Changed code may be a mended crash, so its value at the best point decides. Under noise its name must."""
-        known = earlier._identity
-        if known.get("fun", self._function["fun"]) == self._function["fun"] or not np.isfinite(state.best_f[0]):
-            return True
-        same_name = known["fun name"] == self._function["fun name"]
-        if self._request.noisy:
-            return same_name
-        value = float(value_at(state.best_x[0]))
-        rounding = float(np.finfo(state.best_f.dtype).eps) ** 0.75 * (abs(value) + float(state.f_scale[0]))
-        return abs(value - state.best_f[0]) <= rounding or (same_name and float(value_at(state.best_x[0])) != value)
 
     def run(self) -> Result:
         try:
@@ -103,6 +95,7 @@ class _Search:
                 self._rescue(error)
             raise
         self._save(result)
+        self._engine.agree(True)  # no process goes on to read the checkpoint before it is written
         return result
 
     def _rounds(self) -> Status:
@@ -130,10 +123,22 @@ class _Search:
         return Status.RUNNING
 
     def _callback_says_stop(self, callback: Callable[[Result], Any]) -> bool:
+        so_far = report.result_of(self._problem, self._engine.snapshot(), function=self._function)
         try:
-            return bool(callback(report.result_of(self._problem, self._engine.snapshot(), function=self._function)))
+            with on_mesh(self._request.mesh):
+                answer = callback(so_far)
         except StopIteration:
             return True
+        if (
+            not isinstance(answer, bool | np.bool_ | np.ndarray | jax.Array)
+            or np.dtype(getattr(answer, "dtype", bool)) != bool
+        ):
+            return False
+        if np.size(answer) != 1:
+            raise ValueError(
+                f"callback returned {np.size(answer)} booleans, but all runs stop together; use all() or any()"
+            )
+        return bool(answer)
 
     def _result(self, state: State, reason: Status, best: tuple[Any, Any] | None = None) -> Result:
         return report.result_of(self._problem, state, reason, self._engine.history(), best, self._function)

@@ -1,52 +1,64 @@
 """Each run's key and first mean."""
 
-import dataclasses
-import functools
+import secrets
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.batch.fingerprint import fingerprint
-from psajax.batch.tracing import Program, key_type, trace
+from psajax.batch.compiling import compiled
+from psajax.batch.lapack import without_hangs
+from psajax.batch.tracing import Program, freeze, key_type
 from psajax.core.draws import wrap_keys
-from psajax.driver.space import Space, Tree, as_point
+from psajax.driver.space import Space
+from psajax.driver.tree import Tree, as_point, is_node, searched
 
 
-@dataclasses.dataclass(frozen=True)
-class RandomStart:
-    """A caller's `key -> x0` as `key -> free coordinates`. Equal programs are equal, and compile once."""
-
-    program: Program
-    digest: str
-    constants: tuple[Array, ...] = dataclasses.field(compare=False)
-    free: NDArray[np.intp] = dataclasses.field(compare=False)
-
-    def whole(self, key: Array) -> Array:
-        return self.program(None, key, self.constants)
-
-    def __call__(self, key: Array) -> Array:
-        return self.whole(key)[self.free]
-
-
-def tree_of(x0: Any) -> Tree:
-    if not callable(x0):
-        return Tree.of(as_point(x0))
+def is_random(x0: Any) -> bool:
+    """Whether `x0` is `key -> x0`. A module with weights is a point, unless it draws one from a key."""
+    if not callable(x0) or not is_node(x0) or isinstance(x0, jax.tree_util.Partial) or not any(searched(x0)):
+        return callable(x0)
     try:
-        return Tree.of(jax.eval_shape(lambda key: jax.tree.map(jax.numpy.asarray, as_point(x0(key))), key_type()))
+        jaxpr = jax.make_jaxpr(lambda key: x0(key))(key_type())
+    except Exception:  # whatever a model raises when it is given a key for its input
+        return False
+    reads_key = any(atom is jaxpr.jaxpr.invars[0] for equation in jaxpr.eqns for atom in equation.invars)
+    return reads_key and all(jax.dtypes.issubdtype(each.dtype, np.number) for each in jaxpr.out_avals)  # type: ignore[attr-defined]
+
+
+def random_tree(x0: Any) -> Tree:
+    trees = []
+
+    def note(key: Array) -> None:
+        trees.append(Tree.of(as_point(x0(key))))
+
+    try:
+        jax.eval_shape(note, key_type())
     except jax.errors.JAXTypeError as error:
         raise TypeError("x0, as a function, must draw its start from the key with jax.random") from error
+    if checks.is_traced(trees[0].carried):
+        raise TypeError("x0, as a function, must draw only floats; take keys and counters out of what it returns")
+    return trees[0]
 
 
-def random_start(x0: Any, space: Space) -> RandomStart:
-    def flat(key: Array) -> Array:
-        return space.tree.flatten_traced(as_point(x0(key)), space.dtype)
+def random_starts(x0: Any, space: Space) -> tuple[Program, Program]:
+    """From a key to all coordinates, and to the free ones."""
+    whole = freeze(lambda key: space.tree.flatten_traced(as_point(x0(key)), space.dtype), key_type())
+    return whole, freeze(lambda key: whole(key)[space.free], key_type())
 
-    program, constants = trace(flat, (key_type(),), x0, ("start", space.dtype))
-    return RandomStart(program, fingerprint((constants, space.free)), constants, space.free)
+
+def fresh_seed() -> int:
+    """One for all processes, which share a batch."""
+    seed = secrets.randbits(62)
+    if jax.process_count() == 1:
+        return seed
+    from jax.experimental import multihost_utils
+
+    return int(multihost_utils.broadcast_one_to_all(jnp.uint32(seed % 2**32)))
 
 
 def seed_words(seed: Any) -> list[int]:
@@ -62,6 +74,11 @@ def run_keys(seed: Any, runs: int) -> tuple[NDArray[np.uint32], NDArray[np.uint3
     return words[:, 0], words[:, 1]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def draw_starts(start: RandomStart, words: Array) -> Array:
-    return jax.vmap(start.whole)(wrap_keys(words))
+def drawn(start: Program, words: NDArray[np.uint32]) -> Array:
+    points: Array = compiled(_draw_starts, start)(words)
+    return points
+
+
+@without_hangs
+def _draw_starts(start: Program, words: Array) -> Array:
+    return jax.vmap(start)(wrap_keys(words))

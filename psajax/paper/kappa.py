@@ -50,6 +50,12 @@ def kappa_study(
     return study
 
 
+def timeless_score(row: Row, source: str = "") -> float | None:
+    """S_f less its seconds, of a summary's row. With `source="paper_"` the paper's, if it has one."""
+    error = row[f"{source}error"]
+    return None if error is None else float(error + row[f"{source}evaluations_per_generation"])
+
+
 def kappa_by_significance(lab: Lab) -> list[Row]:
     """The reformulated rule over κ and L. With L = 0 it never damps."""
     return kappa_study(lab, KAPPAS[1:], ("reformulated",), significances=SIGNIFICANCES, keep_runs=False).summary

@@ -15,16 +15,18 @@ from numpy.typing import NDArray
 
 from psajax import functions
 from psajax.batch import ladder
-from psajax.batch.sources import Data, Objective
-from psajax.batch.tracing import one_value, trace
+from psajax.batch.compiling import compiled
+from psajax.batch.lapack import without_hangs
+from psajax.batch.sources import Data, Objective, one_value
+from psajax.batch.tracing import trace
 from psajax.core.draws import wrap_keys
 from psajax.core.params import UNLIMITED, make_params
 from psajax.core.state import Info, Role, State
 from psajax.driver import history, memory
+from psajax.driver.context import settings
 from psajax.driver.devices import DeviceEngine
 from psajax.driver.history import Columns
 from psajax.driver.methods import RULES
-from psajax.driver.problem import precision
 from psajax.driver.progress import progress_bar
 from psajax.driver.starts import run_keys
 from psajax.paper import published
@@ -118,10 +120,10 @@ class Lab:
             value: Array = lax.switch(which, [functools.partial(error, each) for each in self.benchmarks], x)
             return value
 
-        with precision(np.dtype(self.dtype)):
+        with settings(np.dtype(self.dtype)):
             examples = (jax.ShapeDtypeStruct((self.dim,), self.dtype), jax.ShapeDtypeStruct((), np.int32))
-            program, constants = trace(chosen, examples, self.benchmarks, "lab")
-        return Objective(program), constants
+            program, constants = trace(chosen, *examples)
+        return Objective(program, len(constants)), constants
 
     def run(
         self,
@@ -151,7 +153,7 @@ class Lab:
             target=target,
             max_evals=max_evals,
         )
-        with precision(dtype):
+        with settings(dtype):
             objective, constants = self.objective()
             data = (*constants, jnp.int32(self.benchmarks.index(benchmark)))
             first = self._first_state(es, benchmark, each, len(cells), fenced=target is None)
@@ -171,7 +173,7 @@ class Lab:
                 seconds = time.perf_counter() - start
             columns = engine.history() or {}
             if columns:
-                columns["error"] = np.asarray(_errors(objective, data, columns["mean"]))
+                columns["error"] = np.asarray(compiled(_errors, objective)(data, columns["mean"]))
         by_cell = functools.partial(jax.tree.map, lambda a: a.reshape(len(cells), self.runs, *a.shape[1:]))
         return Outcome(by_cell(engine.snapshot()), by_cell(columns), by_cell(first.search.mean), seconds)
 
@@ -214,7 +216,7 @@ def _init(es: PrintedPSACMAES, keys: Array, means: Array, sigma: float) -> State
     return jax.vmap(lambda key, mean: es.init(key, mean, sigma))(wrap_keys(keys), means)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@without_hangs
 def _errors(objective: Objective, data: tuple[Array, ...], means: Array) -> Array:
     return jnp.abs(jax.vmap(jax.vmap(lambda x: objective.function(x, None, data)))(means))
 

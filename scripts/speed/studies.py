@@ -12,7 +12,7 @@ from jax import Array
 import psajax
 from psajax import PSACMAES, Params, State
 from psajax.batch import ladder, loop
-from psajax.batch.sources import Data, Objective
+from psajax.batch.sources import Data, traced_objective
 from psajax.functions import rastrigin
 from speed.contenders import CONTENDERS, SIGMA, Cell, batched_run, first_states, installed, numpy_rastrigin
 from speed.timing import (
@@ -50,7 +50,10 @@ def masking(scale: float) -> Iterator[Row]:
         """The same step with one rung and one tile: every run computes all λmax rows."""
         state, params = loop.prepared(states, Params.original(alpha=np.full(len(states.status), 1.4)))
         rungs = (ladder.Rung(es.max_popsize, es.max_popsize, len(states.status)),)
-        objective, run = Objective(lambda x, key, data: rastrigin(x)), jnp.arange(len(states.status), dtype=jnp.int32)
+        objective, run = (
+            traced_objective(rastrigin, states.best_x[0], None)[0],
+            jnp.arange(len(states.status), dtype=jnp.int32),
+        )
 
         def step(_: Array, state: State) -> State:
             return loop.step_lanes(es._structure, objective, rungs, state, params, Data(), run)[0]

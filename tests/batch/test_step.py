@@ -155,6 +155,19 @@ def test_kappa_may_be_an_optax_schedule():
     np.testing.assert_allclose(factors, [1, 0.75, 0.5, 0.5], rtol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg", "threefry2x32"])
+def test_each_key_of_a_batch_counts(kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 3)
+    np.testing.assert_array_equal(jax.vmap(start)(keys).key, [start(key).key for key in keys])
+    assert len(np.unique(jax.vmap(start)(keys).key)) == 6
+
+
+@pytest.mark.parametrize("limit", [1e10, 10**10, np.inf, None, np.uint32(2**32 - 1), jnp.float32(1e10)], ids=repr)
+def test_a_limit_beyond_int32_is_no_limit(limit):
+    params = Params.original()._replace(max_evals=limit, patience=limit)
+    assert ES.step(start(), rastrigin, params)[0].status == Status.RUNNING
+
+
 def test_the_first_candidates_have_the_covariance_asked_for(x64):
     cov, sigma = np.array([[1, -0.8], [-0.8, 2]]), np.array([0.1, 30])
     state = with_popsize(ES.init(KEY, [0, 0], sigma, cov=cov), 3072)

@@ -1,44 +1,144 @@
+"""A function's program and data are those of the moment, whatever Python reaches them through."""
+
+import dataclasses
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from flax import nnx
 
-from psajax.batch.tracing import traced_objective
+from psajax import PSACMAES, Params
+from psajax.batch.sources import traced_objective
 
 X = np.ones(2, np.float32)
 OFFSET = 0.0
 
 
-def shifted(x):
-    return jnp.sum(x) + OFFSET
+def traced(fun):
+    return traced_objective(fun, X, None)
 
 
-def value(fun):
-    objective, data = traced_objective(fun, X, None)
-    return objective.function(X, None, data)
+def as_compiled_after(first, second):
+    """The second objective's value as a cache gives it: by the first one's program, if the two are equal."""
+    objective = first[0] if first[0] == second[0] else second[0]
+    return float(jax.vmap(lambda x: objective.function(x, None, second[1]))(X[None])[0])
 
 
-def test_new_lambdas_with_one_program_are_equal_and_other_programs_are_not():
-    first, second, third = (traced_objective(lambda x, c=c: jnp.sum(x * c), X, None)[0] for c in (2.0, 2.0, 2.5))
-    assert first == second != third
+class ReadsClass:
+    offset = 0.0
+
+    def __call__(self, x):
+        return jnp.sum(x) + self.offset
 
 
-def test_constants_of_an_inner_jit_tell_programs_apart():
-    def make(table):
-        return jax.jit(lambda x: jnp.sum(x * table))
-
-    first, second = (traced_objective(make(np.array(table, np.float32)), X, None) for table in ([1, 2], [1, 3]))
-    assert first[0] != second[0] or not np.array_equal(first[1], second[1])
+class ReadsGlobal:
+    def __call__(self, x):
+        return jnp.sum(x) + OFFSET
 
 
-def test_changed_globals_and_arrays_are_noticed(monkeypatch):
-    assert value(shifted) == 2
-    monkeypatch.setitem(globals(), "OFFSET", 5.0)
-    assert value(shifted) == 7
-    weights = np.ones(2, np.float32)
+@pytest.mark.parametrize(
+    ("fun", "owner", "name"),
+    [
+        (ReadsClass(), ReadsClass, "offset"),
+        (ReadsGlobal(), sys.modules[__name__], "OFFSET"),
+        (lambda x: jnp.sum(x) + sys.modules[__name__].OFFSET, sys.modules[__name__], "OFFSET"),
+    ],
+    ids=["class attribute", "global in __call__", "module attribute"],
+)
+def test_a_changed_number_is_noticed(monkeypatch, fun, owner, name):
+    first = traced(fun)
+    assert traced(fun)[0] == first[0]
+    monkeypatch.setattr(owner, name, 5.0)
+    assert as_compiled_after(first, traced(fun)) == 7
 
-    def weighted(x):
-        return jnp.sum(float(weights[0]) * x)
 
-    assert value(weighted) == 2
-    weights[0] = 4
-    assert value(weighted) == 8
+def test_a_changed_weight_is_noticed_and_is_data():
+    layer = nnx.Linear(2, 1, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0))
+    first = traced(layer)
+    layer.bias[...] += 5
+    assert traced(layer)[0] == first[0]
+    assert as_compiled_after(first, traced(layer)) == 7
+
+
+def with_own_rule(table):
+    total = jax.custom_batching.custom_vmap(lambda x: jnp.sum(x * table))
+    total.def_vmap(lambda size, mapped, x: (jnp.sum(x[:, None] * table, axis=(1, 2)), True))
+    return total
+
+
+WRAPPERS = {
+    "plain": lambda table: lambda x: jnp.sum(x * table),
+    "asarray": lambda table: lambda x: jnp.sum(x * jnp.asarray(table)),
+    "jit": lambda table: jax.jit(lambda x: jnp.sum(x * table)),
+    "jit in scan": lambda table: (
+        lambda x: jax.lax.scan(lambda _, __: (jax.jit(lambda x: jnp.sum(x * table))(x), None), 0.0, length=1)[0]
+    ),
+    "checkpoint": lambda table: jax.checkpoint(lambda x: jax.nn.relu(jnp.sum(x * table))),
+}
+
+
+@pytest.mark.parametrize("shape", [(), (2,), (500, 2)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+def test_an_array_refilled_in_place_is_read_again(wrap, dtype, shape):
+    table = np.ones(shape, dtype)
+    first = traced(wrap(table))
+    table[...] = 3
+    assert as_compiled_after(first, traced(wrap(table))) == 3 * max(table.size, 2)
+    assert as_compiled_after(first, traced(wrap(np.ones(shape, dtype)))) == max(table.size, 2)
+
+
+@pytest.mark.parametrize("wrap", [*WRAPPERS.values(), with_own_rule], ids=[*WRAPPERS, "custom_vmap"])
+def test_large_arrays_tell_programs_apart_by_their_contents(wrap):
+    first, same, other = (traced(wrap(jnp.ones((500, 2)).at[250, 0].set(value))) for value in (1, 1, 2))
+    assert first[0] == same[0]
+    assert as_compiled_after(first, other) == 1001
+
+
+def test_signed_zeros_and_the_precision_of_products_tell_programs_apart():
+    assert traced(lambda x: jnp.arctan2(0.0, -x[0]))[0] != traced(lambda x: jnp.arctan2(-0.0, -x[0]))[0]
+
+    def product(x):
+        return x @ x
+
+    default = traced(product)[0]
+    with jax.default_matmul_precision("highest"):
+        assert traced(product)[0] != default
+
+
+@dataclasses.dataclass
+class Simulator:
+    offset: float
+
+    def run(self, x):
+        return np.float32(np.sum(x) + self.offset)
+
+
+def test_callbacks_are_equal_only_if_they_run_the_same_code_on_the_same_variables():
+    def calling(simulator):
+        def fun(x):
+            jax.debug.callback(lambda x: None, x)
+            return jax.pure_callback(lambda x: simulator.run(x), x[0], x, vmap_method="sequential")
+
+        return fun
+
+    fun = calling(Simulator(0))
+    assert traced(fun)[0] == traced(fun)[0]
+    assert traced(fun)[0] != traced(calling(Simulator(0)))[0]
+    assert as_compiled_after(traced(fun), traced(calling(Simulator(5)))) == 7
+
+
+def test_a_schedule_a_start_and_told_values_are_those_of_the_moment():
+    now = {"kappa": 0.5, "start": 7.0}
+    params = Params.scaled(lambda generation: now["kappa"])
+    es = PSACMAES(1, 4, restarts="plain", start=lambda key: jnp.full(1, now["start"]))
+    state = es.init(jax.random.key(0), [0], 1)
+    about_to_end = state._replace(search=state.search._replace(blind=state.search.blind + 99))
+    population, fitness = es.ask(state), np.empty(4)
+    for now["kappa"], now["start"] in [(0.5, 7.0), (0.25, -2.0)]:
+        fitness[:] = np.arange(4) + now["start"]
+        after, info = es.tell(state, population, fitness, params)
+        assert (after.best_f, info.sigma_after / info.sigma_before) == (now["start"], now["kappa"])
+        assert es.tell(about_to_end, population, np.ma.masked_all(4), params)[0].mean == now["start"]

@@ -1,9 +1,10 @@
 import csv
 import json
+import re
 
 import pytest
 
-from psajax.cli import main, reproduce
+from psajax.cli import figures, main, reproduce, sweep
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +31,26 @@ def test_the_main_job_runs_with_no_arguments(python, root, tmp_path):
     assert json.loads((folder / "settings.json").read_text())["versions"]["jax"]
     assert (folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
     assert all(word in done.stdout for word in ("cpu", "best κ", "±", "8.60"))
+    assert re.fullmatch(
+        r"Under the scaled rule, .*\. The paper's κ = 0.5 .*\.", " ".join(done.stdout.split("\n\n")[-1].split())
+    )
     assert any((tmp_path / "psajax").iterdir())
+
+
+def summary_row(kappa, error):
+    labels = {"function": "bowl", "equations": "printed", "correction": "scaled", "significance": 6, "kappa": kappa}
+    ours = {"error": error, "error_ci95": 0.1, "evaluations_per_generation": 6, "seconds": 0.01, "score": error + 6.01}
+    return labels | ours | {"paper_error": 2, "paper_evaluations_per_generation": 7, "paper_score": 41}
+
+
+def test_the_findings_follow_from_the_numbers_and_the_figure_leaves_out_the_seconds():
+    close, far = ([summary_row(0.2, 1.0), summary_row(0.5, error)] for error in (1.1, 3.0))
+    assert "is 0.2 on bowl with the printed equations" in sweep.findings(far)[0]
+    assert "clearly higher error than the best κ on bowl" in sweep.findings(far)[1]
+    assert "within sampling error" in sweep.findings(close)[1]
+    assert "not among" in sweep.findings(far[:1])[1]
+    ours, papers = figures.kappa_sweep(far).axes[-1].lines
+    assert (list(ours.get_ydata()), list(papers.get_ydata())) == ([7, 9], [9, 9])
 
 
 def test_a_users_own_function(tmp_path):

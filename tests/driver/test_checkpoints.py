@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import chex
@@ -89,6 +90,7 @@ def test_ctrl_c_during_a_compiled_search_leaves_a_state_to_go_on_from():
     def compiled_search(**keywords):
         return psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, "cma", max_generations=20, **keywords)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     with pytest.raises(KeyboardInterrupt) as caught:
         compiled_search(callback=lambda so_far: so_far.nit == 7 and signal.raise_signal(signal.SIGINT))
     assert caught.value.partial_result.nit == 7
@@ -139,6 +141,34 @@ def test_damaged_files_are_refused_and_untouched(tmp_path):
         with pytest.raises(CheckpointError, match=r"search\.npz.* is truncated, damaged"):
             search(checkpoint=path)
         assert path.read_bytes() == content
+
+
+def test_no_flipped_bit_loads_wrong_data_or_raises_another_error(tmp_path):
+    path, data = tmp_path / "file.npz", np.arange(3000.0)  # longer than one of zipfile's reads
+    archive.write(path, {}, {"group": {"data": data}})
+    whole = path.read_bytes()
+    member, refused = whole.rindex(b"PK\x03\x04"), 0
+    for bit in [*range(8 * member, 8 * (member + 200)), *range(8 * (len(whole) - 140), 8 * len(whole))]:
+        path.write_bytes(whole[: bit // 8] + bytes([whole[bit // 8] ^ 1 << bit % 8]) + whole[bit // 8 + 1 :])
+        try:
+            np.testing.assert_array_equal(archive.read(path)[1]["group"]["data"], data, strict=True)
+        except CheckpointError:
+            refused += 1
+    assert refused > 1000
+
+
+def test_two_writers_leave_a_whole_file_and_a_dead_ones_remains_go(tmp_path):
+    path = tmp_path / "file.npz"
+    with subprocess.Popen([sys.executable, "-c", ""]) as dead:
+        (tmp_path / f".file.npz.{archive._machine()}-{dead.pid}-00000000.partial").touch()
+
+    def write_and_read(value):
+        archive.write(path, {}, {"group": {"data": np.full(100_000, value)}})
+        return np.ptp(archive.read(path)[1]["group"]["data"])
+
+    with ThreadPoolExecutor(4) as pool:
+        assert not any(pool.map(write_and_read, range(40)))
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -39,6 +39,20 @@ means = jax.jit(sharded)(*arguments)
 assert len(means.devices()) == 2
 np.testing.assert_allclose(means[17], run(arguments[0][17], arguments[1][17]), rtol=1e-8)
 """
+UNDER_A_MESH = """
+import jax, jax.numpy as jnp, numpy as np, psajax
+with jax.set_mesh(jax.make_mesh((2,), ("data",))):
+    centre, shift = jnp.ones(2), jax.device_put(np.array([1.0, 2.0]), jax.P("data"))
+    compiled = psajax.minimize(lambda x, shift: jnp.sum((x - centre - shift) ** 2), centre, 1, "cma", args=(shift,))
+    plain = psajax.minimize(lambda x: jnp.sum((x - np.array([2, 3])) ** 2), centre, 1, "cma")
+    on_host = psajax.minimize(lambda x: np.sum((x - [2, 3]) ** 2), centre, 1, "cma", jit=False)
+np.testing.assert_allclose([compiled.x, plain.x, on_host.x], [[2, 3]] * 3, atol=1e-5)
+"""
+ONLY_PADDING = """
+psajax.batch.ladder.shared_block_lanes = lambda structure, runs, workers: 7
+assert psajax.sweep(psajax.functions.sphere, [3, 4], 2, {"kappa": [0.5]},
+    runs=7, max_popsize=6, max_generations=3, history=True).history["mean"].shape == (1, 7, 3, 2)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -70,15 +84,21 @@ PATH = "hosts.npz"
 jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method="deactivate")
 """
     processes = [
-        subprocess.Popen([sys.executable, "-c", join.format(address, rank) + SWEEP], env=environment, cwd=tmp_path)
+        subprocess.Popen(
+            [sys.executable, "-c", join.format(address, rank) + SWEEP + ONLY_PADDING], env=environment, cwd=tmp_path
+        )
         for rank in range(2)
     ]
     try:
-        assert [process.wait(300) for process in processes] == [0, 0]
+        assert [process.wait(200) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()
     assert_close(tmp_path / "hosts.npz", on_one_device)
+
+
+def test_minimize_works_under_a_mesh(python):
+    assert python("-c", UNDER_A_MESH, JAX_NUM_CPU_DEVICES="2").returncode == 0
 
 
 def test_the_step_works_under_shard_map(python):

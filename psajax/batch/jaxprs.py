@@ -1,0 +1,76 @@
+"""Walk and rewrite traced programs, with all the programs nested in them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def parts(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """The body and the constants. JAX has a class for programs with constants and one without, or one for both."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def nested(equation: JaxprEqn) -> list[Any]:
+    """The programs that an equation calls."""
+    values = (item for value in equation.params.values() for item in (value if isinstance(value, tuple) else (value,)))
+    return [value for value in values if is_jaxpr(value)]
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Those of each nested program once, however often it is called."""
+    waiting, seen = [jaxpr], set[int]()
+    while waiting:
+        for equation in waiting.pop().eqns:
+            yield equation
+            called = [each for each in nested(equation) if id(each) not in seen]
+            seen.update(map(id, called))
+            waiting += called
+
+
+def rewritten(
+    jaxpr: Any,
+    change_equation: Callable[[JaxprEqn], JaxprEqn] = lambda equation: equation,
+    change_constant: Callable[[Any], Any] = lambda constant: constant,
+) -> Any:
+    """A copy with both changes made at every depth. What they leave alone is shared with the original."""
+    done: dict[int, Any] = {}
+
+    def on_atom(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or (value := change_constant(atom.val)) is atom.val:
+            return atom
+        return Literal(value, atom.aval)
+
+    def on_parameter(value: Any) -> Any:
+        if isinstance(value, tuple) and any(map(is_jaxpr, value)):
+            items = [on_parameter(item) for item in value]
+            return value if _same(items, value) else getattr(value, "_make", tuple)(items)
+        return on_jaxpr(value) if is_jaxpr(value) else value
+
+    def on_equation(equation: JaxprEqn) -> JaxprEqn:
+        inputs = [on_atom(atom) for atom in equation.invars]
+        params = {name: on_parameter(value) for name, value in equation.params.items()}
+        if not (_same(inputs, equation.invars) and _same(params.values(), equation.params.values())):
+            equation = equation.replace(invars=inputs, params=params)
+        return change_equation(equation)
+
+    def on_jaxpr(old: Any) -> Any:
+        if id(old) not in done:
+            body, constants = parts(old)
+            steps, outputs = [on_equation(each) for each in body.eqns], [on_atom(atom) for atom in body.outvars]
+            changed = [change_constant(constant) for constant in constants]
+            done[id(old)] = old
+            if not (_same(steps, body.eqns) and _same(outputs, body.outvars) and _same(changed, constants)):
+                new = body.replace(eqns=steps, outvars=outputs)
+                done[id(old)] = old.replace(jaxpr=new, consts=changed) if hasattr(old, "consts") else new
+        return done[id(old)]
+
+    return on_jaxpr(jaxpr)
+
+
+def _same(these: Any, those: Any) -> bool:
+    return all(a is b for a, b in zip(these, those, strict=True))

@@ -1,0 +1,47 @@
+"""JAX's settings while the driver works. They hold for one thread, inside a `with`."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _is_tracing() -> bool:
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
+def callers_mesh() -> Any:
+    """That of an enclosing `jax.set_mesh`, or None."""
+    return None if jax.sharding.get_abstract_mesh().empty or _is_tracing() else jax.sharding.get_mesh()
+
+
+def on_mesh(mesh: Any) -> Any:
+    return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
+
+
+@contextlib.contextmanager
+def settings(dtype: np.dtype[Any]) -> Iterator[None]:
+    """64 bits where `dtype` asks for them, and no mesh, since the driver places its runs itself."""
+    with (
+        jax.enable_x64(dtype == np.float64 or jnp.result_type(float) == np.float64),
+        contextlib.nullcontext() if callers_mesh() is None else jax.set_mesh(None),
+    ):
+        yield
+
+
+def require_concrete(*values: Any, here: bool = False) -> None:
+    """Refuse traced `values` and, with `here`, any call under `jit`."""
+    if (here and _is_tracing()) or any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(values)):
+        raise TypeError(
+            "minimize, sweep and AskTell run in Python, so they cannot be called inside jit, vmap or grad. "
+            "For a batch pass runs= and run_args=; inside JAX code use PSACMAES.run"
+        )
+
+
+def _leaves(tree: Any) -> Iterator[Any]:
+    """Of anything that a caller may pass: JAX warns about iterators, and cannot sort every dict's keys."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict | Iterator | set | frozenset | range)):
+        yield from _leaves(list(leaf.values())) if isinstance(leaf, dict) else [leaf]

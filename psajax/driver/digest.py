@@ -1,0 +1,44 @@
+"""A digest of the numbers that define a problem. Files hold these digests, so the recipe is part of the format."""
+
+import hashlib
+import mmap
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def digest(value: Any) -> str:
+    """Equal for equal numbers, strings and arrays, in equal tuples, lists and dicts."""
+    total = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if value is None or isinstance(value, int | float | str | np.generic):
+            total.update(repr((value,)).encode())
+        elif isinstance(value, jax.Array | np.ndarray):
+            total.update(f"{value.shape}{value.dtype}".encode())
+            if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+                value = jax.random.key_data(value)
+            total.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        else:
+            total.update(type(value).__qualname__.encode())
+            for member in [part for item in value.items() for part in item] if isinstance(value, dict) else value:
+                add(member)
+
+    add(value)
+    return total.hexdigest()
+
+
+def digest_of_arguments(arguments: Any) -> str | None:
+    """Of the numbers, strings and arrays among them; None if reading those would be costly or mean nothing."""
+    plain = int | float | str | np.generic | np.ndarray | jax.Array
+    leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, plain)]
+    return digest(leaves) if all(map(_is_at_hand, leaves)) else None
+
+
+def _is_at_hand(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array):
+        return leaf.is_fully_addressable and not leaf.is_deleted()
+    if isinstance(leaf, np.ndarray):
+        return not leaf.dtype.hasobject and _is_at_hand(leaf.base)
+    return not isinstance(leaf, mmap.mmap)

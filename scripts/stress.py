@@ -1,0 +1,69 @@
+"""Run seeded cases from the cross product of minimize's settings. Each must end, in time, with a sound result."""
+
+import argparse
+import faulthandler
+import random
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import psajax
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "dim": (1, 2, 3, 5, 10, 17, 21, 30, 50, 100),
+    "runs": (None, 2, 7, 33, 50, 64, 130),
+    "method": ("auto", "psa", "reformulated", "cma", "staged"),
+    "factorization": ("cholesky", "symmetric", "diagonal"),
+    "dtype": ("float32", "float64"),
+    "history": (False, True),
+    "bounds": (None, (-5, 5)),
+}
+GENERATIONS = 12
+SECONDS_A_CASE = 240
+
+
+def cases(count: int, seed: int) -> list[dict[str, Any]]:
+    """Each setting goes through its values in a shuffled order, so that a few cases already cover many."""
+    draw = random.Random(seed)
+    columns = [[v for _ in range(count) for v in draw.sample(values, len(values))] for values in CHOICES.values()]
+    return [{name: column[i] for name, column in zip(CHOICES, columns, strict=True)} for i in range(count)]
+
+
+def faults(dim: int, **settings: Any) -> list[str]:
+    x0 = np.full(dim, 3.0)
+    result = psajax.minimize(psajax.functions.sphere, x0, 1, max_generations=GENERATIONS, **settings)
+    numbers = [result.x, result.fun, result.mean, result.sigma, result.spread]
+    numbers += [result.history[name] for name in ("best_f", "mean", "axes")] if result.history else []
+    checks = {
+        "a number is not finite": all(np.isfinite(each).all() for each in numbers),
+        "fun is not the value at x": np.allclose(result.fun, np.sum(result.x**2, axis=-1), rtol=1e-4),
+        "no progress": np.median(result.fun) < np.sum(x0**2),
+        "it ended early": np.all(result.nit == GENERATIONS),
+        "success far from the optimum": not np.any(result.success & (result.fun > 1e-6)),
+        "the history is missing": bool(result.history) == settings["history"],
+    }
+    return [fault for fault, holds in checks.items() if not holds]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    flags = parser.parse_args()
+    failed = 0
+    for number, case in enumerate(cases(flags.cases, flags.seed)):
+        print(number, case, end=" ", flush=True)
+        faulthandler.dump_traceback_later(SECONDS_A_CASE, exit=True)
+        start = time.monotonic()
+        found = faults(**case)
+        failed += bool(found)
+        print(f"{time.monotonic() - start:.1f} s", *found, flush=True)
+    faulthandler.cancel_dump_traceback_later()
+    print(f"JAX {jax.__version__}: {flags.cases - failed} passed, {failed} failed")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
