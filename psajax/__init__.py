@@ -5,14 +5,14 @@ from types import ModuleType
 
 from psajax import functions
 from psajax.batch.strategy import PSACMAES
-from psajax.core.params import Params
-from psajax.core.state import Branch, Info, Population, State
-from psajax.core.status import Status
 from psajax.driver.api import minimize, sweep
-from psajax.driver.archive import CheckpointError
 from psajax.driver.ask_tell import AskTell
-from psajax.driver.result import Result
-from psajax.driver.scipy_adapter import scipy_method
+from psajax.driver.results.archive import CheckpointError
+from psajax.driver.results.result import Result
+from psajax.scipy_adapter import scipy_method
+from psajax.state.params import Params
+from psajax.state.run import Branch, Info, Population, State
+from psajax.state.status import Status
 
 __version__ = "0.1.0"
 

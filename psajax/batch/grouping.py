@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.batch.ladder import Rung
-from psajax.batch.packing import Layout, Packed, pack
 from psajax.batch.sources import Data, Evaluator
-from psajax.core.lanes import computed_once, filled
-from psajax.core.sampling import Sampler, sampler_of
-from psajax.core.selection import Selection, select
-from psajax.core.state import State
-from psajax.core.stopping import RUNNING
-from psajax.core.structure import Structure
+from psajax.generation.sampling import Sampler, sampler_of
+from psajax.generation.selection import Selection, select
+from psajax.kernels.lanes import computed_once, filled
+from psajax.kernels.packing import Layout, Packed, pack
+from psajax.policy.stopping import RUNNING
+from psajax.policy.structure import Structure
+from psajax.state.run import State
 
 
 def select_block(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from psajax.core.structure import Structure
+from psajax.policy.structure import Structure
 
 _TILES_PER_RUNG = 8
 _CHUNKS_PER_BLOCK = (8, 64, 1024)  # by rung: the larger the population, the fewer runs share it

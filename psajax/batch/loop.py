@@ -11,12 +11,12 @@ from jax import Array, lax
 from psajax.batch import ladder
 from psajax.batch.grouping import select_block
 from psajax.batch.sources import Data, Evaluator
-from psajax.core.generation import update
-from psajax.core.lanes import filled, lanes_first, lanes_last
-from psajax.core.params import Params, cast_params
-from psajax.core.state import Info, State
-from psajax.core.stopping import RUNNING, apply_limits
-from psajax.core.structure import Structure
+from psajax.generation.update import update
+from psajax.kernels.lanes import filled, lanes_first, lanes_last
+from psajax.policy.stopping import RUNNING, apply_limits
+from psajax.policy.structure import Structure
+from psajax.state.params import Params, cast_params
+from psajax.state.run import Info, State
 
 # (state, info), both with lanes last -> what to keep of that generation
 Recorder = Callable[[State, Info], Any]

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax import checks
-from psajax.batch.tracing import Program, trace
-from psajax.core import draws, sampling
-from psajax.core.lanes import computed_once, keep
-from psajax.core.sampling import Sampler, Tile
-from psajax.core.structure import Structure
+from psajax.batch.programs.tracing import Program, trace
+from psajax.generation import sampling
+from psajax.generation.sampling import Sampler, Tile
+from psajax.kernels import draws
+from psajax.kernels.lanes import computed_once, keep
+from psajax.policy.structure import Structure
 
 
 @dataclasses.dataclass(frozen=True)

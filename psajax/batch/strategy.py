@@ -14,20 +14,21 @@ from jax.typing import ArrayLike, DTypeLike
 
 from psajax import checks
 from psajax.batch import loop
-from psajax.batch.compiling import compiled
+from psajax.batch.programs.compiling import compiled
+from psajax.batch.programs.tracing import detached, with_frozen_functions
 from psajax.batch.sources import Told, traced_objective
-from psajax.batch.tracing import detached, with_frozen_functions
 from psajax.batch.vmapping import for_one_run
-from psajax.core import draws, sampling
 from psajax.core.constants import default_popsize
 from psajax.core.factorization import FACTORIZATIONS
-from psajax.core.lanes import lanes_first, lanes_last
-from psajax.core.params import UNLIMITED, Params, as_count, cast_params
-from psajax.core.schemes import SCHEMES
-from psajax.core.start import initial_state
-from psajax.core.state import Info, Population, State
-from psajax.core.stopping import RUNNING
-from psajax.core.structure import Structure
+from psajax.generation import sampling
+from psajax.generation.start import initial_state
+from psajax.kernels import draws
+from psajax.kernels.lanes import lanes_first, lanes_last
+from psajax.policy.schemes import SCHEMES
+from psajax.policy.stopping import RUNNING
+from psajax.policy.structure import Structure
+from psajax.state.params import UNLIMITED, Params, as_count, cast_params
+from psajax.state.run import Info, Population, State
 
 _LARGEST_DEFAULT_BUFFER = 2**24  # numbers
 

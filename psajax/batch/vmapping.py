@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from psajax.batch.lapack import without_hangs
+from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.sources import Data
 
 

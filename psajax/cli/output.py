@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import psajax
-from psajax.driver.archive import require_writable
+from psajax.driver.results.archive import require_writable
 from psajax.paper.lab import Row
 
 FORMAT_VERSION = 1

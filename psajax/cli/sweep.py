@@ -15,7 +15,7 @@ from typing import Any
 from psajax import checks
 from psajax.cli import output
 from psajax.cli.output import grouped, text_of
-from psajax.driver.methods import RULES
+from psajax.driver.inputs.methods import RULES
 from psajax.paper import published
 from psajax.paper.kappa import KAPPAS, Study, kappa_study
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Lab, Row

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core.constants import Constants, expected_norm
-from psajax.core.lanes import computed_once, squared_norm
-from psajax.core.selection import Moments
-from psajax.core.state import Search, State
-from psajax.core.structure import Structure
+from psajax.generation.selection import Moments
+from psajax.kernels.lanes import computed_once, squared_norm
+from psajax.policy.structure import Structure
+from psajax.state.run import Search, State
 
 
 class Adapted(NamedTuple):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.core.params import Params, Rule
-from psajax.core.state import Branch
+from psajax.state.params import Params, Rule
+from psajax.state.run import Branch
 
 _SKIPPED, _SCALED, _FULL = (int(branch) for branch in Branch)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from psajax.core.constants import Constants
-from psajax.core.state import State
+from psajax.state.run import State
 
 
 class Drawing(NamedTuple):

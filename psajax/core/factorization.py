@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.core import lanes
+from psajax.kernels import lanes
 
 
 class Cholesky:

@@ -7,10 +7,10 @@ from jax import Array
 
 from psajax.core.cma import Adapted, cumulate, cumulate_variance
 from psajax.core.constants import Constants, expected_norm
-from psajax.core.lanes import computed_once, squared_norm
-from psajax.core.params import Params
-from psajax.core.state import Role, Search, State
-from psajax.core.structure import Structure
+from psajax.kernels.lanes import computed_once, squared_norm
+from psajax.policy.structure import Structure
+from psajax.state.params import Params
+from psajax.state.run import Role, Search, State
 
 
 def expected_squared_step(structure: Structure, search: Search, c: Constants) -> Array:

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.core.state import Role, Search
-from psajax.core.structure import Structure
+from psajax.policy.structure import Structure
+from psajax.state.run import Role, Search
 
 
 def new_search(structure: Structure, mean: Array, sigma: Array, factor: Array) -> Search:

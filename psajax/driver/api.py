@@ -7,8 +7,8 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psajax.driver.request import Request
-from psajax.driver.result import Result
+from psajax.driver.inputs.request import Request
+from psajax.driver.results.result import Result
 from psajax.driver.solve import solve
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from psajax.core.status import Status
-from psajax.driver import report
 from psajax.driver.context import settings
-from psajax.driver.host import HostRun
-from psajax.driver.objectives import host_values
-from psajax.driver.problem import Problem, dtype_of
-from psajax.driver.request import ARGUMENTS, Request
-from psajax.driver.result import Result
+from psajax.driver.engines.host import HostRun
+from psajax.driver.inputs.objectives import host_values
+from psajax.driver.inputs.problem import Problem, dtype_of
+from psajax.driver.inputs.request import ARGUMENTS, Request
+from psajax.driver.results import report
+from psajax.driver.results.result import Result
+from psajax.state.status import Status
 
 _APPLY = (
     "seed",

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from psajax.batch import ladder
-from psajax.core.structure import Structure
+from psajax.policy.structure import Structure
 
 _STATE_COPIES = 3  # at the start, on the device, and in the result
 _FEWER_RUNS = "split them over several calls with different seeds, or use float32"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from psajax.driver.engine import Standing
+from psajax.driver.engines.engine import Standing
 
 _QUIET_SECONDS = 2.0
 

@@ -11,17 +11,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from psajax.core.state import State
-from psajax.core.status import Status
-from psajax.driver import archive, history, objectives, report, resuming
 from psajax.driver.context import on_mesh, settings
-from psajax.driver.devices import DeviceEngine
-from psajax.driver.host import HostEngine
-from psajax.driver.polish import Polisher, polisher
-from psajax.driver.problem import Problem, dtype_of
+from psajax.driver.engines.devices import DeviceEngine
+from psajax.driver.engines.host import HostEngine
+from psajax.driver.engines.polish import Polisher, polisher
+from psajax.driver.inputs import objectives
+from psajax.driver.inputs.problem import Problem, dtype_of
+from psajax.driver.inputs.request import Request
 from psajax.driver.progress import progress_bar
-from psajax.driver.request import Request
-from psajax.driver.result import Result
+from psajax.driver.results import archive, history, report, resuming
+from psajax.driver.results.result import Result
+from psajax.state.run import State
+from psajax.state.status import Status
 
 CHECKPOINT_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 
 from psajax.batch.strategy import PSACMAES
 from psajax.core.constants import Constants, optimal_step
-from psajax.core.draws import Stream
 from psajax.core.equations import Drawing, Equations
-from psajax.core.state import State
+from psajax.kernels.draws import Stream
+from psajax.state.run import State
 
 
 class Shift(enum.IntEnum):

@@ -15,22 +15,23 @@ from numpy.typing import NDArray
 
 from psajax import functions
 from psajax.batch import ladder
-from psajax.batch.compiling import compiled
-from psajax.batch.lapack import without_hangs
+from psajax.batch.programs.compiling import compiled
+from psajax.batch.programs.lapack import without_hangs
+from psajax.batch.programs.tracing import trace
 from psajax.batch.sources import Data, Objective, one_value
-from psajax.batch.tracing import trace
-from psajax.core.draws import wrap_keys
-from psajax.core.params import UNLIMITED, make_params
-from psajax.core.state import Info, Role, State
-from psajax.driver import history, memory
+from psajax.driver import memory
 from psajax.driver.context import settings
-from psajax.driver.devices import DeviceEngine
-from psajax.driver.history import Columns
-from psajax.driver.methods import RULES
+from psajax.driver.engines.devices import DeviceEngine
+from psajax.driver.inputs.methods import RULES
+from psajax.driver.inputs.starts import run_keys
 from psajax.driver.progress import progress_bar
-from psajax.driver.starts import run_keys
+from psajax.driver.results import history
+from psajax.driver.results.history import Columns
+from psajax.kernels.draws import wrap_keys
 from psajax.paper import published
 from psajax.paper.equations import Fence, PrintedEquations, PrintedPSACMAES, Shift, Variant
+from psajax.state.params import UNLIMITED, make_params
+from psajax.state.run import Info, Role, State
 
 Row = dict[str, Any]
 

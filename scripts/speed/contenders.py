@@ -12,9 +12,9 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from psajax import PSACMAES, Params, State
-from psajax.core import draws
-from psajax.core.lanes import computed_once
 from psajax.functions import rastrigin
+from psajax.kernels import draws
+from psajax.kernels.lanes import computed_once
 from speed.timing import Contender, compiled
 
 GENERATIONS = 20

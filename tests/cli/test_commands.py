@@ -19,7 +19,9 @@ def rows(path):
 
 
 def test_the_main_job_runs_with_no_arguments(python, root, tmp_path):
-    done = python(root / "scripts" / "sweep_kappa.py", XLA_FLAGS="", JAX_COMPILATION_CACHE_DIR="", XDG_CACHE_HOME=str(tmp_path))
+    done = python(
+        root / "scripts" / "sweep_kappa.py", XLA_FLAGS="", JAX_COMPILATION_CACHE_DIR="", XDG_CACHE_HOME=str(tmp_path)
+    )
     folder = tmp_path / "results" / "sweep"
     runs = rows(folder / "sweep.csv")
     assert len(runs) == 2 * 2 * 2 * 11 * 200

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from psajax.core import box, draws, lanes, ranking
-from psajax.core.structure import Structure
+from psajax.kernels import draws, lanes, ranking
+from psajax.policy.structure import Structure
+from psajax.space import box
 
 
 def test_the_generator_is_jaxs_threefry():

@@ -5,8 +5,8 @@ import pytest
 
 import psajax
 from psajax import PSACMAES, Params, Status
-from psajax.core.state import Role
 from psajax.functions import rastrigin, sector_sphere, sphere
+from psajax.state.run import Role
 
 pytestmark = pytest.mark.usefixtures("x64")
 

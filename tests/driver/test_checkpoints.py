@@ -14,7 +14,7 @@ import pytest
 
 import psajax
 from psajax import CheckpointError, Result, Status
-from psajax.driver import archive
+from psajax.driver.results import archive
 
 SAMPLE = Path(__file__).parents[1] / "data" / "result_v1.npz"
 
@@ -35,7 +35,8 @@ def assert_same(a, b):
 
 KILLED = """
 import sys, psajax
-from psajax.driver import devices, solve
+from psajax.driver.engines import devices
+from psajax.driver import solve
 solve.CHECKPOINT_SECONDS, solve._WORK_PER_SAVE, devices.ROUND_SECONDS = 0, 0, 0.002
 psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_evals=30_000, checkpoint=sys.argv[1])
 """

@@ -18,7 +18,7 @@ result = psajax.sweep(
 assert result.x.shape == (1, 7, 2)
 """
 WATCH_DEVICES = """
-from psajax.driver import devices
+from psajax.driver.engines import devices
 used, work = set(), devices.DeviceEngine._work
 devices.DeviceEngine._work = lambda self, block, n: used.update(block.state.status.devices()) or work(self, block, n)
 """

@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 
 import psajax
-from psajax.driver import engine, history, memory, problem
+from psajax.driver import memory
+from psajax.driver.engines import engine
+from psajax.driver.inputs import problem
+from psajax.driver.results import history
 
 
 @pytest.mark.parametrize(

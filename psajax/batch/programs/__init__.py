@@ -1,0 +1,1 @@
+"""A caller's functions as traced programs: comparing, compiling and guarding them."""

@@ -1,0 +1,1 @@
+"""Advancing runs, on devices or on the host."""

@@ -1,0 +1,92 @@
+"""Refine each run's best point with an optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from psajax import checks
+from psajax.batch.programs.compiling import compiled
+from psajax.batch.programs.lapack import without_hangs
+from psajax.batch.programs.tracing import Program, trace
+from psajax.batch.sources import Data, Objective
+from psajax.driver.context import on_mesh
+from psajax.driver.engines.engine import compiler_options
+from psajax.driver.inputs.problem import Problem
+
+_RUNS_AT_ONCE = 1024
+
+Polisher = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
+    """`(best_x, best_f) -> (x, f)`, never worse. It is traced now, so a mismatch shows before the search."""
+    import optax
+
+    request, space = problem.request, problem.space
+    if not (hasattr(request.polish, "init") and hasattr(request.polish, "update")):
+        raise TypeError(f"polish must be an optax optimiser such as optax.lbfgs(), not {request.polish!r}")
+    optimiser = optax.with_extra_args_support(request.polish)
+    steps = checks.whole("polish_steps", request.polish_steps)
+    lower, upper = space.bounds() or (-np.inf, np.inf)
+
+    def weights(whole: Array) -> Any:
+        """The point as the optimiser sees it, without a module's other leaves."""
+        return space.tree.assemble(space.tree.leaves(space.tree.unflatten(whole)), carry=False)
+
+    def free(point: Any) -> Array:
+        return space.tree.flatten_traced(point, space.dtype)[space.free]
+
+    def refine(data: Data, start: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        best_x, best_f, seed = start
+        leaves = tuple(leaf[seed] if own else leaf for leaf, own in data.pairs())
+
+        def inside(point: Any) -> Array:
+            x = free(point)
+            # Unlike clip, this keeps the whole gradient on a bound.
+            return jnp.where(x < lower, lower, jnp.where(x > upper, upper, jnp.where(jnp.isfinite(x), x, best_x)))
+
+        def value_fn(point: Any) -> Array:
+            return objective.function(inside(point), None, leaves)
+
+        def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, state, kept_x, kept_f = carry
+            point = weights(space.complete(x))
+            value, gradient = jax.value_and_grad(value_fn)(point)
+            slope = free(gradient)
+            blocked = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
+            full = jnp.zeros(space.tree.size, x.dtype).at[space.free].set(jnp.where(blocked, 0, slope))
+            gradient = weights(full)
+            updates, after = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+            better = value < kept_f
+            x_next = inside(optax.apply_updates(point, updates))
+            return x_next, after, jnp.where(better, x, kept_x), jnp.where(better, value, kept_f)
+
+        first = (best_x, optimiser.init(weights(space.complete(best_x))), best_x, best_f)
+        polished: tuple[Array, Array] = lax.fori_loop(0, steps + 1, step, first)[2:]
+        return polished
+
+    def refine_all(data: Data, best_x: Array, best_f: Array) -> Any:
+        seeds = jnp.arange(problem.runs) % problem.seeds
+        batch = min(problem.runs, _RUNS_AT_ONCE)
+        return lax.map(functools.partial(refine, data), (best_x, best_f, seeds), batch_size=batch)
+
+    shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]
+    with on_mesh(objective.mesh):
+        program, constants = trace(refine_all, data, *shapes)
+    polish = compiled(_polish, program, options=compiler_options(False, "fft" in program.operations))
+
+    def polished(best_x: Any, best_f: Any) -> Any:
+        with on_mesh(objective.mesh):
+            return jax.device_get(polish(constants, data, best_x, best_f))
+
+    return polished
+
+
+@without_hangs
+def _polish(program: Program, *arguments: Any) -> Any:
+    return program(*arguments)

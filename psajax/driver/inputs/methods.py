@@ -1,0 +1,70 @@
+"""The named methods: each is a recipe over `PSACMAES` and `Params`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psajax import checks
+from psajax.batch.strategy import PSACMAES
+from psajax.core.constants import default_popsize
+from psajax.state.params import Params, Rule, make_params
+
+
+class Method(NamedTuple):
+    correction: str
+    restarts: str | None = None
+    fixed_population: bool = False
+    active: bool = False
+
+
+METHODS = {
+    "auto": Method("original", restarts="auto", active=True),
+    "psa": Method("original"),
+    "reformulated": Method("reformulated"),
+    "cma": Method("none", fixed_population=True),
+    "staged": Method("original", restarts="staged"),
+}
+RULES = {rule.name.lower(): rule for rule in Rule}
+NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
+OPTIONS = (*NUMBERS, "correction", "popsize", "max_popsize", "factorization", "active", "restarts")
+
+
+def strategy(name: str, dim: int, options: Mapping[str, Any], start: Callable[..., Any] | None) -> PSACMAES:
+    method = METHODS[name]
+    popsize, largest = options.get("popsize"), options.get("max_popsize")
+    if popsize is not None:
+        popsize = checks.whole("popsize", popsize, 2)
+    if method.fixed_population:
+        if largest is not None:
+            raise ValueError(f"method {name!r} has a fixed population: set popsize, not max_popsize")
+        popsize = largest = popsize or default_popsize(dim)
+    restarts = options.get("restarts", method.restarts is not None)
+    if not isinstance(restarts, bool):
+        raise ValueError(f"restarts must be True or False, not {restarts!r}; the method names the scheme")
+    if method.restarts and not restarts:
+        raise ValueError(f"method {name!r} is a restart scheme; for a single search use method='psa'")
+    return PSACMAES(
+        dim,
+        largest,
+        options.get("factorization", "cholesky"),
+        min_popsize=popsize,
+        active=options.get("active", method.active),
+        restarts=(method.restarts or "plain") if restarts else None,
+        start=start,
+    )
+
+
+def parameters(name: str, options: Mapping[str, Any], **limits: Any) -> Params:
+    """`options` may hold arrays, one entry per run."""
+    corrections = np.asarray(options.get("correction", METHODS[name].correction))
+    names, which = np.unique(corrections, return_inverse=True)
+    rules = np.array([RULES[checks.one_of("correction", str(each), RULES)] for each in names])
+    for number, users in (("kappa", (Rule.REFORMULATED, Rule.SCALED)), ("significance", (Rule.REFORMULATED,))):
+        if number in options and not np.isin(rules, users).any():
+            raise ValueError(f"{number} has no effect on method {name!r}; use method='reformulated' or set correction")
+    for number in ("alpha", "beta"):
+        if number in options and METHODS[name].fixed_population:
+            raise ValueError(f"{number} steers the population, which method {name!r} keeps fixed; use method='psa'")
+    numbers = {number: options[number] for number in NUMBERS if number in options}
+    return make_params(rules[which].reshape(corrections.shape), **numbers, **limits)

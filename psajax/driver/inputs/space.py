@@ -1,0 +1,75 @@
+"""The flat vector of a point against its coordinates that are free to move."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from psajax import checks
+from psajax.driver.inputs.tree import Tree, Vector
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """A coordinate with `lower == upper` is held: the search never sees it."""
+
+    tree: Tree
+    lower: Vector
+    upper: Vector
+    dtype: np.dtype[Any]
+
+    @staticmethod
+    def of(tree: Tree, lower: Any, upper: Any, dtype: np.dtype[Any]) -> "Space":
+        low = tree.per_coordinate("lower", lower, -np.inf, finite=False)
+        high = tree.per_coordinate("upper", upper, np.inf, finite=False)
+        checks.inside("x0", np.empty((0, tree.size)), low, high, tree.coordinate_name)
+        if (low == high).all():
+            raise ValueError("lower equals upper in every coordinate, which leaves nothing to search")
+        return Space(tree, low, high, dtype)
+
+    @functools.cached_property
+    def free(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.lower < self.upper)
+
+    @property
+    def dim(self) -> int:
+        return len(self.free)
+
+    def bounds(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
+        """For the free coordinates, rounded inwards so that float32 cannot step outside."""
+        lower, upper = self.lower[self.free], self.upper[self.free]
+        if np.isinf(lower).all() and np.isinf(upper).all():
+            return None
+        with np.errstate(over="ignore"):
+            low, high = lower.astype(self.dtype), upper.astype(self.dtype)
+        low = np.where(low < lower, np.nextafter(low, self.dtype.type(np.inf)), low)
+        high = np.where(high > upper, np.nextafter(high, self.dtype.type(-np.inf)), high)
+        return low, np.maximum(low, high)
+
+    def free_part(self, name: str, flat: Vector) -> NDArray[Any]:
+        """The free coordinates of points `[..., size]`, which must lie inside the bounds."""
+        with np.errstate(over="ignore"):
+            # A float32 point on a bound such as 0.1 is not outside it.
+            low = np.minimum(self.lower, self.lower.astype(np.float32))
+            high = np.maximum(self.upper, self.upper.astype(np.float32))
+            rounded = (flat >= low) & (flat <= high) & (flat == flat.astype(np.float32))
+            flat = np.where(rounded, np.clip(flat, self.lower, self.upper), flat)
+            checks.inside(name, flat, self.lower, self.upper, self.tree.coordinate_name)
+            return checks.numbers(name, flat[..., self.free].astype(self.dtype)).astype(self.dtype)  # type: ignore[no-any-return]
+
+    def complete(self, x: Any) -> Any:
+        """Free coordinates `[..., dim]` with the held ones put back."""
+        if self.dim == self.tree.size:
+            return x
+        held = np.broadcast_to(np.where(self.lower == self.upper, self.lower, 0), (*x.shape[:-1], self.tree.size))
+        full = held.astype(x.dtype)
+        if checks.is_traced(x):
+            return jnp.asarray(full).at[..., self.free].set(x)
+        full[..., self.free] = x
+        return full
+
+    def point(self, x: Any) -> Any:
+        return self.tree.unflatten(self.complete(x))

@@ -1,0 +1,96 @@
+"""What each generation looked like, kept on request."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from psajax.kernels.lanes import lanes_first, lanes_last
+from psajax.state.run import Info, State
+from psajax.driver import memory
+
+Columns = dict[str, NDArray[Any]]
+
+_LARGEST_DECOMPOSED = 100
+_MOST_PAGES = 64
+_BUFFER_NUMBERS = 2**24
+# These describe the state, so a finished run keeps its last value. The rest describe work that was not done.
+_HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
+
+
+def record(state: State, info: Info) -> dict[str, Array]:
+    """One page, with lanes last."""
+    runs = lanes_first(state)
+    factor = runs.search.factor
+    if factor.ndim == 2:
+        axes = factor
+    elif factor.shape[-1] <= _LARGEST_DECOMPOSED:
+        axes = jnp.linalg.svd(factor, compute_uv=False)
+    else:
+        axes = jnp.linalg.norm(factor, axis=-1)
+    return info._asdict() | {
+        "generation": state.generation,
+        "best_f": state.best_f,
+        "evaluations": state.evaluations,
+        "mean": lanes_last(runs.mean),
+        "sigma": state.sigma,
+        "spread": runs.spread,
+        "axes": lanes_last(axes) * state.sigma,
+    }
+
+
+def page_numbers(dim: int) -> int:
+    """For one run and one generation."""
+    return 2 * dim + 14
+
+
+def pages_per_call(lanes: int, dim: int) -> int:
+    """How many generations a device records before it hands them over."""
+    return max(min(_MOST_PAGES, _BUFFER_NUMBERS // (lanes * page_numbers(dim))), 1)
+
+
+def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
+    size = 3 * runs * generations * page_numbers(dim) * itemsize
+    what = f"the history of {runs:,} runs over {generations:,} generations"
+    memory.require(what, size, "drop history=True, or lower runs or max_generations")
+
+
+class History:
+    """Collects pages from blocks that advance at their own pace, on any thread."""
+
+    def __init__(self, runs: int) -> None:
+        self._runs = runs
+        self._entries: list[tuple[NDArray[Any], Columns]] = []
+
+    def add(self, runs: NDArray[Any], pages: Columns) -> None:
+        """`pages` are `[generations, ..., lanes]` and hold at least `generation` and `popsize`."""
+        live = pages["popsize"] > 0
+        rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in pages.items()}
+        self._entries.append((np.broadcast_to(runs, live.shape)[live], rows))
+
+    def extend(self, earlier: Columns) -> None:
+        self.add(np.arange(self._runs), {name: np.moveaxis(column, 0, -1) for name, column in earlier.items()})
+
+    def columns(self, generations: int | None = None) -> Columns:
+        """`[runs, generations, ...]`. Past a run's end the state's columns repeat, the others are NaN or 0."""
+        if not self._entries:
+            return {}
+        if len(self._entries) > 1:
+            runs, rows = zip(*self._entries, strict=True)
+            self._entries = [
+                (np.concatenate(runs), {name: np.concatenate([r[name] for r in rows]) for name in rows[0]})
+            ]
+        run, entries = self._entries[0]
+        dense, generations = {}, generations or int(entries["generation"].max(initial=0))
+        if not generations:
+            return {}
+        for name, column in entries.items():
+            shape = (self._runs, generations, *column.shape[1:])
+            dense[name] = np.full(shape, np.nan if column.dtype.kind == "f" else 0, column.dtype)
+            dense[name][run, entries["generation"] - 1] = column
+        last = np.maximum.accumulate(np.maximum(dense["generation"] - 1, 0), axis=1)
+        for name in (name for name in _HELD if name in dense):
+            dense[name] = dense[name][np.arange(self._runs)[:, None], last]
+        return dense

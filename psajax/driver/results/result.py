@@ -1,0 +1,132 @@
+"""What a search returns, and its file format."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psajax.state.status import Status
+from psajax.driver.results import archive
+from psajax.driver.results.history import Columns
+from psajax.driver.inputs.tree import Tree, as_scalar
+
+_PER_RUN = ("fun", "nfev", "nit", "status", "success", "sigma", "spread", "popsize", "restarts")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """NumPy values. With `runs=` or a grid, every field has their axes in front.
+
+    Attributes:
+        x: the best point evaluated, in the structure of `x0`.
+        fun: its value.
+        mean: the centre of the best search. Under noise it is the better answer.
+        nfev: evaluations made.
+        nit: generations made.
+        status: why the run stopped, a `Status` code.
+        success: the target was reached or, with no target, a search converged on `fun`.
+        sigma: the last step size.
+        spread: the last `σ √(tr C / n)`.
+        popsize: the last population size.
+        restarts: searches begun after the first.
+        history: with `history=True`, columns with an axis of generations after those of the runs.
+        grid: the swept names and values, in the order of the axes.
+    """
+
+    x: Any
+    fun: Any
+    mean: Any
+    nfev: Any
+    nit: Any
+    status: Any
+    success: Any
+    sigma: Any
+    spread: Any
+    popsize: Any
+    restarts: Any
+    history: Columns | None
+    grid: dict[str, NDArray[Any]]
+    _state: Columns  # what `resume=` goes on from, by pytree path
+    _identity: dict[str, str]
+
+    @functools.cached_property
+    def message(self) -> Any:
+        """`status` in words."""
+        return np.array([status.message for status in Status], dtype=object)[self.status]
+
+    def __repr__(self) -> str:
+        shape = np.shape(self.fun)
+        if not shape:
+            fields = ("message", "success", "fun", "x", "nfev", "nit", "restarts")
+            with np.printoptions(threshold=20):
+                return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in fields)
+        codes, counts = np.unique(self.status, return_counts=True)
+        endings = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        return (
+            f"Result of shape {shape}: {np.mean(self.success):.1%} succeeded ({endings}); "
+            f"median fun {np.median(self.fun):.6g}, median nfev {np.median(self.nfev):g}"
+        )
+
+    def to_columns(self) -> Columns:
+        """Flat columns with a row a run, ready for `pandas.DataFrame`."""
+        shape = np.shape(self.fun)
+        index = np.indices(shape).reshape(len(shape), np.size(self.fun))
+        columns = {name: values[axis] for (name, values), axis in zip(self.grid.items(), index, strict=False)}
+        columns["run"] = index[-1] if len(shape) > len(self.grid) else np.zeros(np.size(self.fun), int)
+        columns |= {name: np.ravel(getattr(self, name)) for name in _PER_RUN}
+        columns["status"] = np.array([status.name for status in Status])[columns["status"]]
+        for name in ("x", "mean"):
+            tree = Tree.of(self.x, len(shape))
+            leaves = tree.leaves(getattr(self, name))
+            flat = np.concatenate([leaf.reshape(np.size(self.fun), -1) for leaf in leaves], axis=1)
+            columns |= {name + label: flat[:, i] for i, label in enumerate(tree.coordinate_names())}
+        return columns
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write atomically, without pickle. The file also serves as a checkpoint."""
+        tree = Tree.of(self.x)
+        groups = {
+            "runs": {name: np.asarray(getattr(self, name)) for name in _PER_RUN},
+            "x": {str(i): leaf for i, leaf in enumerate(tree.leaves(self.x))},
+            "mean": {str(i): leaf for i, leaf in enumerate(tree.leaves(self.mean))},
+            "history": self.history or {},
+            "grid": self.grid,
+            "state": self._state,
+        }
+        description = archive.describe_tree(tree.assemble(tree.leaves(self.x), carry=False))
+        archive.write(path, {"identity": self._identity, "tree": description}, groups)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], like: Any = None) -> "Result":
+        """Read a saved result or a checkpoint.
+
+        Dicts, lists and tuples in `x` come back as they were. Other pytree nodes become dicts,
+        unless `like`, such as `x0`, supplies the structure.
+        """
+        header, groups = archive.read(path)
+
+        def point(group: str) -> Any:
+            leaves = [as_scalar(leaf) for leaf in groups[group].values()]
+            if like is None:
+                return archive.build_tree(header["tree"], iter(leaves))
+            return leaves[0] if header["tree"] == "leaf" else Tree.of(like).assemble(leaves)
+
+        return Result(
+            x=point("x"),
+            mean=point("mean"),
+            history=groups["history"] or None,
+            grid=groups["grid"],
+            _state=groups["state"],
+            _identity=header["identity"],
+            **as_fields(groups["runs"]),
+        )
+
+
+def as_fields(per_run: Columns) -> dict[str, Any]:
+    """A single run's numbers become Python's."""
+    if per_run["fun"].ndim:
+        return dict(per_run)
+    return {name: value.item() for name, value in per_run.items()} | {"status": Status(int(per_run["status"]))}

@@ -1,0 +1,59 @@
+"""The state before the first generation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from psajax.core.search import new_search
+from psajax.policy import restarts
+from psajax.policy.structure import Structure
+from psajax.space.box import make_box, unfold, widest_deviation
+from psajax.state.run import State
+
+
+def usable_deviation(deviation: Any, mean: Any) -> Any:
+    """Steps that would be lost in the rounding of the mean become steps in the middle of its digits."""
+    eps, where = float(jnp.finfo(mean.dtype).eps), np.where if isinstance(mean, np.ndarray) else jnp.where
+    return where(deviation < 16 * eps * abs(mean), eps**0.5 * abs(mean), deviation)
+
+
+def initial_state(
+    structure: Structure,
+    key: Array,
+    mean: Array,
+    sigma: Array,
+    cov: Array | None,
+    bounds: tuple[Array, Array] | None,
+    injected: Array | None,
+) -> State:
+    """`sigma` has one entry per coordinate; the first candidates have covariance `diag(σ) cov diag(σ)`."""
+    form, dtype = structure.form, mean.dtype
+    factor = form.identity(structure.dim, dtype) if cov is None else form.from_cov(cov)
+    box, best_x = None, mean
+    sigma = usable_deviation(sigma, mean / form.deviations(factor))
+    if bounds is not None:
+        sigma = jnp.minimum(sigma, widest_deviation(*bounds) / form.deviations(factor))
+        box = make_box(*bounds, sigma * form.deviations(factor), mean)
+        best_x = jnp.clip(mean, *bounds)
+        mean = unfold(box, best_x, best_x)
+    x_scale = sigma * form.deviations(factor)
+    largest = jnp.max(sigma, axis=0)
+    factor = form.scale_rows(factor, sigma / largest)
+
+    zero = jnp.zeros_like(largest, jnp.int32)
+    state = State(
+        search=new_search(structure, mean, largest, factor),
+        key=key,
+        generation=zero,
+        evaluations=zero,
+        best_x=best_x,
+        best_f=jnp.full_like(largest, jnp.inf),
+        status=zero,
+        x_scale=x_scale,
+        f_scale=jnp.zeros_like(largest),
+        box=box,
+        injected=injected,
+    )
+    return state if structure.scheme is None else restarts.begin(structure, state)

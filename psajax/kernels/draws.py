@@ -1,0 +1,104 @@
+"""Random numbers addressed by (key, generation, position).
+
+A candidate depends on its row number alone, never on the tile, chunk or device that draws it.
+The generator is Threefry-2x32 with 20 rounds (Salmon et al., 2011), the one behind `jax.random`.
+It is spelled out because JAX lowers its own to a loop on CPUs, which XLA cannot fuse.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from psajax.kernels.lanes import computed_once
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)  # spreads stream numbers over the word, away from neighbouring seeds
+# A least-squares fit of √2 erfinv(u) / u over |u| < 1 − 2⁻²⁴, highest power first.
+_QUANTILE = (
+    0.0019471402,
+    -0.005636669,
+    -0.0036185032,
+    0.027525088,
+    -0.020017257,
+    -0.0449991,
+    0.107834846,
+    -0.083936624,
+    -0.06781802,
+    1.8133634,
+    2.9413025,
+)
+
+
+class Stream(enum.IntEnum):
+    """Uses of one run's key that must not share numbers."""
+
+    CANDIDATES = 0
+    NOISE = 1
+    RESTART = 2
+    START = 3
+    VARIANT = 4  # and upwards
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
+    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
+    a, b = jnp.broadcast_arrays(word0 + key0, word1 + key1)
+    for block in range(5):
+        for shift in _ROTATIONS[block % 2]:
+            a = lax.add(a, b)
+            left, right = lax.shift_left(b, np.uint32(shift)), lax.shift_right_logical(b, np.uint32(32 - shift))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a = a + schedule[(block + 1) % 3]
+        b = b + (schedule[(block + 2) % 3] + np.uint32(block + 1))
+    return a, b
+
+
+def key_words(key: Array) -> Array:
+    """Any JAX key as the two words that this generator takes."""
+    words: Array = jax.random.key_data(key)
+    if words.ndim != 1:
+        raise ValueError(f"key must be one key, but it has shape {words.shape[:-1]}; for many runs use jax.vmap")
+    # Not `jax.random.bits`: under `vmap`, an "rbg" key's bits all come from the first key.
+    words = jnp.pad(words, (0, len(words) % 2))
+    first, second = words[:2]
+    for i in range(2, len(words), 2):
+        first, second = threefry(first, second, words[i], words[i + 1])
+    return jnp.stack([first, second])
+
+
+def _words(key: Array, stream: int | Array, generation: Array, position: Array) -> tuple[Array, Array]:
+    stream_key = key[0] ^ (jnp.asarray(stream + 1).astype(jnp.uint32) * _GOLDEN)
+    return threefry(stream_key, key[1], generation.astype(jnp.uint32), position.astype(jnp.uint32))
+
+
+def normal(key: Array, stream: int | Array, generation: Array, position: Array, dtype: Any) -> Array:
+    """Standard normals for `position [..., 1 or lanes]`.
+
+    They have 24 bits in either dtype, so they end at 5.4 deviations: ample for a search, and far cheaper.
+    """
+    bits = computed_once(_words(key, stream, generation, position)[0])
+    odd = ((bits >> np.uint32(7)) | np.uint32(1)).astype(jnp.int32) - np.int32(2**24)
+    return normal_quantile(odd.astype(jnp.float32) * np.float32(2**-24)).astype(dtype)
+
+
+def normal_quantile(u: Array) -> Array:
+    """`√2 erfinv(u)` in float32, with one logarithm and one polynomial: `lax.erf_inv` does not always vectorise."""
+    s = lax.sqrt(4 - lax.log((1 - u) * (1 + u))) - 3
+    total = jnp.zeros_like(s)
+    for term in _QUANTILE:
+        total = total * s + np.float32(term)
+    return u * total
+
+
+def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:
+    """JAX keys for `position [..., 1 or lanes]`, for the caller's own functions."""
+    return wrap_keys(jnp.stack(_words(key, stream, generation, position), axis=-1))
+
+
+def wrap_keys(words: Any) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

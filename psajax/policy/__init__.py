@@ -1,0 +1,1 @@
+"""When a search ends, and which one follows it."""

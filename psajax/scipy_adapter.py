@@ -1,0 +1,79 @@
+"""psajax as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from psajax.driver.api import minimize
+from psajax.driver.inputs.bounds import sides, suggested_sigma
+from psajax.driver.inputs.methods import OPTIONS
+from psajax.driver.inputs.request import ARGUMENTS
+from psajax.driver.inputs.space import Space
+from psajax.driver.inputs.tree import Tree, as_point
+from psajax.driver.results.result import Result
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    disp: bool | None = None,
+    sigma0: Any = None,
+    **keywords: Any,
+) -> Any:
+    """Pass this as `method=`. `options` takes `sigma0`, `maxiter`, `maxfev`, `disp` and `psajax.minimize`'s keywords.
+
+    `sigma0` defaults to a quarter of each finite range, and to 1 elsewhere. `tol` sets `xtol`.
+    Derivatives are not used, and `jit` defaults to False. An `x0` outside the bounds is moved onto them.
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    if constraints:
+        raise ValueError("constraints are not supported, only bounds; add a penalty to fun")
+    # SciPy may pass further arguments in a later version, and asks its methods to accept them.
+    unknown = {name: keywords.pop(name) for name in list(keywords) if name not in (*ARGUMENTS, *OPTIONS)}
+    if given := [name for name, value in unknown.items() if value is not None]:
+        warnings.warn(f"Unknown solver options: {', '.join(given)}", OptimizeWarning, stacklevel=3)
+    x0 = as_point(x0)
+    tree = Tree.of(x0)
+    lower, upper = (None, None) if bounds is None else sides(bounds, tree)
+    space = Space.of(tree, lower, upper, np.dtype(float))
+    start = np.clip(tree.flatten("x0", x0), space.lower, space.upper)
+    if sigma0 is None:
+        sigma0 = tree.unflatten(np.nan_to_num(suggested_sigma(space.lower, space.upper, start), posinf=1.0))
+
+    def converted(result: Result) -> Any:
+        fields = ("x", "fun", "mean", "nfev", "nit", "status", "success", "message")
+        return OptimizeResult({name: getattr(result, name) for name in fields})
+
+    def relay(result: Result) -> None:
+        assert callback is not None
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            callback(intermediate_result=converted(result))
+        else:
+            callback(result.x)
+
+    translated: dict[str, Any] = {
+        "jit": False,
+        "max_generations": maxiter,
+        "max_evals": maxfev,
+        "xtol": tol,
+        "progress": disp,
+    }
+    hook = None if callback is None else relay
+    return converted(
+        minimize(fun, tree.unflatten(start), sigma0, args=args, bounds=bounds, callback=hook, **translated | keywords)
+    )

@@ -1,0 +1,1 @@
+"""What a run carries, is given and reports. Only types live here."""

@@ -1,0 +1,113 @@
+"""What a run carries from one generation to the next, and what it reports."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.space.box import Box, fold
+
+
+class Role(enum.IntEnum):
+    """What a search is for, among a run's restarts."""
+
+    GLOBAL = 0  # adapts its population
+    LOCAL = 1  # keeps its population
+
+
+class Search(NamedTuple):
+    """One descent of the distribution: everything that a restart replaces."""
+
+    mean: Array  # before folding into the box
+    sigma: Array
+    factor: Array
+    size: Array  # λ, real-valued
+    popsize: Array  # round(λ)
+    p_sigma: Array
+    p_c: Array  # whitened: A⁻¹ pc
+    p_theta_mean: Array | None  # None when the population is fixed
+    p_theta_cov: Array | None
+    gamma_sigma: Array
+    gamma_c: Array
+    gamma_theta: Array
+    role: Array
+    still: Array  # generations in a row whose values agreed
+    blind: Array  # generations in a row without a finite value
+    progress: Any = None  # kept by the restart scheme
+
+
+class State(NamedTuple):
+    """One run, as an immutable pytree. `jax.vmap` gives every field and property a leading axis."""
+
+    search: Search
+    key: Array
+    generation: Array
+    evaluations: Array
+    best_x: Array
+    best_f: Array
+    status: Array
+    x_scale: Array  # each coordinate's deviation at the start
+    f_scale: Array  # the first range of values that was more than rounding
+    box: Box | None = None
+    injected: Array | None = None  # [n, points]
+    restarts: Any = None
+    variant: Any = None
+    best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
+
+    @property
+    def mean(self) -> Array:
+        """The centre of the current search, inside the bounds."""
+        return self.search.mean if self.box is None else fold(self.box, self.search.mean)
+
+    @property
+    def sigma(self) -> Array:
+        return self.search.sigma
+
+    @property
+    def cov(self) -> Array:
+        """`[n, n]`, or the diagonal `[n]` for `factorization="diagonal"`."""
+        factor = self.search.factor
+        if factor.ndim == self.search.mean.ndim:
+            return factor * factor
+        return jnp.einsum("...ik,...jk->...ij", factor, factor, precision=lax.Precision.HIGHEST)
+
+    @property
+    def spread(self) -> Array:
+        """`σ √(tr C / n)`: the width of the search, wherever the scale sits."""
+        entries = tuple(range(self.search.sigma.ndim, self.search.factor.ndim))
+        return self.sigma * jnp.sqrt(jnp.sum(self.search.factor**2, axis=entries) / self.search.mean.shape[-1])
+
+    @property
+    def popsize(self) -> Array:
+        """The number of live rows in the next generation."""
+        return self.search.popsize
+
+
+class Population(NamedTuple):
+    """Candidates `x [λmax, n]`, of which the leading rows, where `mask [λmax]` is true, are live."""
+
+    x: Array
+    mask: Array
+
+
+class Branch(enum.IntEnum):
+    """Which way the step-size correction went."""
+
+    SKIPPED = 0
+    SCALED = 1
+    FULL = 2
+
+
+class Info(NamedTuple):
+    """One generation's diagnostics. A finished run reports `popsize` 0 and NaN for what it did not compute."""
+
+    sigma_before: Array  # after CSA, before the correction
+    sigma_after: Array
+    branch: Array
+    ratio: Array  # r
+    p_sigma_norm: Array
+    p_theta_squared: Array
+    popsize: Array  # candidates evaluated in this generation
+    size: Array  # the real-valued λ that follows it
+    generation_best: Array
