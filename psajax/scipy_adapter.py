@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from psajax.driver.api import minimize
+from psajax.driver.api import KEYWORDS, minimize
 from psajax.driver.inputs.bounds import sides, suggested_sigma
 from psajax.driver.inputs.methods import OPTIONS
-from psajax.driver.inputs.request import ARGUMENTS
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, as_point
 from psajax.driver.results.result import Result
@@ -44,7 +43,7 @@ def scipy_method(
     if constraints:
         raise ValueError("constraints are not supported, only bounds; add a penalty to fun")
     # SciPy may pass further arguments in a later version, and asks its methods to accept them.
-    unknown = {name: keywords.pop(name) for name in list(keywords) if name not in (*ARGUMENTS, *OPTIONS)}
+    unknown = {name: keywords.pop(name) for name in list(keywords) if name not in (*KEYWORDS, *OPTIONS)}
     if given := [name for name, value in unknown.items() if value is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(given)}", OptimizeWarning, stacklevel=3)
     x0 = as_point(x0)

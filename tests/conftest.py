@@ -7,7 +7,10 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-tests compile as users do.os.environ.setdefault("XLA_FLAGS", QUICK + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))
+# Compiling is most of the suite's time, so XLA optimises less. Set XLA_FLAGS="" to compile as a user does.
+QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes"
+QUICK += " --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))
 
 
 @pytest.fixture

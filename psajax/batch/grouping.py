@@ -11,7 +11,8 @@ from psajax.batch.ladder import Rung
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation.sampling import Sampler, sampler_of
 from psajax.generation.selection import Selection, select
-from psajax.kernels.lanes import computed_once, filled
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import filled
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure

@@ -1,7 +1,6 @@
 """One generation, and many, for a batch with a leading axis of runs."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from psajax.batch import ladder
 from psajax.batch.grouping import select_block
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation.update import update
-from psajax.kernels.lanes import filled, lanes_first, lanes_last
+from psajax.kernels.lanes import filled, lane_broadcasting, lanes_first, lanes_last
 from psajax.policy.stopping import RUNNING, apply_limits
 from psajax.policy.structure import Structure
 from psajax.state.params import Params, cast_params
@@ -21,13 +20,6 @@ from psajax.state.run import Info, State
 # (state, info), both with lanes last -> what to keep of that generation
 Recorder = Callable[[State, Info], Any]
 Rungs = tuple[ladder.Rung, ...]
-
-
-@contextlib.contextmanager
-def lane_broadcasting() -> Iterator[None]:
-    """The core broadcasts over lanes on purpose, also for callers who forbid rank promotion in their own code."""
-    with jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def step_lanes(

@@ -13,7 +13,8 @@ from psajax.batch.programs.tracing import Program, trace
 from psajax.generation import sampling
 from psajax.generation.sampling import Sampler, Tile
 from psajax.kernels import draws
-from psajax.kernels.lanes import computed_once, keep
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
 
 

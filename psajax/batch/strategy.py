@@ -1,6 +1,5 @@
 """`PSACMAES`: the step, written for one run and fast under `vmap`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -18,19 +17,13 @@ from psajax.batch.programs.compiling import compiled
 from psajax.batch.programs.tracing import detached, with_frozen_functions
 from psajax.batch.sources import Told, traced_objective
 from psajax.batch.vmapping import for_one_run
-from psajax.core.constants import default_popsize
-from psajax.core.factorization import FACTORIZATIONS
 from psajax.generation import sampling
-from psajax.generation.start import initial_state
-from psajax.kernels import draws
-from psajax.kernels.lanes import lanes_first, lanes_last
-from psajax.policy.schemes import SCHEMES
+from psajax.generation.start import first_state
+from psajax.kernels.lanes import lane_broadcasting, lanes_first, lanes_last
 from psajax.policy.stopping import RUNNING
-from psajax.policy.structure import Structure
+from psajax.policy.structure import Structure, checked_structure
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
-
-_LARGEST_DEFAULT_BUFFER = 2**24  # numbers
 
 
 @jax.tree_util.register_static
@@ -66,21 +59,7 @@ class PSACMAES:
         restarts: str | None = None,
         start: Callable[[Array], Array] | None = None,
     ) -> None:
-        dim = checks.whole("dim", dim)
-        smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
-        if max_popsize is None:
-            largest = max(min(512 * default_popsize(dim), _LARGEST_DEFAULT_BUFFER // dim), smallest)
-        else:
-            largest = checks.whole("max_popsize", max_popsize, 2 if min_popsize is None else smallest)
-        self._structure = Structure(
-            dim=dim,
-            min_popsize=min(smallest, largest),
-            max_popsize=largest,
-            factorization=checks.one_of("factorization", factorization, FACTORIZATIONS),
-            active=bool(active),
-            scheme=None if restarts is None else SCHEMES[checks.one_of("restarts", restarts, SCHEMES)],
-            start=None if restarts is None else start,
-        )
+        self._structure = checked_structure(dim, max_popsize, factorization, min_popsize, active, restarts, start)
 
     @property
     def dim(self) -> int:
@@ -141,13 +120,13 @@ class PSACMAES:
         if cov is not None:
             cov = checks.covariance(cov, self.dim, diagonal=self.factorization == "diagonal")
         arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
-        state: State = _init(dataclasses.replace(self._structure, start=None), key, *arrays)
+        state: State = first_state(self._structure.without_functions(), key, *arrays)
         return state
 
     def ask(self, state: State) -> Population:
         """The next candidates. Masked rows hold the mean; a finished run has no live row."""
         self._check(state)
-        population: Population = _ask(dataclasses.replace(self._structure, start=None), state)
+        population: Population = _ask(self._structure.without_functions(), state)
         return population
 
     def tell(self, state: State, population: Population, fitness: ArrayLike, params: Params) -> tuple[State, Info]:
@@ -219,25 +198,10 @@ def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:
     return np.dtype(dtype)
 
 
-def _as_lane(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[..., None], tree)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _init(structure: Structure, key: Array, mean: Array, sigma: Array, cov: Any, bounds: Any, inject: Any) -> State:
-    arguments = (draws.key_words(key), mean, sigma, cov, bounds, None if inject is None else inject.T)
-    with loop.lane_broadcasting():
-        state = initial_state(structure, *_as_lane(arguments))
-    # Under shard_map, a loop can carry the state only if all of it varies from device to device alike.
-    anchor = sum(jnp.zeros_like(leaf, jnp.int32, shape=()) for leaf in jax.tree.leaves(arguments)) == 0
-    one_run: State = jax.tree.map(lambda leaf: jnp.where(anchor, leaf[..., 0], leaf[..., 0]), state)
-    return one_run
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _ask(structure: Structure, state: State) -> Population:
     def ask_batch(_: Any, states: State) -> Array:
-        with loop.lane_broadcasting():
+        with lane_broadcasting():
             x = sampling.sample(structure, sampling.sampler_of(structure, lanes_last(states)), rows()).x
         return jnp.swapaxes(lanes_first(x), 1, 2)
 

@@ -1,22 +1,13 @@
-"""The CMA-ES update, in whitened coordinates."""
-
-from typing import NamedTuple
+"""The CMA-ES update, in whitened coordinates: `moments.first` is `W ȳ`, and `p_c` is kept as `W pc`."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants, expected_norm
-from psajax.generation.selection import Moments
-from psajax.kernels.lanes import computed_once, squared_norm
-from psajax.policy.structure import Structure
-from psajax.state.run import Search, State
-
-
-class Adapted(NamedTuple):
-    search: Search
-    cov_change: Array  # W C' W
-    sigma_change: Array  # σ' / σ
-    p_sigma_norm: Array
+from psajax.core.weights import Moments
+from psajax.kernels.lanes import squared_norm
+from psajax.state.search import Search
 
 
 def cumulate(path: Array, rate: Array, gain: Array, step: Array) -> Array:
@@ -29,39 +20,37 @@ def cumulate_variance(gamma: Array, rate: Array, fed: Array | float = 1.0) -> Ar
     return (1 - rate) ** 2 * gamma + fed * rate * (2 - rate)
 
 
-def adapt(structure: Structure, state: State, moments: Moments, c: Constants) -> Adapted:
-    search, form, n = state.search, structure.form, structure.dim
-    dtype = search.mean.dtype
-    chi = expected_norm(n)
+def next_mean(algorithm: Algorithm, search: Search, moments: Moments) -> Array:
+    """`m' = m + σ ȳ`."""
+    step = moments.first if moments.shift is None else moments.shift
+    return search.mean + search.sigma * algorithm.form.colour(search.factor, step[:, None])[:, 0]
 
-    shift = moments.first if moments.shift is None else moments.shift
-    mean = search.mean + search.sigma * form.colour(search.factor, shift[:, None])[:, 0]
 
+def step_size_path(search: Search, moments: Moments, c: Constants) -> tuple[Array, Array, Array]:
+    """`pσ'`, `γσ'` and `‖pσ'‖`."""
     p_sigma = cumulate(search.p_sigma, c.c_sigma, c.mu_w, moments.first)
-    gamma_sigma = cumulate_variance(search.gamma_sigma, c.c_sigma)
-    p_sigma_norm = jnp.sqrt(squared_norm(p_sigma))
-    sigma_change = jnp.exp(c.c_sigma / c.d_sigma * (p_sigma_norm / chi - jnp.sqrt(gamma_sigma)))
+    return p_sigma, cumulate_variance(search.gamma_sigma, c.c_sigma), jnp.sqrt(squared_norm(p_sigma))
 
-    h = (p_sigma_norm < (1.4 + 2 / (n + 1)) * chi * jnp.sqrt(gamma_sigma)).astype(dtype)
-    p_c, gamma_c = computed_once(
-        (cumulate(search.p_c, c.c_c, h * c.mu_w, moments.first), cumulate_variance(search.gamma_c, c.c_c, h))
-    )
 
-    weight_sum = 1 - c.negative_sum if structure.active else 1
-    cov_change = computed_once(
-        (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity(n, dtype)
+def step_size_change(n: int, p_sigma_norm: Array, gamma_sigma: Array, c: Constants) -> Array:
+    """`σ' / σ`."""
+    return jnp.exp(c.c_sigma / c.d_sigma * (p_sigma_norm / expected_norm(n) - jnp.sqrt(gamma_sigma)))
+
+
+def covariance_path(
+    search: Search, moments: Moments, p_sigma_norm: Array, gamma_sigma: Array, c: Constants
+) -> tuple[Array, Array]:
+    """`pc'` and `γc'`."""
+    n = len(search.mean)
+    h = (p_sigma_norm < (1.4 + 2 / (n + 1)) * expected_norm(n) * jnp.sqrt(gamma_sigma)).astype(search.mean.dtype)
+    return cumulate(search.p_c, c.c_c, h * c.mu_w, moments.first), cumulate_variance(search.gamma_c, c.c_c, h)
+
+
+def covariance_change(algorithm: Algorithm, p_c: Array, gamma_c: Array, rank_mu: Array, c: Constants) -> Array:
+    """`W C' Wᵀ`, where `C' = C + c1 (pc' pc'ᵀ − γc' C) + cμ (Σ w y yᵀ − C Σ w)`."""
+    form, weight_sum = algorithm.form, 1 - c.negative_sum if algorithm.active else 1
+    return (
+        (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity(algorithm.dim, p_c.dtype)
         + c.c_1 * form.outer(p_c[:, None], p_c[:, None])
-        + c.c_mu * structure.equations.rank_mu(state, moments.second)
+        + c.c_mu * rank_mu
     )
-    factor, p_c = form.update(search.factor, cov_change, p_c)
-
-    search = search._replace(
-        mean=mean,
-        sigma=search.sigma * sigma_change,
-        factor=computed_once(factor),
-        p_sigma=p_sigma,
-        p_c=p_c,
-        gamma_sigma=gamma_sigma,
-        gamma_c=gamma_c,
-    )
-    return Adapted(search, cov_change, sigma_change, p_sigma_norm)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.kernels import lanes
+from psajax.kernels import lanes, matrices
 
 
 class Cholesky:
@@ -31,29 +31,27 @@ class Cholesky:
 
     def colour(self, factor: Array, z: Array) -> Array:
         """`A z` for a tile."""
-        return lanes.matmul(factor, z)
+        return matrices.matmul(factor, z)
 
     def whiten(self, factor: Array, y: Array) -> Array:
         """`A⁻¹ y` for a tile."""
-        return lanes.solve_lower(factor, y)
+        return matrices.solve_lower(factor, y)
 
     def outer(self, a: Array, b: Array) -> Array:
         """`Σ a bᵀ` over the rows of two tiles."""
-        return lanes.gram(a, b)
+        return matrices.gram(a, b)
 
     def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
         """The factor of `A change Aᵀ`, and the whitened `path` in its coordinates."""
-        lower, path = lanes.cholesky_and_solve(change, path)
-        return lanes.matmul(factor, lower), path
+        lower, path = matrices.cholesky_and_solve(change, path)
+        return matrices.matmul(factor, lower), path
 
     def scale_rows(self, factor: Array, scale: Array) -> Array:
         return scale[:, None] * factor
 
     def deviations(self, factor: Array) -> Array:
-        """`√C_ii`. Each row is scaled first, since a narrow coordinate's squares would underflow."""
-        unit = jnp.abs(self._diagonal(factor))
-        scaled = factor * lanes.computed_once(1 / unit)[:, None]
-        return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
+        """`√C_ii`."""
+        return matrices.row_norms(factor, jnp.abs(self._diagonal(factor)))
 
     def conditional_deviations(self, factor: Array) -> Array:
         """What is left of each coordinate's deviation once others are known; tiny where `C` is singular."""
@@ -97,7 +95,7 @@ class Symmetric(Cholesky):
         broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
         axes, lengths, _ = jnp.linalg.svd(lanes.lanes_first(jnp.where(broken, 1, factor)))
         axes, lengths = lanes.lanes_last((axes, lengths))
-        return lanes.keep(~broken, units * lanes.gram(axes * lengths[None], axes), np.nan)
+        return lanes.keep(~broken, units * matrices.gram(axes * lengths[None], axes), np.nan)
 
 
 class Diagonal(Cholesky):

@@ -3,19 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.policy.structure import Structure
-from psajax.state.run import Role, Search
+from psajax.core.algorithm import Algorithm
+from psajax.state.search import Role, Search
 
 
-def new_search(structure: Structure, mean: Array, sigma: Array, factor: Array) -> Search:
+def new_search(algorithm: Algorithm, mean: Array, sigma: Array, factor: Array) -> Search:
     zero, count = jnp.zeros_like(sigma), jnp.zeros_like(sigma, jnp.int32)
-    adapts = structure.adapts_population
+    adapts = algorithm.adapts_population
     return Search(
         mean=mean,
         sigma=sigma,
         factor=factor,
-        size=zero + structure.min_popsize,
-        popsize=count + structure.min_popsize,
+        size=zero + algorithm.min_popsize,
+        popsize=count + algorithm.min_popsize,
         p_sigma=jnp.zeros_like(mean),
         p_c=jnp.zeros_like(mean),
         p_theta_mean=jnp.zeros_like(mean) if adapts else None,

@@ -1,5 +1,6 @@
 """`minimize` and `sweep`."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -88,7 +89,18 @@ def minimize(
     >>> result.success, result.x.round(2).tolist()
     (True, [1.0, 1.0])
     """
-    return solve(Request(**locals()))
+    return solve(Request(dict(locals())))
+
+
+_SIGNATURE = inspect.signature(minimize)
+KEYWORDS = tuple(_SIGNATURE.parameters)[3:-1]
+
+
+def request_of(*arguments: Any, _grid: Mapping[str, Any] | None = None, **keywords: Any) -> Request:
+    """What `minimize` would be asked by this call."""
+    bound = _SIGNATURE.bind(*arguments, **keywords)
+    bound.apply_defaults()
+    return Request(bound.arguments, _grid)
 
 
 def sweep(
@@ -108,4 +120,4 @@ def sweep(
     """
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid must map names to lists of values, such as {{'kappa': [0.3, 0.5]}}, not {grid!r}")
-    return solve(Request.from_keywords(fun, x0, sigma0, keywords, grid=grid, runs=runs, method=method))
+    return solve(request_of(fun, x0, sigma0, method, runs, **keywords, _grid=grid))

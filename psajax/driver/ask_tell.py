@@ -4,11 +4,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.host import HostRun
 from psajax.driver.inputs.objectives import host_values
 from psajax.driver.inputs.problem import Problem, dtype_of
-from psajax.driver.inputs.request import ARGUMENTS, Request
 from psajax.driver.results import report
 from psajax.driver.results.result import Result
 from psajax.state.status import Status
@@ -46,9 +46,9 @@ class AskTell:
 
     def __init__(self, x0: Any, sigma0: Any = None, method: str = "auto", **keywords: Any) -> None:
         for name in keywords:
-            if name in ARGUMENTS and name not in _APPLY:
+            if name in KEYWORDS and name not in _APPLY:
                 raise TypeError(f"AskTell takes no {name}: you run the loop; use minimize for that")
-        request = Request.from_keywords(None, x0, sigma0, keywords, method=method, jit=False)
+        request = request_of(None, x0, sigma0, method, jit=False, **keywords)
         with settings(dtype_of(request)):
             self._problem = problem = Problem(request)
             earlier = request.resume

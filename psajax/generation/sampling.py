@@ -10,10 +10,11 @@ from jax import Array
 
 from psajax.core.equations import Drawing
 from psajax.kernels import draws
-from psajax.kernels.lanes import computed_once
+from psajax.kernels.hints import computed_once
 from psajax.policy.structure import Structure
 from psajax.space.box import Box, fold, unfold
-from psajax.state.run import Role, State
+from psajax.state.run import State
+from psajax.state.search import Role
 
 
 class Sampler(NamedTuple):

@@ -10,28 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psajax.core import weights
+from psajax.core.weights import Moments
 from psajax.generation.sampling import Tile
 from psajax.kernels import ranking
-from psajax.kernels.lanes import choose, computed_once, filled, keep
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import choose, filled, keep
 from psajax.policy.structure import Structure
+from psajax.state.values import Values
 
 # row numbers -> the candidates and their values [rows, lanes]
 Source = Callable[[Array], tuple[Tile, Array]]
-
-
-class Values(NamedTuple):
-    best_x: Array
-    best_row: Array
-    best: Array  # +inf if no value was finite
-    worst: Array  # among the finite
-    total: Array
-    tally: Array | None
-
-
-class Moments(NamedTuple):
-    first: Array  # Σ w z
-    second: Array  # Σ w z zᵀ
-    shift: Array | None  # Σ w z with foreign steps at full length
 
 
 class Selection(NamedTuple):
@@ -119,13 +108,10 @@ def _moments(
     capacity: int,
 ) -> Moments:
     constants = structure.constants(popsize, z.dtype)
-    weights = ranking.rank_weights(*ranks, popsize, constants, capacity)
-    positive, negative = (jnp.where(jnp.isnan(values), 0, weight) for weight in weights)
-    weight = positive = computed_once(positive)
+    by_rank = weights.rank_weights(*ranks, popsize, constants, capacity)
+    positive, negative = (jnp.where(jnp.isnan(values), 0, weight) for weight in by_rank)
+    for_cov = positive = computed_once(positive)
     if structure.active:
-        # At a fixed length a bad step cannot take away more variance than there is.
-        weight = computed_once(positive + negative * structure.dim / jnp.maximum(jnp.sum(z * z, axis=0), 1e-12))
-    shift = None
-    if stretch is not None:
-        shift = jnp.sum(positive * jnp.where(values < jnp.inf, stretch, 1) * z, axis=1)
-    return Moments(jnp.sum(positive * z, axis=1), structure.form.outer(weight * z, z), shift)
+        for_cov = computed_once(weights.active_weights(positive, negative, z))
+    stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
+    return weights.moments(structure, z, positive, for_cov, stretch)

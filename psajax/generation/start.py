@@ -1,12 +1,16 @@
 """The state before the first generation."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from psajax.core.search import new_search
+from psajax.kernels import draws
+from psajax.kernels.lanes import lane_broadcasting
 from psajax.policy import restarts
 from psajax.policy.structure import Structure
 from psajax.space.box import make_box, unfold, widest_deviation
@@ -19,7 +23,7 @@ def usable_deviation(deviation: Any, mean: Any) -> Any:
     return where(deviation < 16 * eps * abs(mean), eps**0.5 * abs(mean), deviation)
 
 
-def initial_state(
+def _in_lanes(
     structure: Structure,
     key: Array,
     mean: Array,
@@ -57,3 +61,21 @@ def initial_state(
         injected=injected,
     )
     return state if structure.scheme is None else restarts.begin(structure, state)
+
+
+def _as_lane(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[..., None], tree)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def first_state(
+    structure: Structure, key: Array, mean: Array, sigma: Array, cov: Any, bounds: Any, inject: Any
+) -> State:
+    """One run, from checked arguments."""
+    arguments = (draws.key_words(key), mean, sigma, cov, bounds, None if inject is None else inject.T)
+    with lane_broadcasting():
+        state = _in_lanes(structure, *_as_lane(arguments))
+    # Under shard_map, a loop can carry the state only if all of it varies from device to device alike.
+    anchor = sum(jnp.zeros_like(leaf, jnp.int32, shape=()) for leaf in jax.tree.leaves(arguments)) == 0
+    one_run: State = jax.tree.map(lambda leaf: jnp.where(anchor, leaf[..., 0], leaf[..., 0]), state)
+    return one_run

@@ -3,25 +3,24 @@
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.core import cma, correction, population
-from psajax.core.constants import expected_norm
-from psajax.generation.selection import Selection, Values
-from psajax.kernels.lanes import choose, computed_once, keep
+from psajax.generation.ranges import keep_in_range
+from psajax.generation.selection import Selection
+from psajax.generation.stages import next_search
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import choose
 from psajax.policy import restarts, stopping
 from psajax.policy.structure import Structure
-from psajax.space.box import Box, original, widest_deviation
 from psajax.state.params import Params
-from psajax.state.run import Branch, Info, Search, State
-
-_DRIFT = 256.0  # a power of two, so moving it between σ and C rounds nothing
+from psajax.state.run import Branch, Info, State
+from psajax.state.values import Values
 
 
 def update(structure: Structure, state: State, selection: Selection, params: Params) -> tuple[State, Info]:
     """Advance the running lanes by one generation. The others come back unchanged."""
     running = state.status == stopping.RUNNING
     values = selection.values
-    search, variant, info = _next_search(structure, state, selection, params)
-    search, deviations, rescaled = _keep_in_range(structure, state, search)
+    search, variant, info = next_search(structure, state, selection, params)
+    search, deviations, rescaled = keep_in_range(structure, state, search)
     shape = computed_once(stopping.measure(structure, state, search, deviations))
 
     saw_values = values.best < jnp.inf
@@ -45,72 +44,6 @@ def update(structure: Structure, state: State, selection: Selection, params: Par
 
     info = info._replace(sigma_before=info.sigma_before * rescaled, sigma_after=info.sigma_after * rescaled)
     return stopping.apply_limits(after, params, verdict), choose(running, info, _idle_info(state))
-
-
-def _next_search(
-    structure: Structure, state: State, selection: Selection, params: Params
-) -> tuple[Search, object, Info]:
-    """The equations proper: CMA-ES, then the population size, then the correction."""
-    old, dtype = state.search, state.best_f.dtype
-    constants = computed_once(structure.constants(old.popsize, dtype))
-    adapted = cma.adapt(structure, state, selection.moments, constants)
-    search, p_theta_squared = population.resize(structure, state, adapted, selection.moments.first, constants, params)
-
-    next_constants = structure.constants(search.popsize, dtype)
-    ratio, variant = structure.equations.ratio(state, search.mean, search.sigma, constants, next_constants)
-    path_is_short = adapted.p_sigma_norm < expected_norm(structure.dim)
-    kappa = structure.kappa(params.kappa, state.generation)
-    factor, branch = correction.correct(ratio, path_is_short, search.size - old.size, kappa, params)
-    sigma = computed_once(search.sigma * factor)
-    info = Info(
-        sigma_before=search.sigma,
-        sigma_after=sigma,
-        branch=branch,
-        ratio=ratio,
-        p_sigma_norm=adapted.p_sigma_norm,
-        p_theta_squared=p_theta_squared,
-        popsize=old.popsize,
-        size=search.size,
-        generation_best=selection.values.best,
-    )
-    return search._replace(sigma=sigma), variant, info
-
-
-def _keep_in_range(structure: Structure, state: State, search: Search) -> tuple[Search, Array, Array]:
-    """Narrow what outgrew the box, and move scale that drifted into C back to σ before either overflows.
-
-    Returns the search, its `√C_ii` and the factor on σ.
-    """
-    deviations = computed_once(structure.form.deviations(search.factor))
-    rescaled = jnp.ones_like(search.sigma)
-    if structure.equations.moves_scale:
-        largest = jnp.max(deviations, axis=0)
-        rescaled = keep(~(largest > _DRIFT), keep(~(largest < 1 / _DRIFT), rescaled, 1 / _DRIFT), _DRIFT)
-    scale = (1 / rescaled)[None]
-    if state.box is not None:
-        scale *= jnp.minimum(1, widest_deviation(state.box.lower, state.box.upper) / (search.sigma * deviations))
-    search = search._replace(sigma=search.sigma * rescaled, factor=structure.form.scale_rows(search.factor, scale))
-    if state.box is not None:
-        search = _out_of_far_images(structure, state.box, search, deviations * scale)
-    return search, deviations * scale, rescaled
-
-
-def _out_of_far_images(structure: Structure, box: Box, search: Search, deviations: Array) -> Search:
-    """A mirror image far from 0 has fewer digits than the box. Before that matters, move to the same search there."""
-    home, is_reversed = original(box, search.mean)
-    distance = jnp.abs(search.mean)
-    is_fine = search.sigma * deviations < float(jnp.finfo(distance.dtype).eps) ** 0.5 * distance
-    moves = is_fine & (2 * jnp.abs(home) < distance)
-    sign = keep(~(moves & is_reversed), jnp.ones_like(home), -1)
-    signs = structure.form.outer(sign[:, None], sign[:, None])
-    return search._replace(
-        mean=jnp.where(moves, home, search.mean),
-        factor=signs * search.factor,
-        p_sigma=sign * search.p_sigma,
-        p_c=sign * search.p_c,
-        p_theta_mean=None if search.p_theta_mean is None else sign * search.p_theta_mean,
-        p_theta_cov=None if search.p_theta_cov is None else signs * search.p_theta_cov,
-    )
 
 
 def _record(state: State, values: Values, running: Array) -> State:

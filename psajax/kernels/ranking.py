@@ -1,16 +1,14 @@
-"""From values to weights. A weight depends on rank alone, so candidates are never reordered."""
+"""Ranks, with ties, for each lane's values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import gammaln
 
-from psajax.core.constants import Constants
-from psajax.kernels.lanes import add_all, computed_once, filled
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import add_all, filled
 
 # values -> how many rivals are smaller, and how many are not larger. NaN rivals count for nothing.
 Ranker = Callable[[Array], tuple[Array, Array]]
@@ -65,34 +63,3 @@ def ranker(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
     if len(rivals) > _LARGEST_COUNTED or tile_rows > _LARGEST_COUNTED_TILE:
         return rank_searcher(rivals)
     return rank_counter(rivals, live_rivals, tile_rows)
-
-
-def _log_factorial(k: Array, largest: int, dtype: Any) -> list[Array]:
-    """ln k! as parts to be added. float32 needs two, or differences of neighbours would lose their digits."""
-    exact = gammaln(np.arange(largest + 1) + 1.0)
-    parts = [exact.astype(dtype)]
-    if parts[0].itemsize < 8:
-        parts.append((exact - parts[0]).astype(dtype))
-    return [jnp.asarray(part).at[k].get(mode="clip") for part in parts]
-
-
-def rank_weights(
-    smaller: Array, not_larger: Array, popsize: Array, constants: Constants, capacity: int
-) -> tuple[Array, Array]:
-    """The positive and the negative weight of each row. Tied rows share the weights of the ranks they span."""
-    dtype = constants.log_middle.dtype
-    mu = popsize // 2
-    first, last, middle = (
-        [k.astype(dtype), *_log_factorial(k, capacity, dtype)] for k in (smaller, not_larger, mu[None])
-    )
-
-    def mean_raw_weight(clamped: tuple[Array, Array]) -> Array:
-        ranks, *log_sums = (
-            jnp.where(clamped[1], m, b) - jnp.where(clamped[0], m, a)
-            for a, b, m in zip(first, last, middle, strict=True)
-        )
-        return (ranks * constants.log_middle - add_all(log_sums)) / jnp.maximum(last[0] - first[0], 1)
-
-    positive = mean_raw_weight((smaller > mu, not_larger > mu)) * constants.positive_scale
-    negative = mean_raw_weight((smaller < mu, not_larger < mu)) * constants.negative_scale
-    return positive, negative

@@ -48,28 +48,33 @@ class Variant(NamedTuple):
     forced: Array | None = None  # λ for each generation
 
 
+def variant_of(state: State) -> Variant:
+    assert isinstance(state.variant, Variant)
+    return state.variant
+
+
 @dataclasses.dataclass(frozen=True)
 class PrintedEquations(Equations):
     moves_scale: bool = False
 
     def rank_mu(self, state: State, second_moment: Array) -> Array:
         """(x − m)(x − m)ᵀ is not divided by σ²."""
-        return jnp.where(state.variant.rank_mu, state.sigma**2, 1) * second_moment
+        return jnp.where(variant_of(state).rank_mu, state.sigma**2, 1) * second_moment
 
     def fisher_step(self, state: State, mean_part: Array, cov_part: Array) -> tuple[Array, Array]:
         """F ≈ C⁻¹, without σ."""
-        sigma = jnp.where(state.variant.fisher, state.sigma, 1)
+        sigma = jnp.where(variant_of(state).fisher, state.sigma, 1)
         return sigma * mean_part, sigma**2 * cov_part
 
     def ratio(self, state: State, mean: Array, sigma: Array, old: Constants, new: Constants) -> tuple[Array, Any]:
         """The order statistics are shifted and scaled by the distribution."""
-        variant = state.variant
+        variant = variant_of(state)
         before = jnp.where(state.generation == 0, _shifted_rho(variant, state.mean, state.sigma, old), variant.rho)
         rho = _shifted_rho(variant, mean, sigma, new)
         return jnp.where(variant.order_statistics, jnp.abs(rho / before), new.rho / old.rho), variant._replace(rho=rho)
 
     def next_size(self, state: State, size: Array) -> Array:
-        forced = state.variant.forced
+        forced = variant_of(state).forced
         if forced is None:
             return size
         return jnp.take_along_axis(forced, state.generation[None] + 1, axis=0, mode="clip")[0]
@@ -132,5 +137,7 @@ class PrintedPSACMAES(PSACMAES):
     ) -> State:
         """True is the printed equation, False the standard one."""
         switches = {"rank_mu": rank_mu, "fisher": fisher, "order_statistics": order_statistics}
-        on = {name: jnp.broadcast_to(jnp.asarray(value, bool), state.sigma.shape) for name, value in switches.items()}
-        return state._replace(variant=state.variant._replace(**on))
+        on: dict[str, Any] = {
+            name: jnp.broadcast_to(jnp.asarray(value, bool), state.sigma.shape) for name, value in switches.items()
+        }
+        return state._replace(variant=variant_of(state)._replace(**on))

@@ -27,11 +27,14 @@ from psajax.driver.inputs.starts import run_keys
 from psajax.driver.progress import progress_bar
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns
+from psajax.generation.start import first_state
 from psajax.kernels.draws import wrap_keys
 from psajax.paper import published
-from psajax.paper.equations import Fence, PrintedEquations, PrintedPSACMAES, Shift, Variant
+from psajax.paper.equations import Fence, PrintedEquations, Shift, Variant, variant_of
+from psajax.policy.structure import Structure, checked_structure
 from psajax.state.params import UNLIMITED, make_params
-from psajax.state.run import Info, Role, State
+from psajax.state.run import Info, State
+from psajax.state.search import Role
 
 Row = dict[str, Any]
 
@@ -136,10 +139,8 @@ class Lab:
     ) -> Outcome:
         """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`."""
         dtype, total = np.dtype(self.dtype), len(cells) * self.runs
-        es = PrintedPSACMAES(self.dim)
-        structure = dataclasses.replace(
-            es._structure, equations=PrintedEquations(stops_on_convergence=target is not None)
-        )
+        equations = PrintedEquations(stops_on_convergence=target is not None)
+        structure = dataclasses.replace(checked_structure(self.dim), equations=equations)
         keeps_history = generations < UNLIMITED
         memory.require_search(structure, total, dtype.itemsize)
         history.require_room(total, generations if keeps_history else 0, self.dim, dtype.itemsize)
@@ -157,7 +158,7 @@ class Lab:
         with settings(dtype):
             objective, constants = self.objective()
             data = (*constants, jnp.int32(self.benchmarks.index(benchmark)))
-            first = self._first_state(es, benchmark, each, len(cells), fenced=target is None)
+            first = self._first_state(structure, benchmark, each, len(cells), fenced=target is None)
             engine = DeviceEngine(
                 structure,
                 objective,
@@ -179,10 +180,10 @@ class Lab:
         return Outcome(by_cell(engine.snapshot()), by_cell(columns), by_cell(first.search.mean), seconds)
 
     def _first_state(
-        self, es: PrintedPSACMAES, benchmark: Benchmark, each: Callable[..., Any], cells: int, fenced: bool
+        self, structure: Structure, benchmark: Benchmark, each: Callable[..., Any], cells: int, fenced: bool
     ) -> State:
         means = np.random.default_rng(self.seed).uniform(*benchmark.start, (self.runs, self.dim)).astype(self.dtype)
-        one_cell = jax.device_get(_init(es, run_keys(self.seed, self.runs)[0], means, benchmark.sigma0))
+        one_cell = jax.device_get(_init(structure, run_keys(self.seed, self.runs)[0], means, benchmark.sigma0))
         state: State = jax.tree.map(lambda leaf: np.concatenate([leaf] * cells), one_cell)
         fence = Fence(
             each(lambda cell: benchmark.box[0] if cell.boxed else -np.inf),
@@ -213,8 +214,11 @@ class Lab:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _init(es: PrintedPSACMAES, keys: Array, means: Array, sigma: float) -> State:
-    return jax.vmap(lambda key, mean: es.init(key, mean, sigma))(wrap_keys(keys), means)
+def _init(structure: Structure, keys: Array, means: Array, sigma: float) -> State:
+    sigmas = jnp.full(structure.dim, sigma, means.dtype)
+    return jax.vmap(lambda key, mean: first_state(structure, key, mean, sigmas, None, None, None))(
+        wrap_keys(keys), means
+    )
 
 
 @without_hangs
@@ -223,7 +227,7 @@ def _errors(objective: Objective, data: tuple[Array, ...], means: Array) -> Arra
 
 
 def _record(state: State, info: Info) -> dict[str, Array]:
-    fence = state.variant.fence
+    fence = variant_of(state).fence
     return history.record(state, info) | {"drawn": state.evaluations if fence is None else fence.drawn}
 
 
@@ -233,14 +237,15 @@ def run_metrics(outcome: Outcome, tolerance: float = -np.inf) -> Columns:
     A run in a batch has no time of its own. The batch's wall time is shared out by candidates drawn, redraws included.
     """
     columns = outcome.history
-    made = outcome.state.generation
+    made, fence = outcome.state.generation, variant_of(outcome.state).fence
+    assert fence is not None
     solved = columns["error"] < tolerance
     last = np.where(solved.any(axis=-1), solved.argmax(axis=-1), np.maximum(made - 1, 0))
 
     def at_end(name: str) -> NDArray[Any]:
         return np.take_along_axis(columns[name], last[..., None], axis=-1)[..., 0]
 
-    seconds = outcome.seconds * at_end("drawn") / outcome.state.variant.fence.drawn.sum(dtype=np.int64)
+    seconds = outcome.seconds * at_end("drawn") / fence.drawn.sum(dtype=np.int64)
     per_generation = at_end("evaluations") / (last + 1)
     return {
         "error": at_end("error"),

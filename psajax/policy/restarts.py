@@ -1,54 +1,27 @@
 """Restarts inside the step: each lane ends, pauses and begins searches on its own schedule."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from psajax.core.search import new_search
-from psajax.generation.selection import Values
 from psajax.kernels import draws
 from psajax.kernels.lanes import choose
-from psajax.policy.schemes import Books, Scheme
+from psajax.policy.schemes import Scheme
 from psajax.policy.stopping import RUNNING, Shape, first_that_holds, value_tolerance
 from psajax.policy.structure import Structure
 from psajax.space.box import unfold
 from psajax.state.params import Params
-from psajax.state.run import Role, Search, State
+from psajax.state.run import State
+from psajax.state.search import Books, Leader, Progress, Restarts, Role, Search
 from psajax.state.status import Status
+from psajax.state.values import Values
 
 _GLOBAL = int(Role.GLOBAL)
 _LEVEL_RATE = 0.3
 _BLIND_SEARCHES = 3
 _GLOBAL_PATIENCE = 50  # generations without progress at a bloated population or spread
-
-
-class Progress(NamedTuple):
-    number: Array  # among the run's searches; −1 marks an empty parking place
-    level: Array  # a smoothed, cautious estimate of f around the mean; unlike the best value, noise does not bias it
-    record: Array  # the lowest level so far
-    stale: Array  # generations since
-    widest: Array
-
-
-class Leader(NamedTuple):
-    """The search with the lowest level."""
-
-    number: Array
-    level: Array
-    mean: Array
-    verdict: Array
-
-
-class Restarts(NamedTuple):
-    books: Books
-    leader: Leader
-    improved_at: Array  # evaluations at the last real gain of `best_f`
-    converged: Array  # a search has converged on `best_f`
-    origin: tuple[Array, Array, Array]  # the first mean, σ and factor
-    parked: Search | None
 
 
 def _no_progress(number: Array, like: Array) -> Progress:
@@ -59,6 +32,16 @@ def _no_progress(number: Array, like: Array) -> Progress:
 def _scheme(structure: Structure) -> Scheme:
     assert structure.scheme is not None
     return structure.scheme
+
+
+def _progress(search: Search) -> Progress:
+    assert search.progress is not None
+    return search.progress
+
+
+def _restarts(state: State) -> Restarts:
+    assert state.restarts is not None
+    return state.restarts
 
 
 def begin(structure: Structure, state: State) -> State:
@@ -81,11 +64,11 @@ def advance(
     """Book the generation from `before` to `state`, and switch searches where due. Returns the run's verdict."""
     scheme, running = _scheme(structure), before.status == RUNNING
     progress = _track(structure, before.search, values, shape)
-    search = state.search._replace(progress=choose(running, progress, before.search.progress))
+    search = state.search._replace(progress=choose(running, progress, _progress(before.search)))
     verdict = first_that_holds(
         [(verdict != RUNNING, verdict), (_is_futile(structure, state, search, values, shape), Status.NO_IMPROVEMENT)]
     )
-    restarts = choose(running, _book(before, state, search, values, verdict, params), state.restarts)
+    restarts = choose(running, _book(before, state, search, values, verdict, params), _restarts(state))
     state = state._replace(search=search, restarts=restarts)
 
     run_verdict = first_that_holds(
@@ -105,7 +88,7 @@ def advance(
 
 
 def _track(structure: Structure, search: Search, values: Values, shape: Shape) -> Progress:
-    progress, count = search.progress, search.popsize.astype(values.best.dtype)
+    progress, count = _progress(search), search.popsize.astype(values.best.dtype)
     span = values.worst - values.best
     cautious = jnp.minimum(values.total / count, values.worst) + 2 * span * lax.rsqrt(count)
     smoothed = jnp.where(progress.level < jnp.inf, progress.level + _LEVEL_RATE * (cautious - progress.level), cautious)
@@ -126,15 +109,15 @@ def _is_futile(structure: Structure, state: State, search: Search, values: Value
     scheme = _scheme(structure)
     local_patience = scheme.patience * (10 + 10 * structure.dim / search.size)
     adapts = (search.role == _GLOBAL) & structure.adapts_population
-    stalled = search.progress.stale.astype(search.size.dtype) > jnp.where(adapts, _GLOBAL_PATIENCE, local_patience)
+    stalled = _progress(search).stale.astype(search.size.dtype) > jnp.where(adapts, _GLOBAL_PATIENCE, local_patience)
     trails = values.best - state.best_f > scheme.give_up * (values.worst - values.best)
     # A narrow start has a small range too, until it finds its stride; so it must have contracted first.
-    contracted = shape.width < search.progress.widest / 3
+    contracted = shape.width < _progress(search).widest / 3
     return stalled | (trails & contracted & jnp.isfinite(values.best) & (scheme.give_up > 0))
 
 
 def _book(before: State, state: State, search: Search, values: Values, verdict: Array, params: Params) -> Restarts:
-    restarts, progress = state.restarts, search.progress
+    restarts, progress = _restarts(state), _progress(search)
     spent, is_global = before.search.popsize, search.role == _GLOBAL
     books = restarts.books._replace(
         global_evaluations=restarts.books.global_evaluations + jnp.where(is_global, spent, 0),
@@ -158,13 +141,13 @@ def _book(before: State, state: State, search: Search, values: Values, verdict: 
 
 def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> State:
     """Give the lanes that ended or pause their next search: the parked one if its turn has come, else a new one."""
-    restarts, books = state.restarts, state.restarts.books
+    restarts, books = _restarts(state), _restarts(state).books
     following = _planned_search(structure, state)
     begins, parked = ended | pauses, restarts.parked
     if parked is not None:
-        resumes = ended & (following.role == _GLOBAL) & (parked.progress.number >= 0)
+        resumes = ended & (following.role == _GLOBAL) & (_progress(parked).number >= 0)
         following, begins = choose(resumes, parked, following), begins & ~resumes
-        emptied = parked.progress._replace(number=jnp.where(resumes, -1, parked.progress.number))
+        emptied = _progress(parked)._replace(number=jnp.where(resumes, -1, _progress(parked).number))
         parked = choose(pauses, state.search, parked._replace(progress=emptied))
     books = books._replace(searches=books.searches + begins.astype(jnp.int32))
     return state._replace(
@@ -173,8 +156,8 @@ def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> 
 
 
 def _planned_search(structure: Structure, state: State) -> Search:
-    n, books = structure.dim, state.restarts.books
-    origin, sigma, factor = state.restarts.origin
+    n, books = structure.dim, _restarts(state).books
+    origin, sigma, factor = _restarts(state).origin
     normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 2)[:, None], sigma.dtype)
     plan = _scheme(structure).plan(books, ndtr(normal[n:]))
 

@@ -6,17 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.state.run import Role
+from psajax.state.search import Books, Role
 
 _GLOBAL, _LOCAL = int(Role.GLOBAL), int(Role.LOCAL)
-
-
-class Books(NamedTuple):
-    """A run's accounts, on which a scheme decides."""
-
-    searches: Array  # begun so far
-    global_evaluations: Array
-    local_evaluations: Array
 
 
 class Plan(NamedTuple):

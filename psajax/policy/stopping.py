@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.generation.selection import Values
 from psajax.kernels.lanes import any_in_each, keep
 from psajax.policy.structure import Structure
 from psajax.state.params import Params
-from psajax.state.run import Search, State
+from psajax.state.run import State
+from psajax.state.search import Search
 from psajax.state.status import Status
+from psajax.state.values import Values
 
 STILL_GENERATIONS = 10
 BLIND_GENERATIONS = 12

@@ -1,44 +1,51 @@
-"""What is fixed when a program is compiled."""
+"""All that is fixed when a program is compiled: the equations' part, and the restarts."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from psajax.core.constants import Constants, constant_table, look_up
-from psajax.core.equations import Equations
-from psajax.core.factorization import FACTORIZATIONS, Cholesky
-from psajax.policy.schemes import Scheme
+from psajax import checks
+from psajax.core.algorithm import Algorithm
+from psajax.core.constants import default_popsize
+from psajax.core.factorization import FACTORIZATIONS
+from psajax.policy.schemes import SCHEMES, Scheme
+
+_LARGEST_DEFAULT_BUFFER = 2**24  # numbers
 
 
 @dataclasses.dataclass(frozen=True)
-class Structure:
-    dim: int
-    min_popsize: int
-    max_popsize: int
-    factorization: str = "cholesky"
-    active: bool = False
+class Structure(Algorithm):
     scheme: Scheme | None = None
     start: Callable[[Array], Array] | None = None  # key -> the mean of a restart
-    schedule: Callable[[Array], Array] | None = None  # generation -> κ, in place of the number in the params
-    equations: Equations = dataclasses.field(default_factory=Equations)
 
-    @property
-    def form(self) -> Cholesky:
-        return FACTORIZATIONS[self.factorization]
+    def without_functions(self) -> "Structure":
+        """For a program that calls neither of the caller's functions, so that new ones do not compile it again."""
+        return dataclasses.replace(self, start=None, schedule=None)
 
-    @property
-    def adapts_population(self) -> bool:
-        return self.min_popsize < self.max_popsize
 
-    def kappa(self, number: Array, generation: Array) -> Array:
-        if self.schedule is None:
-            return number
-        return jnp.clip(jax.vmap(self.schedule)(generation).astype(number.dtype), 0, 1)
-
-    def constants(self, popsize: Array, dtype: Any) -> Constants:
-        table = constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)
-        return look_up(table, popsize - self.min_popsize, dtype)
+def checked_structure(
+    dim: int,
+    max_popsize: int | None = None,
+    factorization: str = "cholesky",
+    min_popsize: int | None = None,
+    active: bool = False,
+    restarts: str | None = None,
+    start: Callable[[Array], Array] | None = None,
+) -> Structure:
+    """From the arguments of `PSACMAES`."""
+    dim = checks.whole("dim", dim)
+    smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
+    if max_popsize is None:
+        largest = max(min(512 * default_popsize(dim), _LARGEST_DEFAULT_BUFFER // dim), smallest)
+    else:
+        largest = checks.whole("max_popsize", max_popsize, 2 if min_popsize is None else smallest)
+    return Structure(
+        dim=dim,
+        min_popsize=min(smallest, largest),
+        max_popsize=largest,
+        factorization=checks.one_of("factorization", factorization, FACTORIZATIONS),
+        active=bool(active),
+        scheme=None if restarts is None else SCHEMES[checks.one_of("restarts", restarts, SCHEMES)],
+        start=None if restarts is None else start,
+    )

@@ -7,34 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.space.box import Box, fold
-
-
-class Role(enum.IntEnum):
-    """What a search is for, among a run's restarts."""
-
-    GLOBAL = 0  # adapts its population
-    LOCAL = 1  # keeps its population
-
-
-class Search(NamedTuple):
-    """One descent of the distribution: everything that a restart replaces."""
-
-    mean: Array  # before folding into the box
-    sigma: Array
-    factor: Array
-    size: Array  # λ, real-valued
-    popsize: Array  # round(λ)
-    p_sigma: Array
-    p_c: Array  # whitened: A⁻¹ pc
-    p_theta_mean: Array | None  # None when the population is fixed
-    p_theta_cov: Array | None
-    gamma_sigma: Array
-    gamma_c: Array
-    gamma_theta: Array
-    role: Array
-    still: Array  # generations in a row whose values agreed
-    blind: Array  # generations in a row without a finite value
-    progress: Any = None  # kept by the restart scheme
+from psajax.state.search import Restarts, Search
 
 
 class State(NamedTuple):
@@ -51,8 +24,8 @@ class State(NamedTuple):
     f_scale: Array  # the first range of values that was more than rounding
     box: Box | None = None
     injected: Array | None = None  # [n, points]
-    restarts: Any = None
-    variant: Any = None
+    restarts: Restarts | None = None
+    variant: tuple[Any, ...] | None = None  # the data of the structure's `equations`, if they are not standard
     best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
 
     @property

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 import psajax
 from psajax.driver.inputs.methods import METHODS
 from psajax.policy.schemes import SCHEMES, Auto
-from psajax.state.run import Role
+from psajax.state.search import Role
 
 TARGETS = 10.0 ** (2 - np.arange(51) / 5)  # COCO's: 1e2 down to 1e-8
 ERT_TARGET = 45  # 1e-7

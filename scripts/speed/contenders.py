@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from psajax import PSACMAES, Params, State
 from psajax.functions import rastrigin
 from psajax.kernels import draws
-from psajax.kernels.lanes import computed_once
+from psajax.kernels.hints import computed_once
 from speed.timing import Contender, compiled
 
 GENERATIONS = 20

@@ -14,6 +14,7 @@ from psajax import PSACMAES, Params, State
 from psajax.batch import ladder, loop
 from psajax.batch.sources import Data, traced_objective
 from psajax.functions import rastrigin
+from psajax.policy.structure import checked_structure
 from speed.contenders import CONTENDERS, SIGMA, Cell, batched_run, first_states, installed, numpy_rastrigin
 from speed.timing import (
     Contender,
@@ -56,7 +57,7 @@ def masking(scale: float) -> Iterator[Row]:
         )
 
         def step(_: Array, state: State) -> State:
-            return loop.step_lanes(es._structure, objective, rungs, state, params, Data(), run)[0]
+            return loop.step_lanes(checked_structure(2), objective, rungs, state, params, Data(), run)[0]
 
         last: State = jax.lax.fori_loop(0, 100, step, state)
         return last

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from psajax.kernels import draws, lanes, ranking
+from psajax.core.weights import rank_weights
+from psajax.kernels import draws, lanes, matrices, ranking
 from psajax.policy.structure import Structure
 from psajax.space import box
 
@@ -32,7 +33,7 @@ def test_every_cholesky_kernel_agrees_with_numpy(x64, n):
     random = np.random.default_rng(n)
     a, vector = random.normal(size=(3, n, n + 2)), random.normal(size=(3, n))
     matrix = a @ a.transpose(0, 2, 1)
-    lower, solved = lanes.lanes_first(jax.jit(lanes.cholesky_and_solve)(*lanes.lanes_last((matrix, vector))))
+    lower, solved = lanes.lanes_first(jax.jit(matrices.cholesky_and_solve)(*lanes.lanes_last((matrix, vector))))
     np.testing.assert_allclose(lower, np.linalg.cholesky(matrix), atol=1e-10)
     np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-9)
 
@@ -46,7 +47,7 @@ def test_float32_weights_keep_their_digits_by_counting_and_by_sorting(rows):
     @jax.jit
     def weights(values):
         ranks = ranking.ranker(values, popsize[0], rows)(values)
-        return ranking.rank_weights(*ranks, popsize, Structure(2, 2, rows).constants(popsize, np.float32), rows)[0]
+        return rank_weights(*ranks, popsize, Structure(2, 2, rows).constants(popsize, np.float32), rows)[0]
 
     by_rank = np.maximum(np.log((live + 1) / 2 / np.arange(1, live + 1)), 0)
     expected = np.array([by_rank[np.sort(values[:live, 0]) == v].mean() for v in values[:live, 0]]) / by_rank.sum()
@@ -55,7 +56,7 @@ def test_float32_weights_keep_their_digits_by_counting_and_by_sorting(rows):
 
 def test_folding_stays_inside_and_unfolding_finds_the_nearest_preimage(x64):
     lower, upper = np.array([-1, 0, -np.inf, -np.inf, 2]), np.array([3, np.inf, 5, np.inf, 2])
-    bounds = box.make_box(lower, upper, np.ones(5))
+    bounds = box.make_box(lower, upper, np.ones(5), np.ones(5))
     x = np.random.default_rng(0).normal(scale=30, size=(2000, 5))
     folded = box.fold(bounds, x)
     assert ((folded >= lower) & (folded <= upper)).all()

@@ -6,7 +6,7 @@ import pytest
 import psajax
 from psajax import PSACMAES, Params, Status
 from psajax.functions import rastrigin, sector_sphere, sphere
-from psajax.state.run import Role
+from psajax.state.search import Role
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -6,6 +6,7 @@ import pytest
 
 import psajax
 from psajax.driver import memory
+from psajax.driver.api import request_of
 from psajax.driver.engines import engine
 from psajax.driver.inputs import problem
 from psajax.driver.results import history
@@ -36,7 +37,7 @@ def test_the_buffer_of_history_is_bounded_and_counted():
 
 def test_first_states_are_built_a_few_at_a_time(monkeypatch):
     def first_state():
-        return problem.Problem(problem.Request(np.sum, [3, 4], 1, runs=10)).first_state()
+        return problem.Problem(request_of(np.sum, [3, 4], 1, runs=10)).first_state()
 
     whole, sizes, build = first_state(), [], problem._init_runs
     monkeypatch.setattr(engine, "CHUNK_NUMBERS", 500)

@@ -27,7 +27,7 @@ from psajax.driver.engines import workers
 from psajax.driver.engines.engine import ROUND_SECONDS, Standing, compiler_options, joined
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns, History
-from psajax.kernels.lanes import lanes_first
+from psajax.kernels.lanes import lane_broadcasting, lanes_first
 from psajax.policy.structure import Structure
 from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
@@ -50,7 +50,7 @@ def segment(
 ) -> tuple[State, Array, Array, Any]:
     """`limits` are this call's generations and evaluations, and the run's last generation."""
     generations, allowance, max_generations = limits
-    with loop.lane_broadcasting():
+    with lane_broadcasting():
         state, params = loop.prepared(state, params)
         generations = jnp.minimum(generations, max_generations - state.generation)
         run = jnp.arange(len(state.status), dtype=jnp.int32)

@@ -19,6 +19,7 @@ from psajax.driver.inputs.objectives import HostObjective
 from psajax.driver.results.history import Columns, History
 from psajax.generation import sampling
 from psajax.kernels import draws
+from psajax.kernels.lanes import lane_broadcasting
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
@@ -28,7 +29,7 @@ from psajax.state.run import State
 
 def _ask(structure: Structure, layout: Layout, rung: ladder.Rung, noisy: bool, packed: Packed) -> tuple[Array, Any]:
     state, rows = layout.unpack(packed)[0], jnp.arange(rung.capacity, dtype=jnp.int32)
-    with loop.lane_broadcasting():
+    with lane_broadcasting():
         x = sampling.sample(structure, sampling.sampler_of(structure, state), rows).x[..., 0].T
         keys = draws.keys(state.key, draws.Stream.NOISE, state.generation, rows) if noisy else None
     return x, None if keys is None else jax.random.key_data(keys)
@@ -46,7 +47,7 @@ def _tell_and_ask(
     """Everything travels in a few arrays: at this size, dispatch costs by the array."""
     state, params = layout.unpack(packed)
     data = Data((told[:, :-1], told[:, -1]), (False, False))
-    with loop.lane_broadcasting():
+    with lane_broadcasting():
         state, info = loop.step_lanes(structure, Told(), (rung,), state, params, data, jnp.zeros(1, jnp.int32))
         page = None if record is None else record(state, info)
     packed = pack((state, params))

@@ -1,4 +1,4 @@
-"""The named methods: each is a recipe over `PSACMAES` and `Params`."""
+"""The named methods: each is a recipe over the arguments of `PSACMAES` and `Params`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psajax import checks
-from psajax.batch.strategy import PSACMAES
 from psajax.core.constants import default_popsize
+from psajax.policy.structure import Structure, checked_structure
 from psajax.state.params import Params, Rule, make_params
 
 
@@ -30,7 +30,7 @@ NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
 OPTIONS = (*NUMBERS, "correction", "popsize", "max_popsize", "factorization", "active", "restarts")
 
 
-def strategy(name: str, dim: int, options: Mapping[str, Any], start: Callable[..., Any] | None) -> PSACMAES:
+def structure(name: str, dim: int, options: Mapping[str, Any], start: Callable[..., Any] | None) -> Structure:
     method = METHODS[name]
     popsize, largest = options.get("popsize"), options.get("max_popsize")
     if popsize is not None:
@@ -44,7 +44,7 @@ def strategy(name: str, dim: int, options: Mapping[str, Any], start: Callable[..
         raise ValueError(f"restarts must be True or False, not {restarts!r}; the method names the scheme")
     if method.restarts and not restarts:
         raise ValueError(f"method {name!r} is a restart scheme; for a single search use method='psa'")
-    return PSACMAES(
+    return checked_structure(
         dim,
         largest,
         options.get("factorization", "cholesky"),

@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.programs.tracing import Program, with_frozen_functions
-from psajax.batch.strategy import PSACMAES
 from psajax.driver import memory
 from psajax.driver.context import require_concrete
 from psajax.driver.engines.engine import in_chunks
 from psajax.driver.inputs import bounds, labels, methods, starts
 from psajax.driver.inputs.digest import digest, digest_of_arguments
-from psajax.driver.inputs.request import ARGUMENTS, Request
+from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, Vector, as_point
-from psajax.generation.start import usable_deviation
+from psajax.generation.start import first_state, usable_deviation
 from psajax.kernels.draws import wrap_keys
+from psajax.policy.structure import Structure
 from psajax.state.params import UNLIMITED, Params, make_params
 from psajax.state.run import State
 
@@ -47,7 +47,7 @@ class Problem:
         self.method = checks.one_of("method", request.method, methods.METHODS)
         self.options = {name: value for name, value in request.options.items() if value is not None}
         for name in request.options:
-            checks.keyword(name, (*methods.OPTIONS, *ARGUMENTS))
+            checks.keyword(name, (*methods.OPTIONS, *list(request.arguments)[3:-1]))
         self.grid = _checked_grid(request)
         self.seeds = 1 if request.runs is None else checks.whole("runs", request.runs)
         self.shape = (*map(len, self.grid.values()), *(() if request.runs is None else (self.seeds,)))
@@ -58,8 +58,7 @@ class Problem:
         self.space = _space(request, starts.random_tree(request.x0) if is_random else Tree.of(as_point(request.x0)))
         self._start: Program | None
         self._start, restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
-        self.es = methods.strategy(self.method, self.space.dim, self.options, restart)
-        self.structure = self.es._structure
+        self.structure = methods.structure(self.method, self.space.dim, self.options, restart)
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
         self.max_generations = UNLIMITED
@@ -84,9 +83,10 @@ class Problem:
         seed = np.arange(self.runs)[:runs] % self.seeds
         per_run = (self._keys[seed], self._means[seed], scale[:runs].astype(self.dtype))
         shared = (sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
-        es = methods.strategy(self.method, self.space.dim, self.options, None)
         state: State = in_chunks(
-            functools.partial(_init_runs, es, shared), per_run, memory.state_numbers(self.structure)
+            functools.partial(_init_runs, self.structure.without_functions(), shared),
+            per_run,
+            memory.state_numbers(self.structure),
         )
         return state._replace(best_draw=np.full((len(seed), 2), -1, np.int32) if self.request.noisy else None)  # type: ignore[arg-type]
 
@@ -139,14 +139,14 @@ class Problem:
         limits: dict[str, Any] = {}
         if request.max_evals is not None:
             limits["max_evals"] = int(min(checks.number("max_evals", request.max_evals, finite=False), UNLIMITED))
-            if limits["max_evals"] < self.es.min_popsize:
+            if limits["max_evals"] < self.structure.min_popsize:
                 raise ValueError(
-                    f"max_evals = {request.max_evals} is less than one population of {self.es.min_popsize}; "
+                    f"max_evals = {request.max_evals} is less than one population of {self.structure.min_popsize}; "
                     "raise it, or lower popsize"
                 )
         elif request.max_generations is None and request.max_time is None:
             limits = {
-                "max_evals": max(min(100_000 * n, 10**7), self.es.min_popsize),
+                "max_evals": max(min(100_000 * n, 10**7), self.structure.min_popsize),
                 "patience": min(20_000 * n, 10**6),
             }
         if request.target is not None:
@@ -182,7 +182,7 @@ class Problem:
     def _first_cov(self) -> NDArray[Any] | None:
         if self.request.cov0 is None:
             return None
-        diagonal, free = self.es.factorization == "diagonal", self.space.free
+        diagonal, free = self.structure.factorization == "diagonal", self.space.free
         given = labels.in_order("cov0", self.request.cov0, self.space.tree.coordinate_labels(), square=True)
         cov: NDArray[Any] = checks.covariance(given, self.space.tree.size, diagonal, "cov0")
         return (cov[free] if diagonal else cov[np.ix_(free, free)]).astype(self.dtype)
@@ -228,11 +228,11 @@ def _checked_grid(request: Request) -> dict[str, NDArray[Any]]:
 
 @functools.partial(jax.jit, static_argnums=0)
 @without_hangs
-def _init_runs(es: PSACMAES, shared: Any, per_run: tuple[Array, Array, Array]) -> State:
+def _init_runs(structure: Structure, shared: Any, per_run: tuple[Array, Array, Array]) -> State:
     sigma, cov, box, injected = shared
-    lower, upper = box or (None, None)
 
     def init(key: Array, mean: Array, scale: Array) -> State:
-        return es.init(wrap_keys(key), mean, scale * sigma, cov=cov, lower=lower, upper=upper, inject=injected)
+        state: State = first_state(structure, wrap_keys(key), mean, scale * sigma, cov, box, injected)
+        return state
 
     return jax.vmap(init)(*per_run)

@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.kernels.lanes import lanes_first, lanes_last
-from psajax.state.run import Info, State
+from psajax.kernels.lanes import lanes_first
+from psajax.kernels.lanes import lanes_last
+from psajax.state.run import Info
+from psajax.state.run import State
 from psajax.driver import memory
 
 Columns = dict[str, NDArray[Any]]

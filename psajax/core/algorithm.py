@@ -1,0 +1,41 @@
+"""What the equations fix when a program is compiled."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core.constants import Constants, constant_table, look_up
+from psajax.core.equations import Equations
+from psajax.core.factorization import FACTORIZATIONS, Cholesky
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    dim: int
+    min_popsize: int
+    max_popsize: int
+    factorization: str = "cholesky"
+    active: bool = False
+    schedule: Callable[[Array], Array] | None = None  # generation -> κ, in place of the number in the params
+    equations: Equations = dataclasses.field(default_factory=Equations)
+
+    @property
+    def form(self) -> Cholesky:
+        return FACTORIZATIONS[self.factorization]
+
+    @property
+    def adapts_population(self) -> bool:
+        return self.min_popsize < self.max_popsize
+
+    def kappa(self, number: Array, generation: Array) -> Array:
+        if self.schedule is None:
+            return number
+        return jnp.clip(jax.vmap(self.schedule)(generation).astype(number.dtype), 0, 1)
+
+    def constants(self, popsize: Array, dtype: Any) -> Constants:
+        table = constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)
+        return look_up(table, popsize - self.min_popsize, dtype)

@@ -1,0 +1,59 @@
+"""From ranks to weights, and from weights to the moments of a generation. Candidates are never reordered."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import gammaln
+
+from psajax.core.algorithm import Algorithm
+from psajax.core.constants import Constants
+from psajax.kernels.lanes import add_all
+
+
+class Moments(NamedTuple):
+    first: Array  # Σ w z
+    second: Array  # Σ w z zᵀ
+    shift: Array | None  # Σ w z with foreign steps at full length
+
+
+def _log_factorial(k: Array, largest: int, dtype: Any) -> list[Array]:
+    """ln k! as parts to be added. float32 needs two, or differences of neighbours would lose their digits."""
+    exact = gammaln(np.arange(largest + 1) + 1.0)
+    parts = [exact.astype(dtype)]
+    if parts[0].itemsize < 8:
+        parts.append((exact - parts[0]).astype(dtype))
+    return [jnp.asarray(part).at[k].get(mode="clip") for part in parts]
+
+
+def rank_weights(
+    smaller: Array, not_larger: Array, popsize: Array, constants: Constants, capacity: int
+) -> tuple[Array, Array]:
+    """The positive and the negative weight of each row. Tied rows share the weights of the ranks they span."""
+    dtype = constants.log_middle.dtype
+    mu = popsize // 2
+    first, last, middle = (
+        [k.astype(dtype), *_log_factorial(k, capacity, dtype)] for k in (smaller, not_larger, mu[None])
+    )
+
+    def mean_raw_weight(clamped: tuple[Array, Array]) -> Array:
+        ranks, *log_sums = (
+            jnp.where(clamped[1], m, b) - jnp.where(clamped[0], m, a)
+            for a, b, m in zip(first, last, middle, strict=True)
+        )
+        return (ranks * constants.log_middle - add_all(log_sums)) / jnp.maximum(last[0] - first[0], 1)
+
+    positive = mean_raw_weight((smaller > mu, not_larger > mu)) * constants.positive_scale
+    negative = mean_raw_weight((smaller < mu, not_larger < mu)) * constants.negative_scale
+    return positive, negative
+
+
+def active_weights(positive: Array, negative: Array, z: Array) -> Array:
+    """For the covariance. At a fixed length a bad step cannot take away more variance than there is."""
+    return positive + negative * len(z) / jnp.maximum(jnp.sum(z * z, axis=0), 1e-12)
+
+
+def moments(algorithm: Algorithm, z: Array, weights: Array, cov_weights: Array, stretch: Array | None) -> Moments:
+    shift = None if stretch is None else jnp.sum(weights * stretch * z, axis=1)
+    return Moments(jnp.sum(weights * z, axis=1), algorithm.form.outer(cov_weights * z, z), shift)

@@ -1,0 +1,50 @@
+"""Keep a search where the dtype and the box can hold it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import keep
+from psajax.policy.structure import Structure
+from psajax.space.box import Box, original, widest_deviation
+from psajax.state.run import State
+from psajax.state.search import Search
+
+_DRIFT = 256.0  # a power of two, so moving it between σ and C rounds nothing
+
+
+def keep_in_range(structure: Structure, state: State, search: Search) -> tuple[Search, Array, Array]:
+    """Narrow what outgrew the box, and move scale that drifted into C back to σ before either overflows.
+
+    Returns the search, its `√C_ii` and the factor on σ.
+    """
+    deviations = computed_once(structure.form.deviations(search.factor))
+    rescaled = jnp.ones_like(search.sigma)
+    if structure.equations.moves_scale:
+        largest = jnp.max(deviations, axis=0)
+        rescaled = keep(~(largest > _DRIFT), keep(~(largest < 1 / _DRIFT), rescaled, 1 / _DRIFT), _DRIFT)
+    scale = (1 / rescaled)[None]
+    if state.box is not None:
+        scale *= jnp.minimum(1, widest_deviation(state.box.lower, state.box.upper) / (search.sigma * deviations))
+    search = search._replace(sigma=search.sigma * rescaled, factor=structure.form.scale_rows(search.factor, scale))
+    if state.box is not None:
+        search = _out_of_far_images(structure, state.box, search, deviations * scale)
+    return search, deviations * scale, rescaled
+
+
+def _out_of_far_images(structure: Structure, box: Box, search: Search, deviations: Array) -> Search:
+    """A mirror image far from 0 has fewer digits than the box. Before that matters, move to the same search there."""
+    home, is_reversed = original(box, search.mean)
+    distance = jnp.abs(search.mean)
+    is_fine = search.sigma * deviations < float(jnp.finfo(distance.dtype).eps) ** 0.5 * distance
+    moves = is_fine & (2 * jnp.abs(home) < distance)
+    sign = keep(~(moves & is_reversed), jnp.ones_like(home), -1)
+    signs = structure.form.outer(sign[:, None], sign[:, None])
+    return search._replace(
+        mean=jnp.where(moves, home, search.mean),
+        factor=signs * search.factor,
+        p_sigma=sign * search.p_sigma,
+        p_c=sign * search.p_c,
+        p_theta_mean=None if search.p_theta_mean is None else sign * search.p_theta_mean,
+        p_theta_cov=None if search.p_theta_cov is None else signs * search.p_theta_cov,
+    )
