@@ -1,10 +1,13 @@
 """Speed against the peers, in one run. Install the `peers` extra and keep the machine idle. It runs on a GPU as is."""
 
 import os
+import shutil
 from collections.abc import Sequence
 
 import jax
 import numpy as np
+from gpu import study as gpu
+from gpu.hlo import LAUNCH_US, WAIT_US
 from speed import studies
 from speed.contenders import installed
 from speed.timing import Row
@@ -25,6 +28,10 @@ PARTS = {
     )
 }
 _NEED_PYCMA = ("solving", "host")
+GPU_PARTS = {"gpu_pinned": gpu.pinned, "gpu_adapting": gpu.adapting, "gpu_kappa": gpu.kappa_study}
+_MODEL = f"""\
+The gpu parts are a MODEL, not a timing: XLA's estimate for each kernel, plus {LAUNCH_US:g} µs a launch and
+{WAIT_US:g} µs a wait. Only columns named "measured" are timings, and they appear only on a machine with a GPU."""
 
 
 def _ratios(rows: Sequence[Row]) -> list[Row]:
@@ -45,17 +52,27 @@ def _ratios(rows: Sequence[Row]) -> list[Row]:
 
 def main() -> None:
     parser = Parser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"any of {', '.join(PARTS)} (default: all these), or gpu for {', '.join(GPU_PARTS)}",
+    )
     parser.add_argument("--out", default="results/benchmark", metavar="DIR")
     parser.add_argument(
         "--quick", action="store_true", help="tiny batches, to see that it runs; the times mean nothing"
     )
     flags = parser.parse_args()
     try:
-        parts = [checks.one_of("part", part, PARTS) for part in flags.parts] or list(PARTS)
+        asked = [each for part in flags.parts for each in (GPU_PARTS if part == "gpu" else [part])]
+        parts = [checks.one_of("part", part, PARTS | GPU_PARTS) for part in asked] or list(PARTS)
+        if GPU_PARTS.keys() & parts and not installed("jax_plugins"):
+            raise ValueError('the gpu parts need the compiler for GPUs, though no GPU: pip install ".[cuda]"')
         folder = output.output_folder(flags.out)
     except ValueError as error:
         parser.error(str(error))
+    if GPU_PARTS.keys() & parts and not shutil.which("nvidia-smi"):
+        jax.config.update("jax_platforms", "cpu")  # or the plugin gives up when it finds no GPU
     # Some parts start a second process, which needs its share of a GPU and must compile for itself.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -63,12 +80,15 @@ def main() -> None:
 
     output.write_settings(folder, {"parts": parts, "quick": flags.quick})
     print(f"JAX {jax.__version__} on {output.device_name()}")
+    if GPU_PARTS.keys() & parts:
+        print(_MODEL)
     for part in parts:
-        print(f"\n{part}: {PARTS[part].__doc__}", flush=True)
+        study = (PARTS | GPU_PARTS)[part]
+        print(f"\n{part}: {study.__doc__}", flush=True)
         if part in _NEED_PYCMA and not installed("cma"):
             print('skipped: pip install ".[peers]"')
             continue
-        rows = list(PARTS[part](0.002 if flags.quick else 1))
+        rows = list(study(0.002 if flags.quick else 1))
         output.write_csv(folder / f"{part}.csv", rows)
         print(output.table(rows), flush=True)
         if part == "peers":

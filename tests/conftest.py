@@ -1,3 +1,4 @@
+import functools
 import os
 import subprocess
 import sys
@@ -17,6 +18,19 @@ os.environ.setdefault("XLA_FLAGS", QUICK + " --xla_cpu_use_fusion_emitters=false
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def force(monkeypatch):
+    """`force(name)` does what PSAJAX_PLAN does at import. It forgets the programs of the other plan."""
+    from psajax.batch.plans import choice
+    from psajax.batch.programs import compiling
+
+    def force(name):
+        monkeypatch.setattr(choice, "FORCED", choice.PLANS.get(name))
+        monkeypatch.setattr(compiling, "_recent", functools.cache(compiling._recent.__wrapped__))
+
+    return force
 
 
 @pytest.fixture(scope="session")

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.batch import ladder
-from psajax.batch.grouping import select_block
+from psajax.batch.plans.choice import Plan
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation.update import update
-from psajax.kernels.lanes import filled, lane_broadcasting, lanes_first, lanes_last
+from psajax.kernels.lanes import filled, lanes_first, lanes_last
 from psajax.policy.stopping import RUNNING, apply_limits
 from psajax.policy.structure import Structure
 from psajax.state.params import Params, cast_params
@@ -19,16 +18,10 @@ from psajax.state.run import Info, State
 
 # (state, info), both with lanes last -> what to keep of that generation
 Recorder = Callable[[State, Info], Any]
-Rungs = tuple[ladder.Rung, ...]
-
-
-def step_lanes(
-    structure: Structure, evaluator: Evaluator, rungs: Rungs, state: State, params: Params, data: Data, run: Array
-) -> tuple[State, Info]:
-    return update(structure, state, select_block(structure, evaluator, rungs, state, data, run), params)
 
 
 def run_lanes(
+    plan: Plan,
     structure: Structure,
     evaluator: Evaluator,
     state: State,
@@ -44,11 +37,10 @@ def run_lanes(
 
     Returns the state, the steps made, and `pages` rows of records, of which that many are filled.
     """
-    rungs = ladder.rungs(structure, len(run))
 
     @jax.jit
     def step(state: State) -> tuple[State, Any]:
-        state, info = step_lanes(structure, evaluator, rungs, state, params, data, run)
+        state, info = update(structure, state, plan.select(structure, evaluator, state, data, run), params)
         return state, None if record is None else record(state, info)
 
     def awake(state: State, made: Array) -> Array:
@@ -80,16 +72,17 @@ def prepared(state: State, params: Params) -> tuple[State, Params]:
     return apply_limits(state, params), params
 
 
-def _by_block(structure: Structure, work: Callable[..., Any], state: State, params: Params, *rest: Array) -> Any:
+def _by_block(
+    plan: Plan, structure: Structure, work: Callable[..., Any], state: State, params: Params, *rest: Array
+) -> Any:
     """Apply `work(state, params, run, *rest)` to one block of lanes after another."""
     runs = len(state.status)
-    lanes = ladder.block_lanes(structure, runs)
+    lanes = plan.block_lanes(structure, runs)
     blocks = -(-runs // lanes)
     batch = (state, params, jnp.arange(runs, dtype=jnp.int32) + jnp.zeros_like(state.status), *rest)
 
     def on_block(block: Any) -> Any:
-        with lane_broadcasting():
-            return lanes_first(work(*prepared(*block[:2]), *block[2:]))
+        return lanes_first(work(*prepared(*block[:2]), *block[2:]))
 
     def split(leaf: Array) -> Array:
         padding = [(0, blocks * lanes - runs)] + [(0, 0)] * (leaf.ndim - 1)
@@ -102,20 +95,20 @@ def _by_block(structure: Structure, work: Callable[..., Any], state: State, para
 
 
 def step_batch(
-    structure: Structure, evaluator: Evaluator, data: Data, state: State, params: Params
+    structure: Structure, evaluator: Evaluator, plan: Plan, data: Data, state: State, params: Params
 ) -> tuple[State, Info]:
     def work(state: State, params: Params, run: Array) -> tuple[State, Info]:
-        return step_lanes(structure, evaluator, ladder.rungs(structure, len(run)), state, params, data, run)
+        return update(structure, state, plan.select(structure, evaluator, state, data, run), params)
 
-    result: tuple[State, Info] = _by_block(structure, work, state, params)
+    result: tuple[State, Info] = _by_block(plan, structure, work, state, params)
     return result
 
 
 def run_batch(
-    structure: Structure, evaluator: Evaluator, data: Data, state: State, params: Params, generations: Array
+    structure: Structure, evaluator: Evaluator, plan: Plan, data: Data, state: State, params: Params, generations: Array
 ) -> State:
     def work(state: State, params: Params, run: Array, generations: Array) -> State:
-        return run_lanes(structure, evaluator, state, params, data, run, generations)[0]
+        return run_lanes(plan, structure, evaluator, state, params, data, run, generations)[0]
 
-    result: State = _by_block(structure, work, state, params, generations)
+    result: State = _by_block(plan, structure, work, state, params, generations)
     return result

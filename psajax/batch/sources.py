@@ -27,13 +27,21 @@ class Objective:
     noisy: bool = False
     mesh: Any = None  # if the program itself is spread over devices
 
+    @property
+    def dtype(self) -> Any:
+        return self.program.types[0].dtype
+
+    @property
+    def effects(self) -> frozenset[Any]:
+        return self.program.effects
+
     def function(self, x: Array, key: Array | None, data: tuple[Array, ...]) -> Array:
         value: Array = self.program(data[: self.constants], x, key, data[self.constants :])
         return value
 
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         tile = sampling.sample(structure, sampler, rows)
-        keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows[:, None]) if self.noisy else None
+        keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows) if self.noisy else None
         leaves = tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in data.pairs())
         if len(run) == 1:
             # A trailing axis of length 1 would keep XLA from vectorising the objective.
@@ -49,9 +57,11 @@ class Objective:
 class Told:
     """The data are candidates `[rows, n]` and their values `[rows]`."""
 
+    effects: frozenset[Any] = frozenset()
+
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         x, values = (
-            (leaf if own else leaf[None]).at[run[None], rows[:, None]].get(mode="clip").astype(sampler.mean.dtype)
+            (leaf if own else leaf[None]).at[run[None], rows].get(mode="clip").astype(sampler.mean.dtype)
             for leaf, own in data.pairs()
         )
         x = jnp.moveaxis(x, -1, 0)

@@ -13,13 +13,15 @@ from jax.typing import ArrayLike, DTypeLike
 
 from psajax import checks
 from psajax.batch import loop
+from psajax.batch.plans.choice import Plan, by_device, by_device_now
 from psajax.batch.programs.compiling import compiled
-from psajax.batch.programs.tracing import detached, with_frozen_functions
-from psajax.batch.sources import Told, traced_objective
+from psajax.batch.programs.tracing import Program, detached, with_frozen_functions
+from psajax.batch.sources import Data, Evaluator, Told, traced_objective
 from psajax.batch.vmapping import for_one_run
 from psajax.generation import sampling
 from psajax.generation.start import first_state
-from psajax.kernels.lanes import lane_broadcasting, lanes_first, lanes_last
+from psajax.generation.update import idle_info
+from psajax.kernels.lanes import lanes_first, lanes_last, varying_like
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure, checked_structure
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
@@ -200,25 +202,55 @@ def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _ask(structure: Structure, state: State) -> Population:
-    def ask_batch(_: Any, states: State) -> Array:
-        with lane_broadcasting():
-            x = sampling.sample(structure, sampling.sampler_of(structure, lanes_last(states)), rows()).x
+    def candidates(_: Plan, __: Data, states: State) -> Array:
+        rows = jnp.arange(structure.max_popsize, dtype=jnp.int32)[:, None]
+        x = sampling.sample(structure, sampling.sampler_of(structure, lanes_last(states)), rows).x
         return jnp.swapaxes(lanes_first(x), 1, 2)
 
-    def rows() -> Array:
-        return jnp.arange(structure.max_popsize, dtype=jnp.int32)
+    def like(states: State) -> Array:
+        return jnp.repeat(states.best_x[:, None], structure.max_popsize, axis=1)
 
-    mask = (rows() < state.popsize) & (state.status == RUNNING)
-    return Population(jnp.where(mask[:, None], for_one_run(ask_batch, (), state), state.mean[None]), mask)
-
-
-def _step(structure: Structure, evaluator: Any, data: Any, state: State, params: Params) -> tuple[State, Info]:
-    after, info = for_one_run(functools.partial(loop.step_batch, structure, evaluator), data, state, params)
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, after)
-    return after, info
+    mask = (jnp.arange(structure.max_popsize, dtype=jnp.int32) < state.popsize) & (state.status == RUNNING)
+    x = _planned(structure, candidates, like, frozenset(), (), state)
+    return Population(jnp.where(mask[:, None], x, state.mean[None]), mask)
 
 
-def _run(structure: Structure, evaluator: Any, data: Any, state: State, params: Params, generations: Array) -> State:
+def _step(structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params) -> tuple[State, Info]:
+    def checked_step(plan: Plan, data: Data, states: State, params: Params) -> tuple[State, Info]:
+        after, info = loop.step_batch(structure, evaluator, plan, data, states, params)
+        chex.assert_trees_all_equal_shapes_and_dtypes((states, idle_info(states)), (after, info))
+        return after, info
+
+    result: tuple[State, Info] = _planned(
+        structure, checked_step, lambda states: (states, idle_info(states)), evaluator.effects, data, state, params
+    )
+    return result
+
+
+def _run(
+    structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params, generations: Array
+) -> State:
     batched = functools.partial(loop.run_batch, structure, evaluator)
-    after: State = for_one_run(batched, data, state, params, generations)
+    after: State = _planned(
+        structure, batched, lambda states: states, evaluator.effects, data, state, params, generations
+    )
     return after
+
+
+def _planned(
+    structure: Structure,
+    batched: Any,
+    like: Callable[[State], Any],
+    effects: frozenset[Any],
+    data: Any,
+    *arguments: Any,
+) -> Any:
+    """`batched(plan, data, states, ...)` for one run. `like` gives the types of its results from the states."""
+
+    def on_batch(data: Data, states: State, *rest: Any) -> Any:
+        states = varying_like((data, states, rest), states)
+        if any(isinstance(each, Program) and each.holds_tracers for each in (structure.start, structure.schedule)):
+            return by_device_now(batched, data, states, *rest)
+        return by_device(batched, like(states), effects, data, states, *rest)
+
+    return for_one_run(on_batch, data, *arguments)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.sources import Data
 
 
@@ -24,7 +23,7 @@ def _merging_vmaps(batched: Callable[..., Any], per_run: tuple[bool, ...]) -> An
 
     @custom_vmap
     def call(data: tuple[Array, ...], arguments: Any) -> Any:
-        return without_hangs(batched)(Data(data, per_run), *arguments)
+        return batched(Data(data, per_run), *arguments)
 
     @call.def_vmap
     def merge(size: int, is_mapped: Any, data: tuple[Array, ...], arguments: Any) -> tuple[Any, Any]:

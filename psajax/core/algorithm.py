@@ -31,6 +31,10 @@ class Algorithm:
     def adapts_population(self) -> bool:
         return self.min_popsize < self.max_popsize
 
+    @property
+    def matrix_entries(self) -> int:
+        return self.dim if self.factorization == "diagonal" else self.dim**2
+
     def kappa(self, number: Array, generation: Array) -> Array:
         if self.schedule is None:
             return number

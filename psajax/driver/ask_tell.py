@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.host import HostRun
-from psajax.driver.inputs.objectives import host_values
+from psajax.driver.engines.host_objective import host_values
 from psajax.driver.inputs.problem import Problem, dtype_of
-from psajax.driver.results import report
+from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
 from psajax.state.status import Status
 
@@ -52,8 +53,12 @@ class AskTell:
         with settings(dtype_of(request)):
             self._problem = problem = Problem(request)
             earlier = request.resume
-            state = problem.first_state() if earlier is None else report.restored(problem, earlier, "resume")[0]
-            self._run = HostRun(problem.structure, state, problem.params)
+            state = (
+                problem.first_state(np.arange(1))
+                if earlier is None
+                else resuming.restored(problem, earlier, "resume")[0]
+            )
+            self._run = HostRun(problem.structure, state, problem.params, problem.devices[0])
 
     @property
     def done(self) -> bool:

@@ -13,6 +13,17 @@ def _is_tracing() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
+def devices_for(on_host: bool) -> list[Any]:
+    """Where the runs go. For a host's objective that is the CPU: a trip to a GPU would cost more than the update."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if on_host:
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            return jax.local_devices(backend="cpu")[:1]
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+
+
 def callers_mesh() -> Any:
     """That of an enclosing `jax.set_mesh`, or None."""
     return None if jax.sharding.get_abstract_mesh().empty or _is_tracing() else jax.sharding.get_mesh()

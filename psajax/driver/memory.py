@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from psajax.batch import ladder
 from psajax.policy.structure import Structure
 
 _STATE_COPIES = 3  # at the start, on the device, and in the result
@@ -49,7 +48,7 @@ def require(what: str, size: float, remedy: str, available: float | None = None)
 
 def state_numbers(structure: Structure) -> int:
     n, matrices = structure.dim, 2 if structure.scheme is None else 5
-    return matrices * (ladder.matrix_entries(structure) + 3 * n + 10) + 6 * n
+    return matrices * (structure.matrix_entries + 3 * n + 10) + 6 * n
 
 
 def _buffer_bytes(structure: Structure, itemsize: int) -> int:
@@ -60,7 +59,7 @@ def _buffer_bytes(structure: Structure, itemsize: int) -> int:
 def require_search(structure: Structure, runs: int, itemsize: int) -> None:
     """Runs advance a block at a time, so only their states grow with their number."""
     n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
-    remedy = "use factorization='diagonal'" if ladder.matrix_entries(structure) > n else "search fewer coordinates"
+    remedy = "use factorization='diagonal'" if structure.matrix_entries > n else "search fewer coordinates"
     require(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state, remedy)
     require(f"a population of {structure.max_popsize:,} in dimension {n:,}", buffers, "lower max_popsize or popsize")
     require(f"{runs:,} runs of dimension {n:,}", _STATE_COPIES * runs * state + buffers, _FEWER_RUNS)

@@ -1,5 +1,6 @@
 """Carry out a request: resume or start, advance in rounds, and keep what has been found whatever happens."""
 
+import contextlib
 import functools
 import os
 import time
@@ -13,7 +14,9 @@ import numpy as np
 
 from psajax.driver.context import on_mesh, settings
 from psajax.driver.engines.devices import DeviceEngine
+from psajax.driver.engines.engine import Engine, FirstStates, taken_from
 from psajax.driver.engines.host import HostEngine
+from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.engines.polish import Polisher, polisher
 from psajax.driver.inputs import objectives
 from psajax.driver.inputs.problem import Problem, dtype_of
@@ -26,7 +29,6 @@ from psajax.state.status import Status
 
 CHECKPOINT_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time
-_RUNS_COMPARED = 16  # on resuming; a Python objective may be slow, and is asked about one
 
 
 def solve(request: Request) -> Result:
@@ -48,39 +50,38 @@ class _Search:
             self._require_history_room(min(problem.max_generations, int(problem.params.max_evals[0]) // 2))
 
         self._polish: Polisher | None = None
-        self._engine: DeviceEngine | HostEngine
+        self._engine: Engine
         if request.jit:
             objective, data = objectives.compiled_objective(problem)
             if request.polish is not None:
                 self._polish = polisher(problem, objective, data)
-            state, *rest = self._starting_point(functools.partial(objectives.value_at, objective, data))
-            self._engine = DeviceEngine(problem.structure, objective, data, state, *rest)
+            start = self._starting_point(functools.partial(objectives.value_at, objective, problem.devices[0], data))
+            self._engine = DeviceEngine(problem.structure, objective, data, problem.devices, *start)
         else:
-            on_host = objectives.HostObjective(problem)
-            self._engine = HostEngine(problem.structure, on_host, *self._starting_point(on_host.value_at))
+            on_host = HostObjective(problem)
+            self._engine = HostEngine(
+                problem.structure, on_host, problem.devices[0], *self._starting_point(on_host.value_at)
+            )
 
     def _require_history_room(self, generations: int) -> None:
         history.require_room(self._problem.runs, generations, self._problem.space.dim, self._problem.dtype.itemsize)
 
     def _starting_point(self, value_at: resuming.ValueAt) -> tuple[Any, ...]:
-        """The state, params, last generation, recorder and earlier history for an engine."""
+        """The first states, params, last generation, recorder and earlier history for an engine."""
         problem, request = self._problem, self._request
-        name = getattr(request.fun, "__qualname__", type(request.fun).__qualname__)
-        self._function = {"fun name": name}
         earlier, source = request.resume, "resume"
         if request.checkpoint is not None:
             archive.require_writable("checkpoint", request.checkpoint)
             if Path(request.checkpoint).exists():
                 earlier, source = Result.load(request.checkpoint), f"checkpoint {os.fspath(request.checkpoint)!r}"
-        state, past = (problem.first_state(), None) if earlier is None else report.restored(problem, earlier, source)
+        first: FirstStates = problem.first_state
+        past = None
         if earlier is not None:
-            same_name = earlier._identity.get("fun name", name) == name
-            if not resuming.is_same_function(state, value_at, same_name, _RUNS_COMPARED if request.jit else 1):
-                raise archive.CheckpointError(
-                    f"{source} is from another problem: its fun differs; restore that, or start afresh"
-                )
+            state, past = resuming.restored(problem, earlier, source)
+            resuming.require_same_function(problem, earlier, source, state, value_at)
+            first = taken_from(state)
         # A history that was begun goes on, or the next checkpoint would lose it.
-        return state, problem.params, problem.max_generations, history.record if request.history or past else None, past
+        return first, problem.params, problem.max_generations, history.record if request.history or past else None, past
 
     def run(self) -> Result:
         try:
@@ -92,8 +93,10 @@ class _Search:
                 self._save(result)
                 result = self._result(state, reason, self._polish(state.best_x, state.best_f))
         except BaseException as error:
-            if jax.process_count() == 1:  # gathering a result would wait for the other processes
-                self._rescue(error)
+            # Gathering a result would wait for the other processes, and a failed device may have lost its runs.
+            if jax.process_count() == 1:
+                with contextlib.suppress(RuntimeError):
+                    self._rescue(error)
             raise
         self._save(result)
         self._engine.agree(True)  # no process goes on to read the checkpoint before it is written
@@ -124,7 +127,7 @@ class _Search:
         return Status.RUNNING
 
     def _callback_says_stop(self, callback: Callable[[Result], Any]) -> bool:
-        so_far = report.result_of(self._problem, self._engine.snapshot(), function=self._function)
+        so_far = report.result_of(self._problem, self._engine.snapshot())
         try:
             with on_mesh(self._request.mesh):
                 answer = callback(so_far)
@@ -142,7 +145,7 @@ class _Search:
         return bool(answer)
 
     def _result(self, state: State, reason: Status, best: tuple[Any, Any] | None = None) -> Result:
-        return report.result_of(self._problem, state, reason, self._engine.history(), best, self._function)
+        return report.result_of(self._problem, state, reason, self._engine.history(), best)
 
     def _save(self, result: Result) -> None:
         """A failed write must not end a search that is going well."""
@@ -156,8 +159,7 @@ class _Search:
 
     def _rescue(self, error: BaseException) -> None:
         state = self._engine.snapshot()
-        best = self._engine.best_so_far(state) if isinstance(self._engine, HostEngine) else None
-        result = self._result(state, Status.INTERRUPTED, best)
+        result = self._result(state, Status.INTERRUPTED, self._engine.best_so_far(state))
         self._save(result)
         error.partial_result = result  # type: ignore[attr-defined]
         error.add_note(

@@ -10,7 +10,7 @@ from jax import Array
 
 from psajax.core.equations import Drawing
 from psajax.kernels import draws
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import computed_once, materialised
 from psajax.policy.structure import Structure
 from psajax.space.box import Box, fold, unfold
 from psajax.state.run import State
@@ -65,29 +65,29 @@ def _whiten(structure: Structure, sampler: Sampler, x: Array) -> Array:
 
 
 def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
-    """The candidates with the row numbers `rows`."""
+    """The candidates with the row numbers `rows [rows, 1 or lanes]`."""
     n = structure.dim
     coordinate = jnp.arange(n, dtype=jnp.uint32)[:, None, None]
-    row = rows[:, None] if sampler.mirrored is None else jnp.where(sampler.mirrored, rows[:, None] & ~1, rows[:, None])
+    row = rows if sampler.mirrored is None else jnp.where(sampler.mirrored, rows & ~1, rows)
 
     def draw(stream: Any) -> tuple[Array, Array]:
         position = row.astype(jnp.uint32) * n + coordinate
         z = draws.normal(sampler.key, stream, sampler.generation, position, sampler.mean.dtype)
         if sampler.mirrored is not None:
-            z = jnp.where(row == rows[:, None], z, -z)
+            z = jnp.where(row == rows, z, -z)
         z = computed_once(z)
         return z, sampler.mean[:, None] + sampler.sigma * structure.form.colour(sampler.factor, z)
 
-    drawing = Drawing(draw, functools.partial(_whiten, structure, sampler), rows[:, None] < sampler.popsize)
+    drawing = Drawing(draw, functools.partial(_whiten, structure, sampler), rows < sampler.popsize)
     z, x, tally = structure.equations.redraw(sampler.variant, drawing, *draw(draws.Stream.CANDIDATES))
     tile = Tile(z, x if sampler.box is None else fold(_per_row(sampler.box), x), tally=tally)
     if sampler.injected is not None:
         points, used = sampler.injected
-        index = jnp.minimum(used, points.shape[1]) + rows[:, None]
+        index = jnp.minimum(used, points.shape[1]) + rows
         waiting = jnp.take_along_axis(points, index[None], axis=1, mode="clip")
         tile = _replace_rows(structure, sampler, tile, waiting, index < points.shape[1])
     # The objective and `best_x` must see the same rounding of x.
-    return tile._replace(x=computed_once(tile.x))
+    return tile._replace(x=materialised(tile.x))
 
 
 def adopt(structure: Structure, sampler: Sampler, rows: Array, x: Array) -> Tile:
@@ -98,7 +98,7 @@ def adopt(structure: Structure, sampler: Sampler, rows: Array, x: Array) -> Tile
     own = sample(structure, sampler, rows)
     size = jnp.abs(sampler.mean) + 4 * sampler.sigma * structure.form.deviations(sampler.factor)
     rounding = 8 * jnp.finfo(x.dtype).eps * (size[:, None] + jnp.abs(own.x))
-    foreign = ~jnp.all(jnp.abs(x - own.x) <= rounding, axis=0) & (rows[:, None] < sampler.popsize)
+    foreign = ~jnp.all(jnp.abs(x - own.x) <= rounding, axis=0) & (rows < sampler.popsize)
     return _replace_rows(structure, sampler, own, x, foreign)._replace(x=x)
 
 

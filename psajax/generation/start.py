@@ -10,7 +10,7 @@ from jax import Array
 
 from psajax.core.search import new_search
 from psajax.kernels import draws
-from psajax.kernels.lanes import lane_broadcasting
+from psajax.kernels.lanes import lane_broadcasting, varying_like
 from psajax.policy import restarts
 from psajax.policy.structure import Structure
 from psajax.space.box import make_box, unfold, widest_deviation
@@ -75,7 +75,4 @@ def first_state(
     arguments = (draws.key_words(key), mean, sigma, cov, bounds, None if inject is None else inject.T)
     with lane_broadcasting():
         state = _in_lanes(structure, *_as_lane(arguments))
-    # Under shard_map, a loop can carry the state only if all of it varies from device to device alike.
-    anchor = sum(jnp.zeros_like(leaf, jnp.int32, shape=()) for leaf in jax.tree.leaves(arguments)) == 0
-    one_run: State = jax.tree.map(lambda leaf: jnp.where(anchor, leaf[..., 0], leaf[..., 0]), state)
-    return one_run
+    return varying_like(arguments, jax.tree.map(lambda leaf: leaf[..., 0], state))

@@ -43,7 +43,7 @@ def update(structure: Structure, state: State, selection: Selection, params: Par
         after, verdict = restarts.advance(structure, state, after, values, shape, verdict, params)
 
     info = info._replace(sigma_before=info.sigma_before * rescaled, sigma_after=info.sigma_after * rescaled)
-    return stopping.apply_limits(after, params, verdict), choose(running, info, _idle_info(state))
+    return stopping.apply_limits(after, params, verdict), choose(running, info, idle_info(state))
 
 
 def _record(state: State, values: Values, running: Array) -> State:
@@ -61,7 +61,7 @@ def _record(state: State, values: Values, running: Array) -> State:
     )
 
 
-def _idle_info(state: State) -> Info:
+def idle_info(state: State) -> Info:
     search = state.search
     unknown = jnp.full_like(search.sigma, jnp.nan)
     return Info(

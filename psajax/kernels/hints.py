@@ -1,23 +1,45 @@
-"""Hints to XLA. None changes a value."""
+"""Hints to XLA, and the choices that depend on the kind of device. None changes a value."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.lanes import Tree
+from psajax.kernels.lanes import Tree, choose
 
 _BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
+_for_cpu = contextvars.ContextVar("for_cpu", default=False)
+
+
+@contextlib.contextmanager
+def compiling_for(*, cpu: bool) -> Iterator[None]:
+    """`jax.jit` does not know this setting, so a function that asks for it may be jitted only inside."""
+    token = _for_cpu.set(cpu)
+    try:
+        yield
+    finally:
+        _for_cpu.reset(token)
+
+
+def for_cpu() -> bool:
+    return _for_cpu.get()
 
 
 def computed_once(tree: Tree) -> Tree:
-    """Stop XLA's CPU compiler from fusing a costly producer into each of its consumers.
+    """For speed: stop XLA's CPU compiler from fusing a costly producer into each of its consumers.
 
     An accelerator's compiler weighs that cost itself, and would pay for a barrier with a kernel launch.
     """
-    if jax.default_backend() != "cpu":
-        return tree
-    if not _BARRIERS_STOP_FUSION:
-        # Older XLA drops barriers before it fuses, but it never repeats a division.
+    return materialised(tree) if for_cpu() else tree
+
+
+def materialised(tree: Tree) -> Tree:
+    """For numbers that are compared: fused into two consumers, one operand may be rounded in two ways."""
+    if for_cpu() and not _BARRIERS_STOP_FUSION:
+        # Older XLA drops barriers before it fuses for a CPU, but it never repeats a division.
         tree = jax.tree.map(_divided_by_hidden_one, tree)
     return lax.optimization_barrier(tree)
 
@@ -26,3 +48,12 @@ def _divided_by_hidden_one(leaf: Array) -> Array:
     if not jnp.issubdtype(leaf.dtype, jnp.floating):
         return leaf
     return lax.div(leaf, lax.select(lax.ne(leaf, leaf), leaf, lax.full_like(leaf, 1)))
+
+
+def where_rare(condition: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """A CPU skips the work if no lane needs it. An accelerator would wait for the host to find that out."""
+
+    def chosen() -> Tree:
+        return choose(condition, if_true(), otherwise)
+
+    return lax.cond(jnp.any(condition), chosen, lambda: otherwise) if for_cpu() else chosen()

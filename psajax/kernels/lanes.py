@@ -29,6 +29,14 @@ def filled(like: Array, shape: tuple[int, ...], value: Any, dtype: Any = None) -
     return jnp.full_like(like, value, dtype=dtype, shape=shape)
 
 
+def varying_like(sources: Any, tree: Tree) -> Tree:
+    """Under `shard_map`, a loop can carry a state only if all of it varies from device to device alike."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    anchor = sum(jnp.zeros_like(leaf, jnp.int32, shape=()) for leaf in jax.tree.leaves(sources)) == 0
+    return jax.tree.map(lambda leaf: jnp.where(anchor, leaf, leaf), tree)
+
+
 def add_all(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import computed_once, for_cpu
 from psajax.kernels.lanes import add_all, lanes_first, lanes_last
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
@@ -28,6 +28,8 @@ def gram(a: Array, b: Array) -> Array:
     """`a bᵀ` for two `[n, rows, lanes]` tiles."""
     n, rows, _ = a.shape
     a, b = computed_once((a, b))
+    if n <= _UNROLLED_TERMS < rows and not for_cpu():
+        return jnp.sum(a[:, None] * b[None], axis=2)  # one kernel, where a library's product needs three transposes
     if max(n, rows) <= _UNROLLED_TERMS:
         return add_all(
             lax.slice_in_dim(a, k, k + 1, axis=1) * lax.index_in_dim(b, k, 1, keepdims=False)[None] for k in range(rows)
@@ -50,7 +52,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
 def cholesky_and_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """The lower factor `L` of `matrix`, and `L⁻¹ vector`."""
     n = len(matrix)
-    if n > _LOOPED_CHOLESKY:
+    if n > (_LOOPED_CHOLESKY if for_cpu() else _UNROLLED_CHOLESKY):
         lower = lanes_last(lax.linalg.cholesky(lanes_first(matrix), symmetrize_input=False))
         return lower, solve_lower(lower, vector[:, None])[:, 0]
 

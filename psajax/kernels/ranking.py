@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import add_all, filled
+from psajax.kernels.lanes import add_all, filled, keep
 
 # values -> how many rivals are smaller, and how many are not larger. NaN rivals count for nothing.
 Ranker = Callable[[Array], tuple[Array, Array]]
@@ -17,6 +17,17 @@ _LARGEST_COUNTED = 8192
 _LARGEST_COUNTED_TILE = 1024
 _STRIP = 16  # rivals compared per pass
 _HALF_WORD = 16
+_PAIRS_AT_ONCE = 2**27
+_ROWS_AT_ONCE = 256
+
+
+def _wins(rival: Array, values: Array) -> Array:
+    """Both counts share one integer, which halves the work."""
+    return jnp.where(rival < values, np.int32(1 + (1 << _HALF_WORD)), (rival == values).astype(jnp.int32))
+
+
+def _both_counts(wins: Array) -> tuple[Array, Array]:
+    return wins >> _HALF_WORD, wins & ((1 << _HALF_WORD) - 1)
 
 
 def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
@@ -26,11 +37,7 @@ def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
 
     def wins(values: Array, strip: Array) -> Array:
         strip = computed_once(strip)
-        # Both counts share one integer, which halves the work.
-        return add_all(
-            jnp.where(rival < values, np.int32(1 + (1 << _HALF_WORD)), (rival == values).astype(jnp.int32))
-            for rival in (lax.slice_in_dim(strip, k, k + 1) for k in range(height))
-        )
+        return add_all(_wins(lax.slice_in_dim(strip, k, k + 1), values) for k in range(height))
 
     def rank(values: Array) -> tuple[Array, Array]:
         values = computed_once(values)
@@ -43,7 +50,7 @@ def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
                 lambda k, counts: counts + wins(values, lax.dynamic_slice_in_dim(rivals, k * height, height)),
                 filled(values, values.shape, 0, jnp.int32),
             )
-        return counts >> _HALF_WORD, counts & ((1 << _HALF_WORD) - 1)
+        return _both_counts(counts)
 
     return rank
 
@@ -63,3 +70,41 @@ def ranker(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
     if len(rivals) > _LARGEST_COUNTED or tile_rows > _LARGEST_COUNTED_TILE:
         return rank_searcher(rivals)
     return rank_counter(rivals, live_rivals, tile_rows)
+
+
+def _counts_pairs(rivals: int, values: int) -> bool:
+    """On an accelerator that is one kernel, where a sort is dozens."""
+    return rivals <= _ROWS_AT_ONCE or rivals * values <= _PAIRS_AT_ONCE
+
+
+def rank_at_once(values: Array) -> tuple[Array, Array]:
+    """Each lane's values among themselves, without a loop."""
+    rows, lanes = values.shape
+    if not _counts_pairs(rows, values.size):
+        return _sorted_ranks(values, jnp.arange(lanes, dtype=jnp.int32))
+    counts = jnp.sum(_wins(values[:, None], values[None]), axis=0, dtype=jnp.int32)
+    return _both_counts(counts)
+
+
+def rank_segments(values: Array, head: Array, longest: int) -> tuple[Array, Array]:
+    """Among the values of all neighbouring lanes with the same `head`, of which at most `longest` are not NaN."""
+    rows, lanes = values.shape
+    if not _counts_pairs(rows * longest, values.size):
+        return _sorted_ranks(values, head)
+    window = head + jnp.arange(longest, dtype=jnp.int32)[:, None]
+    is_rival = (window < lanes) & (head.at[window].get(mode="clip") == head)
+    rivals = keep(is_rival, values.at[:, window].get(mode="clip"), np.nan)
+    return _both_counts(jnp.sum(_wins(rivals[:, :, None], values[None, None]), axis=(0, 1), dtype=jnp.int32))
+
+
+def _sorted_ranks(values: Array, head: Array) -> tuple[Array, Array]:
+    rows, lanes = values.shape
+    place, first = jnp.arange(rows * lanes, dtype=jnp.int32), jnp.repeat(head * rows, rows)
+    # A segment keeps its places, so `first` is sorted already.
+    _, in_order, source = lax.sort((first, values.T.ravel(), place), num_keys=2, is_stable=False)
+    opens = (place == first) | (in_order != jnp.roll(in_order, 1))
+    smaller = lax.cummax(jnp.where(opens, place, 0))
+    not_larger = lax.cummin(jnp.where(jnp.roll(opens, -1), place + 1, rows * lanes), reverse=True)
+    counts = jnp.stack([smaller - first, not_larger - first], axis=1)
+    counts = jnp.zeros_like(counts).at[source].set(counts, unique_indices=True, mode="promise_in_bounds")
+    return counts[:, 0].reshape(lanes, rows).T, counts[:, 1].reshape(lanes, rows).T

@@ -30,7 +30,7 @@ def _add(
     cells = [dataclasses.replace(_METHODS[name], switches=EQUATIONS[reading]) for name in methods]
     state = lab.run(benchmark, cells, target=target, max_evals=budget).state
     solved = state.status == Status.TARGET
-    spread = np.asarray(state.sigma) * np.sqrt((state.search.factor**2).sum(axis=(-1, -2)) / lab.dim) / benchmark.sigma0
+    spread = state.spread / benchmark.sigma0
     metrics = {"solved": solved, "evaluations": state.evaluations, "best_error": state.best_f, "popsize": state.popsize}
     for cell, name in enumerate(methods):
         labels = {"function": benchmark.name, "dim": lab.dim, "equations": reading, "method": name}

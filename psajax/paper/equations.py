@@ -5,6 +5,7 @@ The switches are data in the state, so one compiled program runs every reading.
 
 import dataclasses
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,10 @@ from psajax.batch.strategy import PSACMAES
 from psajax.core.constants import Constants, optimal_step
 from psajax.core.equations import Drawing, Equations
 from psajax.kernels.draws import Stream
+from psajax.kernels.hints import for_cpu, where_rare
 from psajax.state.run import State
+
+_DRAWN_AT_ONCE = 2**26  # numbers
 
 
 class Shift(enum.IntEnum):
@@ -56,6 +60,7 @@ def variant_of(state: State) -> Variant:
 @dataclasses.dataclass(frozen=True)
 class PrintedEquations(Equations):
     moves_scale: bool = False
+    most_redraws: int = 0  # of any fence
 
     def rank_mu(self, state: State, second_moment: Array) -> Array:
         """(x − m)(x − m)ᵀ is not divided by σ²."""
@@ -87,22 +92,48 @@ class PrintedEquations(Equations):
         def outside(x: Array) -> Array:
             return jnp.any((x < fence.lower) | (x > fence.upper), axis=0) & drawing.live
 
-        def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            attempt, z, x, count = carry
-            retry = outside(x) & (attempt < fence.redraws)
-            new_z, new_x = drawing.draw(int(Stream.VARIANT) + attempt)
-            return attempt + 1, jnp.where(retry, new_z, z), jnp.where(retry, new_x, x), count + retry.astype(jnp.int32)
+        def draw(attempt: Array) -> tuple[Array, Array]:
+            return drawing.draw(jnp.where(attempt == 0, int(Stream.CANDIDATES), int(Stream.VARIANT) - 1 + attempt))
 
-        start: tuple[Array, ...] = (jnp.int32(0), z, x, jnp.ones(x.shape[1:], jnp.int32))
-        _, z, x, count = lax.while_loop(lambda c: jnp.any(outside(c[2]) & (c[0] < fence.redraws)), again, start)
-        clipped, strayed = jnp.clip(x, fence.lower, fence.upper), outside(x)
-        z = lax.cond(jnp.any(strayed), lambda: jnp.where(strayed, drawing.whiten(clipped), z), lambda: z)
-        return z, clipped, count
+        redraw = _redrawn_in_turn if for_cpu() else functools.partial(_redrawn_at_once, self.most_redraws)
+        z, x, attempts = redraw(draw, outside, fence.redraws, z, x)
+        clipped = jnp.clip(x, fence.lower, fence.upper)
+        return where_rare(outside(x), lambda: drawing.whiten(clipped), z), clipped, attempts + 1
 
     def carry(self, variant: Variant, tally: Array | None) -> Variant:
         if variant.fence is None or tally is None:
             return variant
         return variant._replace(fence=variant.fence._replace(drawn=variant.fence.drawn + tally))
+
+
+def _redrawn_in_turn(draw: Any, outside: Any, redraws: Array, z: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Each row's first draw that is inside, or its last, and that draw's number."""
+
+    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        attempt, z, x, count = carry
+        retry = outside(x) & (attempt < redraws)
+        new_z, new_x = draw(attempt + 1)
+        return attempt + 1, jnp.where(retry, new_z, z), jnp.where(retry, new_x, x), count + retry.astype(jnp.int32)
+
+    start: tuple[Array, ...] = (jnp.int32(0), z, x, jnp.zeros(x.shape[1:], jnp.int32))
+    _, z, x, count = lax.while_loop(lambda c: jnp.any(outside(c[2]) & (c[0] < redraws)), again, start)
+    return z, x, count
+
+
+def _redrawn_at_once(
+    most: int, draw: Any, outside: Any, redraws: Array, z: Array, x: Array
+) -> tuple[Array, Array, Array]:
+    """The same draws. An accelerator tries them all sooner than it could ask the host, after each, whether to go on."""
+    at_once = min(max(_DRAWN_AT_ONCE // x.size, 1), most + 1)
+
+    def earliest(first: Array, attempts: Array) -> tuple[Array, None]:
+        inside = jax.vmap(lambda attempt: jnp.where(outside(draw(attempt)[1]), redraws, attempt))(attempts)
+        return jnp.minimum(first, jnp.min(inside, axis=0)), None
+
+    groups = jnp.arange(-(-(most + 1) // at_once) * at_once, dtype=jnp.int32).reshape(-1, at_once)
+    first = lax.scan(earliest, jnp.broadcast_to(redraws, x.shape[1:]), groups)[0]
+    z, x = draw(first)
+    return z, x, first
 
 
 def _shifted_rho(variant: Variant, mean: Array, sigma: Array, constants: Constants) -> Array:

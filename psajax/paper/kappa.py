@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from psajax.paper import published
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Cell, Lab, Row, half_width, rows_of, run_metrics
@@ -16,20 +16,25 @@ class Study(NamedTuple):
     summary: list[Row]
 
 
-def kappa_study(
-    lab: Lab,
+def cells(
     kappas: Sequence[float] = KAPPAS,
     corrections: Sequence[str] = ("scaled", "reformulated"),
     equations: Sequence[str] = tuple(EQUATIONS),
     significances: Sequence[float] = (published.SIGNIFICANCE,),
-    generations: int = published.SWEEP_GENERATIONS,
-    keep_runs: bool = True,
+) -> dict[tuple[str, float, str, float], Cell]:
+    """By reading, L, rule and κ."""
+    settings = itertools.product(equations, significances, corrections, kappas)
+    return {(reading, level, rule, k): Cell(EQUATIONS[reading], rule, k, level) for reading, level, rule, k in settings}
+
+
+def kappa_study(
+    lab: Lab, generations: int = published.SWEEP_GENERATIONS, keep_runs: bool = True, **grid: Sequence[Any]
 ) -> Study:
-    settings = list(itertools.product(equations, significances, corrections, kappas))
-    cells = [Cell(EQUATIONS[reading], rule, kappa, level) for reading, level, rule, kappa in settings]
+    """`grid` holds the arguments of `cells`."""
+    settings = cells(**grid)
     study = Study([], [])
     for benchmark in lab.benchmarks:
-        metrics = run_metrics(lab.run(benchmark, cells, generations), published.SWEEP_TOLERANCE)
+        metrics = run_metrics(lab.run(benchmark, list(settings.values()), generations), published.SWEEP_TOLERANCE)
         as_published = lab.dim == 2 and generations == published.SWEEP_GENERATIONS and benchmark in BENCHMARKS.values()
         papers = published.KAPPA_SWEEP.get(benchmark.name, {}) if as_published else {}
         for cell, (reading, level, rule, kappa) in enumerate(settings):
@@ -58,4 +63,6 @@ def timeless_score(row: Row, source: str = "") -> float | None:
 
 def kappa_by_significance(lab: Lab) -> list[Row]:
     """The reformulated rule over κ and L. With L = 0 it never damps."""
-    return kappa_study(lab, KAPPAS[1:], ("reformulated",), significances=SIGNIFICANCES, keep_runs=False).summary
+    return kappa_study(
+        lab, keep_runs=False, kappas=KAPPAS[1:], corrections=("reformulated",), significances=SIGNIFICANCES
+    ).summary

@@ -14,14 +14,15 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from psajax import functions
-from psajax.batch import ladder
+from psajax.batch.plans.choice import plan_for
 from psajax.batch.programs.compiling import compiled
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.programs.tracing import trace
 from psajax.batch.sources import Data, Objective, one_value
 from psajax.driver import memory
-from psajax.driver.context import settings
+from psajax.driver.context import devices_for, settings
 from psajax.driver.engines.devices import DeviceEngine
+from psajax.driver.engines.engine import taken_from
 from psajax.driver.inputs.methods import RULES
 from psajax.driver.inputs.starts import run_keys
 from psajax.driver.progress import progress_bar
@@ -129,6 +130,12 @@ class Lab:
             program, constants = trace(chosen, *examples)
         return Objective(program, len(constants)), constants
 
+    def structure(self, cells: Sequence[Cell], on_cpu: bool, converges: bool = False) -> Structure:
+        # A CPU's program needs no bound on the redraws, and without one it serves every study.
+        most = 0 if on_cpu else max(cell.redraws for cell in cells)
+        equations = PrintedEquations(stops_on_convergence=converges, most_redraws=most)
+        return dataclasses.replace(checked_structure(self.dim), equations=equations)
+
     def run(
         self,
         benchmark: Benchmark,
@@ -138,16 +145,14 @@ class Lab:
         max_evals: int | None = None,
     ) -> Outcome:
         """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`."""
+        devices = devices_for(on_host=False)
         dtype, total = np.dtype(self.dtype), len(cells) * self.runs
-        equations = PrintedEquations(stops_on_convergence=target is not None)
-        structure = dataclasses.replace(checked_structure(self.dim), equations=equations)
+        structure = self.structure(cells, plan_for(devices[0].platform).for_cpu, converges=target is not None)
         keeps_history = generations < UNLIMITED
         memory.require_search(structure, total, dtype.itemsize)
         history.require_room(total, generations if keeps_history else 0, self.dim, dtype.itemsize)
 
-        def each(value: Callable[[Cell], Any], kind: Any = dtype) -> NDArray[Any]:
-            return np.repeat(np.array([value(cell) for cell in cells], kind), self.runs, axis=0)
-
+        each = functools.partial(self._each, cells)
         params = make_params(
             each(lambda cell: RULES[cell.correction], np.int32),
             kappa=each(lambda cell: cell.kappa),
@@ -158,16 +163,17 @@ class Lab:
         with settings(dtype):
             objective, constants = self.objective()
             data = (*constants, jnp.int32(self.benchmarks.index(benchmark)))
-            first = self._first_state(structure, benchmark, each, len(cells), fenced=target is None)
+            first = self.first_states(structure, benchmark, cells, fenced=target is None)
             engine = DeviceEngine(
                 structure,
                 objective,
                 Data(data, (False,) * len(data)),
-                first,
+                devices,
+                taken_from(first),
                 params,
                 generations,
-                _record if keeps_history else None,
-                lanes=ladder.steady_block_lanes(structure),
+                record if keeps_history else None,
+                one_of_many=True,
             )
             with engine.open(), progress_bar(None, params.max_evals, generations, benchmark.name) as show:
                 start = time.perf_counter()
@@ -179,12 +185,14 @@ class Lab:
         by_cell = functools.partial(jax.tree.map, lambda a: a.reshape(len(cells), self.runs, *a.shape[1:]))
         return Outcome(by_cell(engine.snapshot()), by_cell(columns), by_cell(first.search.mean), seconds)
 
-    def _first_state(
-        self, structure: Structure, benchmark: Benchmark, each: Callable[..., Any], cells: int, fenced: bool
-    ) -> State:
+    def _each(self, cells: Sequence[Cell], value: Callable[[Cell], Any], kind: Any = None) -> Any:
+        return np.repeat(np.array([value(cell) for cell in cells], kind or self.dtype), self.runs, axis=0)
+
+    def first_states(self, structure: Structure, benchmark: Benchmark, cells: Sequence[Cell], fenced: bool) -> State:
+        each = functools.partial(self._each, cells)
         means = np.random.default_rng(self.seed).uniform(*benchmark.start, (self.runs, self.dim)).astype(self.dtype)
         one_cell = jax.device_get(_init(structure, run_keys(self.seed, self.runs)[0], means, benchmark.sigma0))
-        state: State = jax.tree.map(lambda leaf: np.concatenate([leaf] * cells), one_cell)
+        state: State = jax.tree.map(lambda leaf: np.concatenate([leaf] * len(cells)), one_cell)
         fence = Fence(
             each(lambda cell: benchmark.box[0] if cell.boxed else -np.inf),
             each(lambda cell: benchmark.box[1] if cell.boxed else np.inf),
@@ -226,7 +234,7 @@ def _errors(objective: Objective, data: tuple[Array, ...], means: Array) -> Arra
     return jnp.abs(jax.vmap(jax.vmap(lambda x: objective.function(x, None, data)))(means))
 
 
-def _record(state: State, info: Info) -> dict[str, Array]:
+def record(state: State, info: Info) -> dict[str, Array]:
     fence = variant_of(state).fence
     return history.record(state, info) | {"drawn": state.evaluations if fence is None else fence.drawn}
 

@@ -7,6 +7,7 @@ from jax.scipy.special import ndtr
 
 from psajax.core.search import new_search
 from psajax.kernels import draws
+from psajax.kernels.hints import where_rare
 from psajax.kernels.lanes import choose
 from psajax.policy.schemes import Scheme
 from psajax.policy.stopping import RUNNING, Shape, first_that_holds, value_tolerance
@@ -82,8 +83,7 @@ def advance(
     )
     ended = running & (verdict != RUNNING)
     pauses = running & ~ended & (search.role == _GLOBAL) & scheme.locals_are_due(restarts.books)
-    # A cond pays here: most generations switch no lane.
-    state = lax.cond(jnp.any(ended | pauses), lambda: _switch(structure, state, ended, pauses), lambda: state)
+    state = where_rare(ended | pauses, lambda: _switch(structure, state, ended, pauses), state)
     return state, run_verdict
 
 
@@ -140,7 +140,7 @@ def _book(before: State, state: State, search: Search, values: Values, verdict: 
 
 
 def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> State:
-    """Give the lanes that ended or pause their next search: the parked one if its turn has come, else a new one."""
+    """For the lanes that ended or pause, their next search: the parked one if its turn has come, else a new one."""
     restarts, books = _restarts(state), _restarts(state).books
     following = _planned_search(structure, state)
     begins, parked = ended | pauses, restarts.parked
@@ -150,9 +150,7 @@ def _switch(structure: Structure, state: State, ended: Array, pauses: Array) -> 
         emptied = _progress(parked)._replace(number=jnp.where(resumes, -1, _progress(parked).number))
         parked = choose(pauses, state.search, parked._replace(progress=emptied))
     books = books._replace(searches=books.searches + begins.astype(jnp.int32))
-    return state._replace(
-        search=choose(ended | pauses, following, state.search), restarts=restarts._replace(books=books, parked=parked)
-    )
+    return state._replace(search=following, restarts=restarts._replace(books=books, parked=parked))
 
 
 def _planned_search(structure: Structure, state: State) -> Search:

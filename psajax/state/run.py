@@ -49,7 +49,7 @@ class State(NamedTuple):
     def spread(self) -> Array:
         """`σ √(tr C / n)`: the width of the search, wherever the scale sits."""
         entries = tuple(range(self.search.sigma.ndim, self.search.factor.ndim))
-        return self.sigma * jnp.sqrt(jnp.sum(self.search.factor**2, axis=entries) / self.search.mean.shape[-1])
+        return self.sigma * ((self.search.factor**2).sum(axis=entries) / self.search.mean.shape[-1]) ** 0.5
 
     @property
     def popsize(self) -> Array:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from psajax import PSACMAES, Params, State
 from psajax.functions import rastrigin
 from psajax.kernels import draws
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import compiling_for, computed_once
 from speed.timing import Contender, compiled
 
 GENERATIONS = 20
@@ -57,7 +57,8 @@ def psajax_run(cell: Cell) -> Contender:
     return batched_run(es, cell.runs, GENERATIONS)
 
 
-def evosax_run(cell: Cell) -> Contender:
+def evosax_runs(cell: Cell) -> Callable[[Array], Any]:
+    """A function of the keys."""
     from evosax.algorithms import CMA_ES
 
     es = CMA_ES(cell.popsize, jnp.zeros(cell.dim))
@@ -71,7 +72,11 @@ def evosax_run(cell: Cell) -> Contender:
         first = es.init(key, jnp.full(cell.dim, START), params)
         return lax.scan(generation, first, jax.random.split(key, GENERATIONS))[0]
 
-    return compiled(jax.vmap(run), (cell.keys(),), lambda _: cell.evaluations)
+    return jax.vmap(run)
+
+
+def evosax_run(cell: Cell) -> Contender:
+    return compiled(evosax_runs(cell), (cell.keys(),), lambda _: cell.evaluations)
 
 
 def _floor(cell: Cell, normals: Callable[[Array, Array, tuple[int, ...]], Array]) -> Contender:
@@ -94,7 +99,8 @@ def _floor(cell: Cell, normals: Callable[[Array, Array, tuple[int, ...]], Array]
 def floor(cell: Cell) -> Contender:
     def normals(key: Array, number: Array, shape: tuple[int, ...]) -> Array:
         position = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
-        return computed_once(draws.normal(draws.key_words(key), 0, number, position, jnp.result_type(float)))
+        with compiling_for(cpu=jax.default_backend() == "cpu"):
+            return computed_once(draws.normal(draws.key_words(key), 0, number, position, jnp.result_type(float)))
 
     return _floor(cell, normals)
 

@@ -11,9 +11,12 @@ from jax import Array
 
 import psajax
 from psajax import PSACMAES, Params, State
-from psajax.batch import ladder, loop
+from psajax.batch import loop
+from psajax.batch.plans import cpu, ladder
+from psajax.batch.plans.choice import plan_for
 from psajax.batch.sources import Data, traced_objective
 from psajax.functions import rastrigin
+from psajax.generation.update import update
 from psajax.policy.structure import checked_structure
 from speed.contenders import CONTENDERS, SIGMA, Cell, batched_run, first_states, installed, numpy_rastrigin
 from speed.timing import (
@@ -50,6 +53,7 @@ def masking(scale: float) -> Iterator[Row]:
     def full_buffer(states: State) -> State:
         """The same step with one rung and one tile: every run computes all λmax rows."""
         state, params = loop.prepared(states, Params.original(alpha=np.full(len(states.status), 1.4)))
+        structure = checked_structure(es.dim)
         rungs = (ladder.Rung(es.max_popsize, es.max_popsize, len(states.status)),)
         objective, run = (
             traced_objective(rastrigin, states.best_x[0], None)[0],
@@ -57,7 +61,10 @@ def masking(scale: float) -> Iterator[Row]:
         )
 
         def step(_: Array, state: State) -> State:
-            return loop.step_lanes(checked_structure(2), objective, rungs, state, params, Data(), run)[0]
+            with plan_for(jax.default_backend()).tracing():
+                return update(
+                    structure, state, cpu.select_on_ladder(structure, objective, rungs, state, Data(), run), params
+                )[0]
 
         last: State = jax.lax.fori_loop(0, 100, step, state)
         return last

@@ -10,13 +10,17 @@ from psajax import PSACMAES, Params
 from psajax.functions import rastrigin
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
-    "es", [PSACMAES(10, active=True, restarts="auto"), PSACMAES(40), PSACMAES(40, 99, "diagonal")], ids=repr
+    ("platform", "es"),
+    [
+        ("cuda", PSACMAES(10, active=True, restarts="auto")),
+        ("cuda", PSACMAES(40, 15)),
+        ("tpu", PSACMAES(40, 60, restarts="plain")),
+        ("tpu", PSACMAES(40, 20, "diagonal")),
+    ],
+    ids=repr,
 )
-def test_the_step_and_the_loop_lower_cleanly(x64, monkeypatch, platform, es):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if platform == "cuda" else platform)
-
+def test_the_step_and_the_loop_lower_cleanly(x64, platform, es):
     def program(key, params):
         state = es.init(jax.random.wrap_key_data(key), jnp.ones(es.dim, jnp.float32), 1, lower=-5, upper=5)
         state, _ = es.step(state, rastrigin, params)
@@ -26,12 +30,13 @@ def test_the_step_and_the_loop_lower_cleanly(x64, monkeypatch, platform, es):
         return jax.vmap(program, (0, None))(keys, Params.reformulated(kappa))
 
     arguments = jax.ShapeDtypeStruct((777, 2), "uint32"), jax.ShapeDtypeStruct((), "float32")
-    text = jax.export.export(jax.jit(batch), platforms=[platform])(*arguments).mlir_module()
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        text = jax.export.export(jax.jit(batch), platforms=[platform])(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(
         r"callback|stablehlo\.(infeed|outfeed|send|recv)|annotate_device_placement", re.sub(r"#loc.*", "", text)
     )
     assert not re.search(r"tensor<[\dx]*f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products or es.factorization == "diagonal"
+    assert products or es.dim <= 16 or es.factorization == "diagonal"
     assert all("HIGHEST" in product for product in products)

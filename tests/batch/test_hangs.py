@@ -18,9 +18,9 @@ def test_a_batch_in_thirty_dimensions_returns():
 def determinants(x):
     """Independent factorisations, which one thread is enough to start side by side."""
     factors = [
-        jnp.linalg.cholesky(k * jnp.eye(40) + jnp.outer(jnp.resize(x, 40), jnp.resize(x, 40))) for k in (1, 2, 3)
+        jnp.linalg.cholesky(k * jnp.eye(40) + jnp.outer(jnp.resize(x, 40), jnp.resize(x, 40))) for k in range(1, 7)
     ]
-    return sum(jnp.sum(jnp.log(jnp.diag(factor))) for factor in factors) - 20 * np.log(6)
+    return sum(jnp.sum(jnp.log(jnp.diag(factor))) for factor in factors) - 20 * np.log(720)
 
 
 def spectra(x):

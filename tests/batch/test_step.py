@@ -116,7 +116,7 @@ def test_shapes_and_dtypes_survive_a_step_under_strict_promotion(x64, es, dtype)
         return state, told, es.run(state, sphere, Params.reformulated(), 3)
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        states = jax.eval_shape(jax.vmap(steps), jax.random.split(KEY, 40))
+        states = jax.jit(jax.vmap(steps)).lower(jax.random.split(KEY, 40)).out_info
     chex.assert_trees_all_equal_shapes_and_dtypes(*states)
     assert states[0].best_x.dtype == dtype
 
@@ -166,6 +166,24 @@ def test_each_key_of_a_batch_counts(kind):
 def test_a_limit_beyond_int32_is_no_limit(limit):
     params = Params.original()._replace(max_evals=limit, patience=limit)
     assert ES.step(start(), rastrigin, params)[0].status == Status.RUNNING
+
+
+def test_a_schedule_may_close_over_a_traced_value():
+    es = PSACMAES(2, 6)
+
+    @jax.jit
+    def factor(kappa):
+        _, info = es.step(es.init(KEY, [3, 4], 2), sphere, Params.scaled(lambda generation: kappa))
+        return info.sigma_after / info.sigma_before
+
+    assert factor(0.25) == 0.25
+
+
+def test_a_forward_derivative_passes_through_a_step():
+    es = PSACMAES(2, 6)
+    state = es.init(KEY, [3, 4], 2)
+    best = jax.jvp(lambda c: es.step(state, lambda x: c * sphere(x), Params.original())[0].best_f, (1.0,), (1.0,))
+    assert best[1] == pytest.approx(float(best[0]))
 
 
 def test_the_first_candidates_have_the_covariance_asked_for(x64):

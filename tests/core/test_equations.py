@@ -27,8 +27,14 @@ def told(es, state, x, fitness, params):
     return es.tell(state, population._replace(x=rows), np.pad(fitness, (0, len(rows) - len(x))), params)
 
 
-@pytest.mark.parametrize("trajectory", TRAJECTORIES, ids=lambda t: f"{t['correction']}-{len(t['mean'])}")
-def test_the_reference_trajectories_are_matched(trajectory):
+@pytest.mark.parametrize("plan", ["cpu", "accelerator"])
+def test_the_reference_trajectories_are_matched(force, plan):
+    force(plan)
+    for trajectory in TRAJECTORIES:
+        follow(trajectory)
+
+
+def follow(trajectory):
     es = PSACMAES(len(trajectory["mean"]), factorization="symmetric")
     params = RULES[trajectory["correction"]](trajectory["kappa"], trajectory["significance"])
     state = es.init(jax.random.key(0), trajectory["mean"], trajectory["sigma"])

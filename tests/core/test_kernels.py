@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from psajax.core.weights import rank_weights
-from psajax.kernels import draws, lanes, matrices, ranking
+from psajax.kernels import draws, lanes, matrices, ranking, segments
 from psajax.policy.structure import Structure
 from psajax.space import box
 
@@ -52,6 +52,23 @@ def test_float32_weights_keep_their_digits_by_counting_and_by_sorting(rows):
     by_rank = np.maximum(np.log((live + 1) / 2 / np.arange(1, live + 1)), 0)
     expected = np.array([by_rank[np.sort(values[:live, 0]) == v].mean() for v in values[:live, 0]]) / by_rank.sum()
     np.testing.assert_allclose(weights(values)[:live, 0], expected, atol=2e-6 * expected.max())
+
+
+@pytest.mark.parametrize("pairs", [0, 2**27], ids=["sorted", "counted"])
+def test_segments_are_ranked_and_summed_among_themselves(monkeypatch, pairs):
+    monkeypatch.setattr(ranking, "_ROWS_AT_ONCE", 0)
+    monkeypatch.setattr(ranking, "_PAIRS_AT_ONCE", pairs)
+    lengths = np.array([1, 70, 2, 8, 9, 1, 1])
+    head = np.repeat(np.cumsum(lengths) - lengths, lengths).astype(np.int32)
+    values = np.random.default_rng(0).choice([-0.0, 0, 1, 2, 3, np.inf, np.nan], (3, len(head))).astype(np.float32)
+    smaller, not_larger = jax.jit(ranking.rank_segments, static_argnums=2)(values, head, 70)
+    for row, lane in np.argwhere(~np.isnan(values)):
+        rivals = values[:, head == head[lane]]
+        assert smaller[row, lane] == np.sum(rivals < values[row, lane])
+        assert not_larger[row, lane] == np.sum(rivals <= values[row, lane])
+    terms = np.where(head == 71, np.nan, np.arange(len(head), dtype=np.float32))
+    sums = jax.jit(lambda: segments.reduce_to_heads(jnp.add, terms, head, 70))()
+    np.testing.assert_array_equal(sums[np.unique(head)], np.add.reduceat(terms, np.unique(head)))
 
 
 def test_folding_stays_inside_and_unfolding_finds_the_nearest_preimage(x64):

@@ -38,7 +38,7 @@ import sys, psajax
 from psajax.driver.engines import devices
 from psajax.driver import solve
 solve.CHECKPOINT_SECONDS, solve._WORK_PER_SAVE, devices.ROUND_SECONDS = 0, 0, 0.002
-psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_evals=30_000, checkpoint=sys.argv[1])
+psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_popsize=48, max_evals=8000, checkpoint=sys.argv[1])
 """
 
 
@@ -194,8 +194,12 @@ def test_a_failed_write_keeps_the_checkpoint_before_it_and_the_result(tmp_path, 
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_the_sample_of_format_1_opens_whole_and_resumes():
-    old = Result.load(SAMPLE)  # saved from search(max_evals=400)
+@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+def test_the_sample_of_each_format_opens_whole_and_resumes(version):
+    old = Result.load(SAMPLE.with_name(f"result_v{version}.npz"))  # saved from search(max_evals=400)
+    chex.assert_trees_all_close(
+        old._state | {"best_draw": None}, search(max_evals=400)._state | {"best_draw": None}, atol=1e-4
+    )
     assert old.fun == pytest.approx(rastrigin(old.x))
     assert old.status == Status.MAX_EVALS
     assert old.history["popsize"].sum() == old.nfev > 350

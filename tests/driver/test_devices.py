@@ -21,12 +21,15 @@ WATCH_DEVICES = """
 from psajax.driver.engines import devices
 used, work = set(), devices.DeviceEngine._work
 devices.DeviceEngine._work = lambda self, block, n: used.update(block.state.status.devices()) or work(self, block, n)
+from psajax.driver.inputs import problem
+made_on, make = set(), problem._init_runs
+problem._init_runs = lambda *given: made_on.update((state := make(*given)).status.devices()) or state
 """
 SHARD_MAP = """
 import jax, jax.numpy as jnp, numpy as np, psajax
 from jax.sharding import Mesh, PartitionSpec
 jax.config.update("jax_enable_x64", True)
-es = psajax.PSACMAES(2, 96, restarts="auto")
+es = psajax.PSACMAES(2, 48, restarts="auto")
 
 def run(key, shift):
     state = es.init(key, [3, 4], 2, lower=-9)
@@ -49,7 +52,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("data",))):
 np.testing.assert_allclose([compiled.x, plain.x, on_host.x], [[2, 3]] * 3, atol=1e-5)
 """
 ONLY_PADDING = """
-psajax.batch.ladder.shared_block_lanes = lambda structure, runs, workers: 7
+psajax.driver.engines.devices._block_lanes = lambda plan, structure, runs, ways: 7
 assert psajax.sweep(psajax.functions.sphere, [3, 4], 2, {"kappa": [0.5]},
     runs=7, max_popsize=6, max_generations=3, history=True).history["mean"].shape == (1, 7, 3, 2)
 """
@@ -70,7 +73,9 @@ def assert_close(path, expected):
 
 
 def test_runs_spread_over_local_devices(python, tmp_path, on_one_device):
-    python("-c", f"PATH = 'two.npz'{WATCH_DEVICES}{SWEEP}assert len(used) == 2", JAX_NUM_CPU_DEVICES="2")
+    python(
+        "-c", f"PATH = 'two.npz'{WATCH_DEVICES}{SWEEP}assert len(used) == len(made_on) == 2", JAX_NUM_CPU_DEVICES="2"
+    )
     assert_close(tmp_path / "two.npz", on_one_device)
 
 

@@ -1,5 +1,6 @@
 """`jax.jit` for functions that take a caller's program: it forgets, so that any series of problems fits in memory."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,19 +10,43 @@ import jax
 _REMEMBERED = 12  # for each function; a compiled search holds 7 to 25 MB
 
 
-def compiled(function: Callable[..., Any], *static: Hashable, options: dict[str, Any] | None = None) -> Any:
-    """`function` with its leading arguments fixed. `options` are the compiler's."""
-    return _recent(function)(static, tuple((options or {}).items()))
+def compiled(
+    function: Callable[..., Any], *static: Hashable, options: dict[str, Any] | None = None, donate: tuple[int, ...] = ()
+) -> Any:
+    """`function` with its leading arguments fixed. `options` are the compiler's; `donate` counts the others."""
+    return _recent(function)(static, tuple((options or {}).items()), donate)
 
 
 @functools.cache
 def _recent(function: Callable[..., Any]) -> Any:
     @functools.lru_cache(maxsize=_REMEMBERED)
-    def jitted(static: tuple[Hashable, ...], options: tuple[tuple[str, Any], ...]) -> Any:
+    def jitted(static: tuple[Hashable, ...], options: tuple[tuple[str, Any], ...], donate: tuple[int, ...]) -> Any:
         def call(*arguments: Any) -> Any:
             return function(*static, *arguments)
 
         call.__name__ = call.__qualname__ = function.__name__
-        return jax.jit(call, compiler_options=dict(options) or None)
+        return jax.jit(call, donate_argnums=donate, compiler_options=dict(options) or None)
 
     return jitted
+
+
+@functools.cache
+def compiler_options(device: Any, small_job: bool, has_fft: bool = False) -> dict[str, Any]:
+    """For a CPU, those that this XLA knows."""
+    if device.platform != "cpu":
+        return {}
+    # LLVM holds AVX-512 back by default; other CPUs ignore the hint.
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if small_job:
+        # The older emitters compile about twice as fast and run slower, which suits a small job.
+        wanted["xla_cpu_use_fusion_emitters"] = False
+    if has_fft:
+        # A threaded FFT waits for the pool that it runs in, and several at once hang.
+        wanted["xla_cpu_multi_thread_eigen"] = False
+    nothing = jax.jit(lambda x: x).lower(jax.device_put(0, device))
+    known = {}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known

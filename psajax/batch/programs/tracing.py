@@ -41,6 +41,19 @@ class Program:
         inputs, count = [*baked, *jax.tree.leaves(arguments)], len(body.constvars)
         return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
 
+    @property
+    def holds_tracers(self) -> bool:
+        return checks.is_traced(jaxprs.parts(self._jaxpr)[1])
+
+    @property
+    def types(self) -> list[Any]:
+        """Of the results."""
+        return [atom.aval for atom in jaxprs.parts(self._jaxpr)[0].outvars]
+
+    @property
+    def effects(self) -> frozenset[Any]:
+        return frozenset(self._jaxpr.effects)
+
     @functools.cached_property
     def operations(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in jaxprs.equations(self._jaxpr))

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.batch import ladder, loop
-from psajax.batch.programs.compiling import compiled
+from psajax.batch import loop
+from psajax.batch.plans import cpu, ladder
+from psajax.batch.plans.choice import CPU
+from psajax.batch.programs.compiling import compiled, compiler_options
 from psajax.batch.sources import Data, Told
-from psajax.driver.engines.engine import ROUND_SECONDS, Standing, compiler_options, joined
-from psajax.driver.inputs.objectives import HostObjective
+from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
+from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
 from psajax.generation import sampling
+from psajax.generation.update import update
 from psajax.kernels import draws
-from psajax.kernels.lanes import lane_broadcasting
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
@@ -29,8 +31,8 @@ from psajax.state.run import State
 
 def _ask(structure: Structure, layout: Layout, rung: ladder.Rung, noisy: bool, packed: Packed) -> tuple[Array, Any]:
     state, rows = layout.unpack(packed)[0], jnp.arange(rung.capacity, dtype=jnp.int32)
-    with lane_broadcasting():
-        x = sampling.sample(structure, sampling.sampler_of(structure, state), rows).x[..., 0].T
+    with CPU.tracing():
+        x = sampling.sample(structure, sampling.sampler_of(structure, state), rows[:, None]).x[..., 0].T
         keys = draws.keys(state.key, draws.Stream.NOISE, state.generation, rows) if noisy else None
     return x, None if keys is None else jax.random.key_data(keys)
 
@@ -47,8 +49,9 @@ def _tell_and_ask(
     """Everything travels in a few arrays: at this size, dispatch costs by the array."""
     state, params = layout.unpack(packed)
     data = Data((told[:, :-1], told[:, -1]), (False, False))
-    with lane_broadcasting():
-        state, info = loop.step_lanes(structure, Told(), (rung,), state, params, data, jnp.zeros(1, jnp.int32))
+    with CPU.tracing():
+        selection = cpu.select_on_ladder(structure, Told(), (rung,), state, data, jnp.zeros(1, jnp.int32))
+        state, info = update(structure, state, selection, params)
         page = None if record is None else record(state, info)
     packed = pack((state, params))
     counters = jnp.concatenate([state.status, state.generation, state.evaluations, state.popsize])
@@ -64,17 +67,22 @@ class HostRun:
     """One run. Its buffer has one of three capacities, so it compiles at most three times."""
 
     def __init__(
-        self, structure: Structure, state: State, params: Params, noisy: bool = False, record: Any = None
+        self, structure: Structure, state: State, params: Params, device: Any, noisy: bool = False, record: Any = None
     ) -> None:
         """`state` and `params` have a leading axis of length 1."""
-        state, params = jax.device_get(_prepare(state, params))
+        state, params = jax.device_get(_prepare(*jax.device_put((state, params), device)))
+        self._device = device
         self._structure, self._noisy, self._record = structure, noisy, record
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self._rungs = ladder.host_rungs(structure)
         self._programs: dict[Any, Any] = {}
         counters = [int(leaf[0]) for leaf in (state.status, state.generation, state.evaluations, state.popsize)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
-        self._now: tuple[Packed, list[int], Any] = (pack((state, params), np.concatenate), counters, None)
+        self._now: tuple[Packed, list[int], Any] = (
+            jax.device_put(pack((state, params), np.concatenate), device),
+            counters,
+            None,
+        )
 
     @property
     def counters(self) -> list[int]:
@@ -88,7 +96,7 @@ class HostRun:
         rung = self._rung()
         if (function, rung) not in self._programs:
             static = (self._structure, self._layout, rung, self._noisy, *more)
-            self._programs[function, rung] = compiled(function, *static, options=compiler_options(True))
+            self._programs[function, rung] = compiled(function, *static, options=compiler_options(self._device, True))
         return self._programs[function, rung]
 
     def ask(self) -> tuple[NDArray[Any], Any]:
@@ -122,7 +130,8 @@ class HostEngine:
         self,
         structure: Structure,
         objective: HostObjective,
-        state: State,
+        device: Any,
+        first: FirstStates,
         params: Params,
         max_generations: int,
         record: loop.Recorder | None,
@@ -131,9 +140,10 @@ class HostEngine:
         self._objective, self._max_generations = objective, max_generations
         self.open = objective.open
         self._runs = []
+        state = jax.device_get(first(np.arange(len(params.rule)), device))
         for number in range(len(state.status)):
             own_state, own_params = jax.tree.map(operator.itemgetter(slice(number, number + 1)), (state, params))
-            self._runs.append(HostRun(structure, own_state, own_params, objective.noisy, record))
+            self._runs.append(HostRun(structure, own_state, own_params, device, objective.noisy, record))
         self._history = None if record is None else History(len(self._runs))
         if self._history is not None and earlier:
             self._history.extend(earlier)
@@ -177,7 +187,6 @@ class HostEngine:
         return state
 
     def best_so_far(self, state: State) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The best points and values, counting a generation that was cut short and will be made again."""
         best_x, best_f = np.array(state.best_x), np.array(state.best_f)
         if self._unfinished is not None:
             number, x, values = self._unfinished

@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from psajax import checks
-from psajax.batch.programs.compiling import compiled
+from psajax.batch.programs.compiling import compiled, compiler_options
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.programs.tracing import Program, trace
 from psajax.batch.sources import Data, Objective
 from psajax.driver.context import on_mesh
-from psajax.driver.engines.engine import compiler_options
 from psajax.driver.inputs.problem import Problem
 
 _RUNS_AT_ONCE = 1024
@@ -78,7 +77,9 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
     shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]
     with on_mesh(objective.mesh):
         program, constants = trace(refine_all, data, *shapes)
-    polish = compiled(_polish, program, options=compiler_options(False, "fft" in program.operations))
+    polish = compiled(
+        _polish, program, options=compiler_options(problem.devices[0], False, "fft" in program.operations)
+    )
 
     def polished(best_x: Any, best_f: Any) -> Any:
         with on_mesh(objective.mesh):

@@ -15,8 +15,7 @@ from psajax import checks
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.programs.tracing import Program, with_frozen_functions
 from psajax.driver import memory
-from psajax.driver.context import require_concrete
-from psajax.driver.engines.engine import in_chunks
+from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, labels, methods, starts
 from psajax.driver.inputs.digest import digest, digest_of_arguments
 from psajax.driver.inputs.request import Request
@@ -44,6 +43,10 @@ class Problem:
         require_concrete(vars(request), here=True)
         self.request = request
         self.dtype = dtype_of(request)
+        self.function_name = (
+            None if request.fun is None else getattr(request.fun, "__qualname__", type(request.fun).__qualname__)
+        )
+        self.devices = devices_for(on_host=not request.jit)
         self.method = checks.one_of("method", request.method, methods.METHODS)
         self.options = {name: value for name, value in request.options.items() if value is not None}
         for name in request.options:
@@ -72,23 +75,22 @@ class Problem:
         self._means = self._first_means(start_keys)
         self._sigma = self._first_sigma()
         self._cov, self._injected = self._first_cov(), self._injected_points()
+        self._scales = self._per_run("sigma0") if "sigma0" in self.grid else np.ones(self.runs)
+        self._shared_sigma = np.ones_like(self._sigma) if "sigma0" in self.grid else self._sigma
+        self._check_resolution(self._scales.min() * self._shared_sigma, self._scales.max() * self._shared_sigma)
         self.identity = self._identity()
 
-    def first_state(self, runs: int | None = None) -> State:
-        """NumPy arrays with a leading axis of all the runs, or of the first `runs`."""
-        swept = "sigma0" in self.grid
-        scale = self._per_run("sigma0") if swept else np.ones(self.runs)
-        sigma = np.ones_like(self._sigma) if swept else self._sigma
-        self._check_resolution(scale.min() * sigma, scale.max() * sigma)
-        seed = np.arange(self.runs)[:runs] % self.seeds
-        per_run = (self._keys[seed], self._means[seed], scale[:runs].astype(self.dtype))
-        shared = (sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
-        state: State = in_chunks(
-            functools.partial(_init_runs, self.structure.without_functions(), shared),
-            per_run,
-            memory.state_numbers(self.structure),
+    def first_state(self, runs: NDArray[Any], place: Any = None) -> State:
+        """For the runs with these numbers, as a leading axis. It is made on the device or sharding `place`."""
+        seed = runs % self.seeds
+        per_run = (self._keys[seed], self._means[seed], self._scales[runs].astype(self.dtype))
+        shared = (self._shared_sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
+        placed = jax.device_put((shared, per_run), place or self.devices[0])
+        state: State = _init_runs(self.structure.without_functions(), *placed)
+        unknown = (
+            jax.device_put(np.full((len(runs), 2), -1, np.int32), state.key.sharding) if self.request.noisy else None
         )
-        return state._replace(best_draw=np.full((len(seed), 2), -1, np.int32) if self.request.noisy else None)  # type: ignore[arg-type]
+        return state._replace(best_draw=unknown)
 
     def _check_resolution(self, smallest: Vector, largest: Vector) -> None:
         with np.errstate(over="ignore"):

@@ -18,8 +18,9 @@ import jax
 import numpy as np
 
 from psajax.driver.results.history import Columns
+from psajax.driver.results.migrations import migrate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "psajax-result"
 _ABANDONED_SECONDS = 24 * 3600
 
@@ -102,6 +103,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Column
                 raise KeyError("format")
             if header["version"] <= FORMAT_VERSION:
                 groups = {g: {n: members[f"{g}/{n}"] for n in names} for g, names in header["groups"].items()}
+                migrate(header, groups)
                 return header, groups
         except MemoryError:
             raise

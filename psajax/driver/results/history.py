@@ -7,26 +7,31 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.kernels.lanes import lanes_first
-from psajax.kernels.lanes import lanes_last
-from psajax.state.run import Info
-from psajax.state.run import State
+from psajax.core.algorithm import Algorithm
 from psajax.driver import memory
+from psajax.kernels.hints import for_cpu
+from psajax.kernels.lanes import lanes_first, lanes_last
+from psajax.state.run import Info, State
 
 Columns = dict[str, NDArray[Any]]
 
 _LARGEST_DECOMPOSED = 100
+_LARGEST_BATCHED = 32  # above it, a GPU's library decomposes one matrix after another
 _MOST_PAGES = 64
 _BUFFER_NUMBERS = 2**24
 # These describe the state, so a finished run keeps its last value. The rest describe work that was not done.
 _HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
 
 
+def _decomposes_on_host(dim: int, on_cpu: bool) -> bool:
+    return not on_cpu and _LARGEST_BATCHED < dim <= _LARGEST_DECOMPOSED
+
+
 def record(state: State, info: Info) -> dict[str, Array]:
     """One page, with lanes last."""
     runs = lanes_first(state)
     factor = runs.search.factor
-    if factor.ndim == 2:
+    if factor.ndim == 2 or _decomposes_on_host(factor.shape[-1], for_cpu()):
         axes = factor
     elif factor.shape[-1] <= _LARGEST_DECOMPOSED:
         axes = jnp.linalg.svd(factor, compute_uv=False)
@@ -43,18 +48,18 @@ def record(state: State, info: Info) -> dict[str, Array]:
     }
 
 
-def page_numbers(dim: int) -> int:
-    """For one run and one generation."""
-    return 2 * dim + 14
+def page_numbers(algorithm: Algorithm, lanes: int, on_cpu: bool) -> int:
+    axes = algorithm.matrix_entries if _decomposes_on_host(algorithm.dim, on_cpu) else algorithm.dim
+    return lanes * (algorithm.dim + axes + 14)
 
 
-def pages_per_call(lanes: int, dim: int) -> int:
+def pages_per_call(page_numbers: int) -> int:
     """How many generations a device records before it hands them over."""
-    return max(min(_MOST_PAGES, _BUFFER_NUMBERS // (lanes * page_numbers(dim))), 1)
+    return max(min(_MOST_PAGES, _BUFFER_NUMBERS // page_numbers), 1)
 
 
 def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
-    size = 3 * runs * generations * page_numbers(dim) * itemsize
+    size = 3 * runs * generations * (2 * dim + 14) * itemsize
     what = f"the history of {runs:,} runs over {generations:,} generations"
     memory.require(what, size, "drop history=True, or lower runs or max_generations")
 
@@ -67,9 +72,11 @@ class History:
         self._entries: list[tuple[NDArray[Any], Columns]] = []
 
     def add(self, runs: NDArray[Any], pages: Columns) -> None:
-        """`pages` are `[generations, ..., lanes]` and hold at least `generation` and `popsize`."""
+        """`pages` are `[generations, ..., lanes]` and hold at least what `record` gives."""
         live = pages["popsize"] > 0
         rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in pages.items()}
+        if rows["axes"].ndim == 3:
+            rows["axes"] = np.linalg.svd(rows["axes"], compute_uv=False)
         self._entries.append((np.broadcast_to(runs, live.shape)[live], rows))
 
     def extend(self, earlier: Columns) -> None:

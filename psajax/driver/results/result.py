@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.state.status import Status
+from psajax.driver.inputs.tree import Tree, as_scalar
 from psajax.driver.results import archive
 from psajax.driver.results.history import Columns
-from psajax.driver.inputs.tree import Tree, as_scalar
+from psajax.state.status import Status
 
 _PER_RUN = ("fun", "nfev", "nit", "status", "success", "sigma", "spread", "popsize", "restarts")
 
@@ -49,7 +49,7 @@ class Result:
     restarts: Any
     history: Columns | None
     grid: dict[str, NDArray[Any]]
-    _state: Columns  # what `resume=` goes on from, by pytree path
+    _state: Columns  # what `resume=` goes on from, as `state/storage.py` names it
     _identity: dict[str, str]
 
     @functools.cached_property

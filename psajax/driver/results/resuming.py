@@ -1,4 +1,4 @@
-"""Whether a saved search is of the function at hand. Its value at the saved point decides, since code cannot."""
+"""From a result back to a state that can go on, if it is of the problem at hand."""
 
 import time
 from collections.abc import Callable
@@ -8,17 +8,66 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax.driver.inputs.problem import Problem
+from psajax.driver.results.archive import CheckpointError
+from psajax.driver.results.history import Columns
+from psajax.driver.results.report import SIGNED
+from psajax.driver.results.result import Result
 from psajax.kernels import draws
+from psajax.state import storage
 from psajax.state.run import State
+from psajax.state.status import Status
 
 # (point, its key's data or None, run) -> the value to be minimised
 ValueAt = Callable[[NDArray[Any], Any, int], float]
 
+_RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
 
 
-def is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_try: int) -> bool:
+def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Columns | None]:
+    """The state and history in `earlier`, with the runs that only a limit had stopped running again."""
+    if not isinstance(earlier, Result):
+        raise TypeError(f"resume must be a Result, not a {type(earlier).__name__}; for a file use Result.load(path)")
+    for name, digest in problem.identity.items():
+        if earlier._identity.get(name, None if name == "seed" else digest) != digest:
+            raise CheckpointError(
+                f"{source} is from another problem: its {name} differs; restore that, or start afresh"
+            )
+    if "seed" in earlier._identity:
+        problem.identity.setdefault("seed", earlier._identity["seed"])
+    if problem.request.history and not earlier.history and np.any(earlier.nit):
+        raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
+
+    state = storage.from_named(problem.first_state(np.arange(1)), earlier._state)
+    if (state.evaluations > problem.params.max_evals).any():
+        raise CheckpointError(
+            f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it"
+        )
+    reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
+    if state.restarts is not None:
+        patient = state.evaluations - state.restarts.improved_at <= problem.params.patience
+        reopened |= patient & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS))
+    state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
+
+    if not earlier.history:
+        return state, None
+    axes = len(problem.shape)
+    history = {name: column.reshape(problem.runs, *column.shape[axes:]) for name, column in earlier.history.items()}
+    history |= {name: problem.sign * history[name] for name in SIGNED}
+    return state, history | {"mean": history["mean"][..., problem.space.free]}
+
+
+def require_same_function(problem: Problem, earlier: Result, source: str, state: State, value_at: ValueAt) -> None:
+    """Its value at the saved point decides, since no digest of code can."""
+    name = problem.function_name
+    same_name = earlier._identity.get("fun name", name) == name
+    if not _is_same_function(state, value_at, same_name, _RUNS_COMPARED if problem.request.jit else 1):
+        raise CheckpointError(f"{source} is from another problem: its fun differs; restore that, or start afresh")
+
+
+def _is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_try: int) -> bool:
     """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
     for run in np.flatnonzero(state.best_f < np.inf)[:runs_to_try]:
         own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
@@ -60,7 +109,6 @@ def _rounding(state: State, evaluate: Callable[[Any], float], value: float, ceil
 
     last_digit = max(change(eps * x), change(-eps * x))
     smallest, step = last_digit, eps * np.maximum(np.abs(x), np.minimum(state.x_scale, 1))
-    while not smallest and (step < state.x_scale).any():
-        step = 4 * step
-        smallest = change(step)
+    for power in range(1, np.finfo(x.dtype).nmant // 2):
+        smallest = smallest or change(np.minimum(4**power * step, state.x_scale))
     return float(4 * last_digit + min(16 * smallest, ceiling) + 32 * eps * min(float(state.f_scale), 1))

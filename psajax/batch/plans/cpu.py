@@ -1,4 +1,4 @@
-"""Selection for a block whose runs have different populations, at about the cost of the live rows."""
+"""A CPU's plan: small blocks, sorted by population and taken in chunks, at about the cost of the live rows."""
 
 import functools
 from typing import Any
@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.batch.ladder import Rung
+from psajax.batch.plans.ladder import Rung, power_of_two_below, rungs
+from psajax.batch.plans.tiles import select
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection, select
+from psajax.generation.selection import Selection
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import filled
 from psajax.kernels.packing import Layout, Packed, pack
@@ -18,11 +19,21 @@ from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
 from psajax.state.run import State
 
+_BLOCK_NUMBERS = 2**15
 
-def select_block(
+
+def largest_block(structure: Structure) -> int:
+    candidates = 0 if structure.adapts_population else 2 * structure.dim * structure.max_popsize
+    return power_of_two_below(_BLOCK_NUMBERS / max(structure.matrix_entries + 28, candidates))
+
+
+def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
+    return select_on_ladder(structure, evaluator, rungs(structure, len(run)), state, data, run)
+
+
+def select_on_ladder(
     structure: Structure, evaluator: Evaluator, ladder: tuple[Rung, ...], state: State, data: Data, run: Array
 ) -> Selection:
-    """Finished lanes get an arbitrary selection, which the update discards."""
     sampler, lanes = sampler_of(structure, state), len(run)
 
     def on_rung(rung: Rung, sampler: Sampler, run: Array) -> Selection:

@@ -1,0 +1,109 @@
+"""An accelerator's plan: few, wide kernels, and few decisions, each of which makes it wait for the host."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.batch.plans import slabs
+from psajax.batch.plans.slabs import Slab
+from psajax.batch.sources import Data, Evaluator
+from psajax.generation import selection
+from psajax.generation.sampling import Sampler, sampler_of
+from psajax.generation.selection import Selection
+from psajax.kernels import ranking, segments
+from psajax.kernels.lanes import filled
+from psajax.kernels.packing import Layout, Packed, pack
+from psajax.policy.stopping import RUNNING
+from psajax.policy.structure import Structure
+from psajax.state.run import State
+
+
+def largest_block(structure: Structure) -> int:
+    candidates = structure.dim * (1 if structure.adapts_population else structure.max_popsize)
+    return max(slabs.MOST_NUMBERS // max(structure.matrix_entries + 28, candidates), 1)
+
+
+def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
+    sampler = sampler_of(structure, state)
+    select = functools.partial(_select_tiles, structure, evaluator, data)
+    if not structure.adapts_population:
+        return select(structure.max_popsize, sampler, run)
+
+    popsize = jnp.where(state.status == RUNNING, sampler.popsize, 0)
+    shapes = slabs.shapes(structure, len(run))
+    if len(run) == 1:
+        branches = [functools.partial(select, slab.rows, sampler, run) for slab in shapes]
+    else:
+        branches = [functools.partial(_slab_by_slab, structure, select, slab, sampler, run, popsize) for slab in shapes]
+    chosen: Selection = lax.switch(slabs.choose_shape(shapes, popsize), branches)
+    return chosen
+
+
+def _select_tiles(
+    structure: Structure,
+    evaluator: Evaluator,
+    data: Data,
+    tile_rows: int,
+    sampler: Sampler,
+    run: Array,
+    head: Array | None = None,
+) -> Selection:
+    """A lane is a tile here, and `head` the lane of its run's first. Without `head` each is a whole run."""
+    rows = jnp.arange(tile_rows, dtype=jnp.int32)[:, None]
+    if head is not None:
+        rows += tile_rows * (jnp.arange(len(run), dtype=jnp.int32) - head)
+    source = functools.partial(evaluator.tile, structure, data, sampler, run)
+    summary, (z, stretch, values) = selection.evaluate(source, rows, sampler.popsize)
+    longest = min(len(run), -(-structure.max_popsize // tile_rows))
+    ranks = ranking.rank_at_once(values) if head is None else ranking.rank_segments(values, head, longest)
+    return Selection(
+        summary, selection.moments(structure, z, stretch, values, ranks, sampler.popsize, structure.max_popsize)
+    )
+
+
+def _slab_by_slab(
+    structure: Structure, select: Any, slab: Slab, sampler: Sampler, run: Array, popsize: Array
+) -> Selection:
+    lanes, tiles = len(run), slab.tiles_of(popsize)
+    ends = jnp.cumsum(tiles, dtype=jnp.int32)
+    # With a row a run, a tile's inputs are one contiguous read, and a run's results one write.
+    inputs, layout = _transposed(pack((sampler, run, ends - tiles))), Layout.of((sampler, run, ends))
+    place = jnp.arange(slab.tiles, dtype=jnp.int32)
+    longest = min(slab.tiles, slab.tiles_of(structure.max_popsize))
+
+    @jax.jit
+    def one_slab(start: Array, end: Array) -> tuple[Selection, Array]:
+        """Each run's selection in the lane of its first tile, and whose it is; `lanes` and above for no run's."""
+        used = start + place < end
+        # Spare tiles carry on with masked rows of the last run.
+        owner = jnp.searchsorted(ends, jnp.minimum(start + place, end - 1), side="right", method="scan_unrolled")
+        taken = jax.tree.map(lambda matrix: matrix.at[owner].get(mode="clip"), inputs)
+        own_sampler, own_run, first_tile = layout.unpack(_transposed(taken))
+        head = first_tile - start
+        by_tile = select(slab.tile_rows, own_sampler, own_run, head)
+        by_run = segments.reduce_to_heads(selection.merge, by_tile, head, longest)
+        return by_run, jnp.where(used & (head == place), owner.astype(jnp.int32), lanes + place)
+
+    def next_slab(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
+        start, outputs = carry
+        end = slabs.end_of_slab(slab, ends, start)
+        by_run, owner = one_slab(start, end)
+        return end, jax.tree.map(
+            lambda all_, new: all_.at[owner].set(new, mode="drop", unique_indices=True),
+            outputs,
+            _transposed(pack(by_run)),
+        )
+
+    start = jnp.zeros_like(ends[0])
+    like = jax.eval_shape(one_slab, start, start)[0]
+    outputs = jax.tree.map(lambda m: filled(ends, (lanes, len(m)), 0, m.dtype), jax.eval_shape(pack, like))
+    _, outputs = lax.while_loop(lambda carry: carry[0] < ends[-1], next_slab, (start, outputs))
+    result: Selection = Layout.of(like).unpack(_transposed(outputs))
+    return result
+
+
+def _transposed(packed: Packed) -> Packed:
+    return {name: matrix.T for name, matrix in packed.items()}

@@ -1,0 +1,102 @@
+"""Which plan a program gets: that of the device it is compiled for, unless `PSAJAX_PLAN` names one."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, mlir
+
+from psajax import checks
+from psajax.batch.plans import accelerator, cpu
+from psajax.batch.programs.lapack import without_hangs
+from psajax.batch.sources import Data, Evaluator
+from psajax.generation.selection import Selection
+from psajax.kernels import hints
+from psajax.kernels.lanes import lane_broadcasting
+from psajax.policy.structure import Structure
+from psajax.state.run import State
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A *block* is the runs that advance together, as the lanes of one loop."""
+
+    for_cpu: bool
+    largest_block: Callable[[Structure], int]
+    # The last argument is each lane's row in the data. Finished lanes get any selection, which the update discards.
+    select: Callable[[Structure, Evaluator, State, Data, Array], Selection]
+
+    def block_lanes(self, structure: Structure, runs: int) -> int:
+        """Equal blocks, as few as fit."""
+        return -(-runs // -(-runs // self.largest_block(structure)))
+
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        with hints.compiling_for(cpu=self.for_cpu), lane_broadcasting():
+            yield
+
+
+CPU = Plan(True, cpu.largest_block, cpu.select_block)
+ACCELERATOR = Plan(False, accelerator.largest_block, accelerator.select_block)
+PLANS = {"cpu": CPU, "accelerator": ACCELERATOR}
+FORCED = PLANS[checks.one_of("PSAJAX_PLAN", name, PLANS)] if (name := os.environ.get("PSAJAX_PLAN")) else None
+
+
+def plan_for(platform: str) -> Plan:
+    return FORCED or (CPU if platform == "cpu" else ACCELERATOR)
+
+
+# Under a caller's `jit` or `export` the device is known only when the program is lowered, so the function is traced
+# then. `lax.platform_dependent` would trace every plan, which takes seconds.
+_planned = Primitive("psajax_planned")
+_planned.multiple_results = True
+_planned.def_effectful_abstract_eval(lambda *_, function, types, does: (types, does))
+
+
+def _lowering(platform: str) -> Any:
+    return mlir.lower_fun(lambda *leaves, function, **_: function(plan_for(platform), *leaves), multiple_results=True)
+
+
+def _at_once(*leaves: Any, function: Callable[..., Any], **_: Any) -> Any:
+    """Without `jit`, and for derivatives, there is no lowering to wait for."""
+    return function(plan_for(jax.default_backend()), *leaves)
+
+
+def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+    return jax.jvp(functools.partial(_at_once, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+_planned.def_impl(_at_once)
+ad.primitive_jvps[_planned] = _jvp
+mlir.register_lowering(_planned, _lowering("accelerator"))
+mlir.register_lowering(_planned, _lowering("cpu"), platform="cpu")
+
+
+def by_device(function: Callable[..., Any], like: Any, effects: frozenset[Any], *arguments: Any) -> Any:
+    """`function(plan, *arguments)`, whose results have the types of `like` and which has these side `effects`."""
+    (leaves, structure), (results, result_structure) = jax.tree.flatten(arguments), jax.tree.flatten(like)
+    x64 = jax.enable_x64.value
+
+    def flat(plan: Plan, *leaves: Any) -> list[Array]:
+        with jax.enable_x64(x64):
+            return jax.tree.leaves(_with_plan(function, plan, *jax.tree.unflatten(structure, leaves)))
+
+    types = tuple(jax.typeof(result).update(weak_type=False) for result in results)
+    return jax.tree.unflatten(result_structure, _planned.bind(*leaves, function=flat, types=types, does=effects))
+
+
+def by_device_now(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For a function that closes over traced values, and so cannot wait until lowering."""
+    on_cpu, elsewhere = (functools.partial(_with_plan, function, plan_for(name)) for name in ("cpu", "accelerator"))
+    return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+
+def _with_plan(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Any:
+    with plan.tracing():
+        return without_hangs(functools.partial(function, plan))(*arguments)

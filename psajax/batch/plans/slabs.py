@@ -1,0 +1,65 @@
+"""The shapes of an accelerator's work.
+
+Each run's live rows are cut into tiles of one height, and the tiles of all runs are laid end to end. A *slab* is a
+fixed number of those tiles, and is evaluated in one call. It holds whole runs, so it can be ranked by itself.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.policy.structure import Structure
+
+_MOST_SHAPES = 6  # each compiles the objective once more
+_LEAST_GROWTH = 4
+_CALLS = 2  # a shape serves until a generation would fill it about this often
+_MOST_ROWS = 2**20
+MOST_NUMBERS = 2**26  # in one array
+
+
+class Slab(NamedTuple):
+    tiles: int
+    tile_rows: int
+    serves: int  # up to this many rows a generation, padding included
+
+    @property
+    def rows(self) -> int:
+        return self.tiles * self.tile_rows
+
+    def tiles_of(self, popsize: Any) -> Any:
+        return (popsize + (self.tile_rows - 1)) // self.tile_rows
+
+
+def shapes(structure: Structure, lanes: int) -> tuple[Slab, ...]:
+    """From one for the last few runs of a block to one for populations near λmax, evenly on a log scale."""
+    smallest, largest = structure.min_popsize, structure.max_popsize
+    first = min(max(2 * smallest, lanes * smallest // 16), lanes * largest)
+    last = max(largest, lanes * largest // 4, first)
+    steps = min(math.ceil(math.log(last / first, _LEAST_GROWTH) - 1e-9), _MOST_SHAPES - 1)
+    slabs = [_slab(structure, lanes, round(first * (last / first) ** (k / steps))) for k in range(steps)]
+    return (*slabs, _slab(structure, lanes, last, at_least=largest))
+
+
+def _slab(structure: Structure, lanes: int, rows: int, at_least: int = 1) -> Slab:
+    """Two tiles a run pad by half of the slab at most. More would only copy more matrices."""
+    tiles = max(min(rows // structure.min_popsize, 2 * lanes - 1), 1)
+    tile_rows = -(-rows // tiles)
+    fitting = min(_MOST_ROWS // tile_rows, MOST_NUMBERS // max(structure.dim * tile_rows, structure.matrix_entries))
+    return Slab(max(min(tiles, fitting), -(-at_least // tile_rows)), tile_rows, _CALLS * rows)
+
+
+def choose_shape(slabs: tuple[Slab, ...], popsize: Array) -> Array:
+    """The first that serves. `popsize` is 0 for a finished run."""
+    chosen = jnp.int32(len(slabs) - 1)
+    for index, slab in reversed(list(enumerate(slabs[:-1]))):
+        tiles = slab.tiles_of(popsize)
+        serves = (jnp.max(tiles) <= slab.tiles) & (jnp.sum(tiles, dtype=jnp.int32) <= slab.serves // slab.tile_rows)
+        chosen = jnp.where(serves, index, chosen)
+    return chosen
+
+
+def end_of_slab(slab: Slab, ends: Any, start: Any) -> Array:
+    """In tiles: the end of the last run that fits whole. `ends` are the ends of all runs."""
+    return jnp.max(jnp.where(ends <= start + slab.tiles, ends, start))

@@ -1,0 +1,54 @@
+"""A CPU's selection: it walks the buffer in tiles and stops after the last live row, so masked rows cost little."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.core.weights import Moments
+from psajax.generation import selection
+from psajax.generation.selection import Selection
+from psajax.kernels import ranking
+from psajax.kernels.lanes import choose, filled
+from psajax.policy.structure import Structure
+from psajax.state.values import Values
+
+
+def select(structure: Structure, source: selection.Source, popsize: Array, tile_rows: int, capacity: int) -> Selection:
+    """Reduce one generation of at most `capacity` rows, `tile_rows` at a time."""
+    tiles = -(-capacity // tile_rows)
+    live_rows = jnp.max(popsize)
+    live_tiles = (live_rows + tile_rows - 1) // tile_rows
+
+    def evaluate(index: Array) -> tuple[Values, selection.Kept]:
+        return selection.evaluate(source, index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None], popsize)
+
+    if tiles == 1:
+        summary, (z, stretch, values) = evaluate(jnp.int32(0))
+        ranks = ranking.ranker(values, live_rows, tile_rows)(values)
+        return Selection(summary, selection.moments(structure, z, stretch, values, ranks, popsize, capacity))
+
+    def evaluate_next(index: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
+        summary, kept = evaluate(index)
+        store = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), carry[1], kept)
+        return choose(index == 0, summary, selection.merge_values(carry[0], summary)), store
+
+    summary, kept = jax.eval_shape(evaluate := jax.jit(evaluate), live_tiles)
+    empty = (
+        jax.tree.map(lambda leaf: filled(popsize, leaf.shape, 0, leaf.dtype), summary),
+        jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
+    )
+    summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
+    rank = ranking.ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
+
+    def add_tile(index: Array, total: Moments) -> Moments:
+        z, stretch, values = jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, index, keepdims=False), store)
+        return jax.tree.map(
+            jnp.add, total, selection.moments(structure, z, stretch, values, rank(values), popsize, capacity)
+        )
+
+    vector = jnp.zeros_like(summary.best_x)
+    matrix = filled(vector, (*structure.form.identity(structure.dim, vector.dtype).shape[:-1], len(popsize)), 0)
+    zero = Moments(vector, matrix, None if store[1] is None else vector)
+    return Selection(summary, lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, add_tile, zero))

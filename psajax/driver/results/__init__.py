@@ -1,0 +1,1 @@
+"""`Result`, its history and its file."""

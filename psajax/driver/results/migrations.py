@@ -1,0 +1,41 @@
+"""From each older file format to the next. A file is migrated as it is read, and never changed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Groups = dict[str, dict[str, Any]]
+
+# In this order; the first that a name starts with applies.
+_RENAMED_IN_2 = {
+    "search.progress.": "current.",
+    "search.": "current.",
+    "restarts.parked.progress.": "parked.",
+    "restarts.origin.0": "origin.mean",
+    "restarts.origin.1": "origin.sigma",
+    "restarts.origin.2": "origin.factor",
+    "restarts.books.": "",
+    "restarts.": "",
+    "": "",
+}
+
+
+def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
+    """Version 1 named the state by its paths in memory, digested `fun`'s code, and kept no key of the best value."""
+
+    def renamed(name: str) -> str:
+        return next(new + name.removeprefix(old) for old, new in _RENAMED_IN_2.items() if name.startswith(old))
+
+    state = {renamed(name): array for name, array in groups["state"].items()}
+    groups["state"] = {"best_draw": np.full((len(state["best_f"]), 2), -1, np.int32)} | state
+    header["identity"].pop("fun", None)
+
+
+_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _to_version_2}
+
+
+def migrate(header: dict[str, Any], groups: Groups) -> None:
+    while header["version"] in _STEPS:
+        _STEPS[header["version"]](header, groups)
+        header["version"] += 1

@@ -1,0 +1,164 @@
+"""The jobs of the GPU table, each compiled as `minimize` compiles it."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from speed.contenders import SIGMA, Cell, evosax_runs, installed
+from speed.timing import Row, seconds_of
+
+import psajax
+from gpu.hlo import Program
+from gpu.replay import replay
+from psajax.batch.plans.choice import ACCELERATOR
+from psajax.batch.sources import Data, Objective
+from psajax.driver.api import request_of
+from psajax.driver.context import settings
+from psajax.driver.engines.devices import segment
+from psajax.driver.inputs.objectives import compiled_objective
+from psajax.driver.inputs.problem import Problem
+from psajax.functions import rastrigin
+from psajax.paper import kappa, lab, published
+from psajax.state.params import make_params
+
+RUNS, GENERATIONS = (1, 16, 1000, 100_000), 150
+RECORDED_RUNS = {2: 1000, 10: 1000, 50: 16}  # by dimension; a larger batch repeats these runs' populations
+_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_collect_cost_model_stats": True}
+
+
+def has_gpu() -> bool:
+    return jax.default_backend() == "gpu"
+
+
+@functools.cache
+def _place() -> Any:
+    if has_gpu():
+        return jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    from jax.experimental import topologies
+
+    h100 = (Path(__file__).parent / "h100.txtpb").read_text(encoding="utf-8")
+    topology = topologies.get_topology_desc(platform="cuda", target_config=h100, topology="1x1x1")
+    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+
+
+def _compile(function: Callable[..., Any], arguments: Any, donate: tuple[int, ...] = ()) -> tuple[Program, float]:
+    """The program, and its peak memory in MB."""
+
+    def type_of(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, True), sharding=_place())
+
+    types = jax.tree.map(type_of, arguments)
+    program = jax.jit(function, donate_argnums=donate).lower(*types).compile(_OPTIONS)
+    use: Any = program.memory_analysis()
+    size = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes + use.temp_size_in_bytes
+    return Program(program.as_text() or ""), size / 1e6
+
+
+def _compile_block(
+    structure: Any, objective: Objective, data: Data, like: Any, lanes: int, record: Any = None
+) -> tuple[Program, float]:
+    """`like` is a state and params, with any leading axis."""
+    block = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((lanes, *leaf.shape[1:]), leaf.dtype), like)
+    call = functools.partial(segment, ACCELERATOR, structure, objective, record, 0 if record is None else 64)
+    return _compile(call, (*block, data, (np.int32(0), np.float32(0), np.int32(0))), donate=(0,))
+
+
+def _job(dim: int, method: str, runs: int, **options: Any) -> dict[str, Any]:
+    def start(key: jax.Array) -> jax.Array:
+        return jax.random.uniform(key, (dim,), minval=1, maxval=5)
+
+    common = {"fun": rastrigin, "x0": start, "sigma0": SIGMA, "max_generations": GENERATIONS, "progress": False}
+    return common | {"method": method, "runs": runs} | options
+
+
+def _compile_job(job: dict[str, Any]) -> tuple[Any, int, Program, float]:
+    """Its structure, the lanes of one of its blocks, that block's program and its memory."""
+    one_run: dict[str, Any] = job | {"runs": 1}
+    problem = Problem(request_of(**one_run))
+    lanes, like = (
+        ACCELERATOR.block_lanes(problem.structure, job["runs"]),
+        (problem.first_state(np.arange(1)), problem.params),
+    )
+    return problem.structure, lanes, *_compile_block(problem.structure, *compiled_objective(problem), like, lanes)
+
+
+def _adapting(structure: Any, program: Program, megabytes: float, popsizes: NDArray[Any], blocks: float = 1) -> Row:
+    counts = replay(structure, popsizes)
+    cost = program.generation(counts.usage)
+    return {
+        "mean_popsize": popsizes[popsizes > 0].mean(),
+        "kernels": blocks * cost.kernels,
+        "waits": blocks * cost.waits,
+        "calls": blocks * counts.calls,
+        "narrow_calls": blocks * counts.narrow_calls,
+        "rows_per_live_row": counts.rows / counts.live_rows,
+        "loop_depth": program.depth(),
+        "MB": megabytes,
+        "model_us": blocks * cost.microseconds,
+        "model_ns_per_evaluation": 1e3 * cost.microseconds / counts.live_rows,
+    }
+
+
+def _measured_nanoseconds(job: dict[str, Any]) -> float:
+    evaluations = int(np.sum(psajax.minimize(**job).nfev))
+    return 1e9 * seconds_of(lambda: psajax.minimize(**job)) / evaluations
+
+
+def _pinned(dim: int, popsize: int, runs: int, active: bool) -> tuple[float, float, float]:
+    """Kernels, modelled nanoseconds an evaluation, and MB."""
+    _, lanes, program, megabytes = _compile_job(_job(dim, "cma", runs, popsize=popsize, active=active))
+    cost = program.generation()
+    return cost.kernels, 1e3 * cost.microseconds / (lanes * popsize), megabytes
+
+
+def adapting(scale: float) -> Iterator[Row]:
+    """Per generation, on Rastrigin, beside a pinned population of the same mean."""
+    cases = list(itertools.product(RECORDED_RUNS, ("psa", "auto")))
+    for dim, method in cases if scale == 1 else cases[:1]:
+        recorded = psajax.minimize(**_job(dim, method, RECORDED_RUNS[dim], history=True)).history
+        assert recorded is not None
+        for runs in RUNS if scale == 1 else RUNS[:1]:
+            job = _job(dim, method, runs)
+            structure, lanes, program, megabytes = _compile_job(job)
+            popsizes = recorded["popsize"][np.arange(lanes) % RECORDED_RUNS[dim]]
+            row = _adapting(structure, program, megabytes, popsizes, blocks=-(-runs // lanes))
+            pinned = _pinned(dim, round(row["mean_popsize"]), runs, structure.active)[1]
+            row["over_pinned"] = row["model_ns_per_evaluation"] / pinned
+            measured = {"measured_ns_per_evaluation": _measured_nanoseconds(job)} if has_gpu() else {}
+            yield {"method": method, "dim": dim, "runs": runs} | row | measured
+
+
+def kappa_study(scale: float) -> Iterator[Row]:
+    """Per generation, for the default κ study."""
+    study = lab.Lab(runs=max(2, round(200 * scale)))
+    cells = list(kappa.cells().values())
+    structure = study.structure(cells, on_cpu=False)
+    for benchmark in study.benchmarks:
+        outcome = study.run(benchmark, cells, published.SWEEP_GENERATIONS)
+        popsizes = outcome.history["popsize"].reshape(len(cells) * study.runs, -1)
+        if benchmark == study.benchmarks[0]:  # they share the program
+            with settings(np.dtype(study.dtype)):
+                objective, constants = study.objective()
+                data = Data((*constants, jax.numpy.int32(0)), (False,) * (len(constants) + 1))
+                like = jax.tree.map(lambda leaf: leaf[0], outcome.state), make_params(np.zeros(1))
+                program, megabytes = _compile_block(structure, objective, data, like, len(popsizes), lab.record)
+        yield {"function": benchmark.name, "runs": len(popsizes)} | _adapting(structure, program, megabytes, popsizes)
+
+
+def pinned(scale: float) -> Iterator[Row]:
+    """Per generation at the default population, beside evosax. Library calls are charged only for their memory."""
+    for dim, runs in itertools.product((2, 12, 50), (1, 1000)) if scale == 1 else [(2, 1)]:
+        cell = Cell(dim, psajax.PSACMAES(dim).min_popsize, runs)
+        names = ("kernels", "model_ns_per_evaluation", "MB")
+        row: Row = {"dim": dim, "runs": runs} | dict(zip(names, _pinned(*cell, active=True), strict=True))
+        if installed("evosax"):
+            program, megabytes = _compile(evosax_runs(cell), (cell.keys(),))
+            cost = program.generation()
+            theirs = (cost.kernels, 1e3 * cost.microseconds / (cell.popsize * runs), megabytes)
+            row |= {f"evosax_{name}": value for name, value in zip(names, theirs, strict=True)}
+        yield row

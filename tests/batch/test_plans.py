@@ -1,0 +1,177 @@
+"""The accelerator's plan, run on the CPU: the same results, and the counts that matter on a GPU."""
+
+import importlib
+import inspect
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psajax
+from psajax import PSACMAES, Params, Status
+from psajax.batch.plans import choice
+from psajax.batch.programs import jaxprs
+from psajax.batch.sources import Data, traced_objective
+from psajax.driver import context
+from psajax.driver.engines import devices
+from psajax.functions import rastrigin
+from psajax.paper import lab
+from psajax.policy.structure import checked_structure
+
+
+@pytest.fixture
+def replay(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    return importlib.import_module("gpu.replay").replay
+
+
+def on_both_plans(force, work):
+    results = []
+    for plan in choice.PLANS:
+        force(plan)
+        results.append(work())
+    return results
+
+
+def test_a_batch_with_everything_on_makes_the_same_runs(force, x64):
+    def fun(x, key, shift):
+        value = jnp.round(rastrigin(x - shift) + jax.random.normal(key))  # ties
+        return jnp.where(x[0] > 4, jnp.nan, value)
+
+    def search():
+        call = {"runs": 9, "run_args": (np.linspace(0, 1, 9),), "noisy": True, "bounds": (-5, 5), "inject": [1, 1, 1]}
+        result = psajax.minimize(fun, [3, 3, 3], 2, max_popsize=21, max_evals=2500, history=True, **call)
+        assert result.restarts.any()
+        assert len(np.unique(result.nit)) > 1
+        return result._state, np.nan_to_num(result.history["axes"])
+
+    chex.assert_trees_all_close(*on_both_plans(force, search), rtol=1e-7, atol=1e-9)
+
+
+def test_history_above_a_gpus_batched_svd_and_donated_states_change_nothing(force, monkeypatch, x64):
+    earlier, work = [], devices.DeviceEngine._work
+    monkeypatch.setattr(devices.DeviceEngine, "_work", lambda *given: earlier.append(given[1].state) or work(*given))
+
+    def search():
+        result = psajax.minimize(rastrigin, np.ones(33), 1, "cma", runs=2, max_generations=20, history=True)
+        return result.history["axes"], earlier[-1].search.factor.is_deleted()
+
+    (axes, was_donated), (same_axes, is_donated) = on_both_plans(force, search)
+    np.testing.assert_allclose(same_axes, axes, rtol=1e-9)
+    assert (was_donated, is_donated) == (False, True)
+
+
+def test_the_papers_redraws_are_the_same(force, monkeypatch):
+    monkeypatch.setattr(lab, "checked_structure", lambda dim: checked_structure(dim, 6))
+    cells = [lab.Cell(lab.EQUATIONS["printed"], "original", redraws=most) for most in (0, 3, 200)]
+
+    def study():
+        history = lab.Lab(runs=4).run(lab.BENCHMARKS["schaffer"], cells, 6).history
+        return history["drawn"], history["mean"]
+
+    in_turn, at_once = on_both_plans(force, study)
+    chex.assert_trees_all_close(in_turn, at_once, rtol=1e-9)
+    assert in_turn[0][0].max() == 36 < in_turn[0][1].max() < in_turn[0][2].max()
+
+
+def test_the_replay_counts_the_calls_and_rows_that_happen_and_they_give_the_cpus_step(force, replay, x64):
+    es, calls = PSACMAES(2, 40), []
+    sizes = np.random.default_rng(0).choice([0, 6, 6, 7, 13, 40], 12).astype(np.int32)
+
+    def counted(x):
+        first = x[0].astype(jnp.float32)
+        return rastrigin(x) + 0 * jax.pure_callback(
+            lambda v: calls.append(v.size) or v, first, first, vmap_method="expand_dims"
+        )
+
+    states = jax.vmap(lambda key: es.init(key, [3, 4], 2))(jax.random.split(jax.random.key(0), len(sizes)))
+    states = states._replace(search=states.search._replace(popsize=np.maximum(sizes, 6), size=np.maximum(sizes, 6.0)))
+    states = states._replace(status=np.where(sizes, 0, Status.XTOL).astype(np.int32))
+
+    def step():
+        calls.clear()
+        return jax.block_until_ready(
+            jax.jit(jax.vmap(lambda state: es.step(state, counted, Params.original())[0]))(states)
+        )
+
+    chex.assert_trees_all_close(*on_both_plans(force, step), rtol=1e-9, atol=1e-12)
+    counts = replay(checked_structure(2, 40), sizes[:, None])
+    assert (counts.calls, counts.rows) == (len(calls), sum(calls))
+    assert len(calls) > 1
+
+
+@pytest.mark.parametrize("dim", [2, 10, 50])
+@pytest.mark.parametrize("runs", [1, 16, 1000, 100_000])
+def test_few_calls_and_few_masked_rows_for_populations_that_grow_and_runs_that_end(replay, dim, runs):
+    structure, random = checked_structure(dim), np.random.default_rng(0)
+    lanes = choice.ACCELERATOR.block_lanes(structure, runs)
+    growth = np.cumsum(random.normal(0.12, 0.3, (lanes, 30)), axis=1)
+    popsizes = np.clip(structure.min_popsize * np.exp(growth), structure.min_popsize, structure.max_popsize)
+    counts = replay(
+        structure, np.where(np.arange(30) < random.integers(15, 40, (lanes, 1)), popsizes, 0).astype(np.int32)
+    )
+    assert counts.narrow_calls <= 4
+    assert counts.rows / counts.live_rows <= (4 if runs < 100 else 2.5)
+
+
+def decisions(jaxpr):
+    """For each path to the innermost, the loops of unknown length and the branches on the way."""
+    paths = [()]
+    for equation in jaxpr.eqns:
+        own = (equation.primitive.name,) if equation.primitive.name in ("while", "cond") else ()
+        paths += [own + path for inner in jaxprs.nested(equation) for path in decisions(inner)]
+    return paths
+
+
+@pytest.mark.parametrize("job", ["auto", "paper", "pinned"])
+def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch, job):
+    structure = checked_structure(12, 11 if job == "pinned" else 60, active=True, restarts="auto")
+    first = jax.vmap(PSACMAES(12, structure.max_popsize, restarts="auto").init, (0, None, None))
+    states = jax.eval_shape(lambda: first(jax.random.split(jax.random.key(0), 3), np.ones(12), 1))
+    if job == "paper":
+        monkeypatch.setattr(lab, "checked_structure", lambda dim: checked_structure(dim, 60))
+        study, cells = lab.Lab(dim=12, runs=3, dtype="float32"), [lab.Cell(lab.EQUATIONS["printed"], "original")]
+        structure = study.structure(cells, on_cpu=False)
+        states = study.first_states(structure, study.benchmarks[0], cells, fenced=True)
+    objective = traced_objective(rastrigin, np.ones(12, np.float32), None)[0]
+    segment = inspect.unwrap(devices.segment)  # its guard for CPUs is a branch that lowering removes
+    jaxpr = jax.make_jaxpr(segment, range(5))(
+        choice.ACCELERATOR,
+        structure,
+        objective,
+        None,
+        0,
+        states,
+        Params.original(alpha=np.ones(3)),
+        Data(),
+        (1, 1.0, 1),
+    )
+    expected = {(), ("while",)} | (set() if job == "pinned" else {("while", "cond"), ("while", "cond", "while")})
+    assert set(decisions(jaxpr)) == expected
+
+
+def test_the_device_decides_the_plan(force):
+    force(None)
+    es = PSACMAES(8, 10)
+    step = jax.jit(lambda state: es.step(state, rastrigin, Params.original())[0].mean)
+    state = es.init(jax.random.key(0), np.ones(8), 1)
+
+    def loops(platform):
+        """Only a CPU factorises in a loop."""
+        return len(re.findall("stablehlo.while", step.trace(state).lower(lowering_platforms=(platform,)).as_text()))
+
+    assert (loops("cpu"), loops("cuda")) == (1, 0)
+    both = jax.export.export(step, platforms=["cpu", "cuda"])(state)
+    np.testing.assert_allclose(both.call(state), step(state), rtol=1e-6)
+    for device in ("cpu", jax.devices()[0]):
+        with jax.default_device(device):
+            assert context.devices_for(on_host=False) == jax.devices()[:1]
+
+
+def test_the_variable_forces_a_plan(python):
+    check = "from psajax.batch.plans import choice; assert choice.plan_for('cpu') is choice.ACCELERATOR"
+    assert python("-c", check, PSAJAX_PLAN="accelerator").returncode == 0
+    assert "unknown PSAJAX_PLAN 'gpu'" in python("-c", check, check=False, PSAJAX_PLAN="gpu").stderr
