@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas
 import pytest
 import scipy.optimize
 from flax import nnx
@@ -59,6 +60,11 @@ def test_a_module_is_optimised_as_a_pytree(tmp_path, name):
     assert sum(column.startswith("x") for column in result.to_columns()) == 2
 
 
+def test_a_vectorized_function_gets_a_stack_of_modules():
+    result = solve(equinox.filter_vmap(misfit), MODELS["equinox"](), jit=True, vectorized=True, target=1e-8)
+    assert misfit(result.x) < 1e-7
+
+
 class Sampler(equinox.Module):
     centre: jax.Array
 
@@ -97,11 +103,27 @@ def test_bounds_may_be_open_or_follow_a_pytree_and_scalar_leaves_are_numbers():
 
 
 @pytest.mark.parametrize(
+    ("x0", "bounds"),
+    [
+        ({"b": 1, "a": 1}, pandas.DataFrame({"low": 0, "high": [9, 5]}, ["b", "a"])),
+        ({"b": 1, "a": 1}, pandas.DataFrame({"b": [0, 9], "a": [0, 5]})),
+        (pandas.Series({"a": 1, "b": 1}), {"b": (0, 9), "a": (0, 5)}),
+        ([1, 1], pandas.DataFrame({"low": 0, "high": [5, 9]})),
+        ([np.ones(1), np.ones(2)], [(0, 5), (0, 9)]),
+    ],
+)
+def test_labelled_and_nested_bounds_reach_their_coordinates(x0, bounds):
+    result = solve(lambda x: -np.hstack(jax.tree.leaves(x)).sum(), x0, None, bounds=bounds)
+    assert np.hstack(jax.tree.leaves(result.x))[:2] == pytest.approx([5, 9])
+
+
+@pytest.mark.parametrize(
     ("keywords", "message"),
     [
         ({"sigma0": None, "bounds": [(0, 9), (0, None)]}, r"sigma0 is needed, since x0\[1\]"),
         ({"bounds": (0, 9), "lower": 0}, "one or the other"),
         ({"bounds": [[0, 0, 0], [9, 9, 9]], "x0": [1, 2, 3]}, "use lower= and upper="),
+        ({"bounds": [(0, 9), (0, 5)], "x0": {"width": 1, "depth": 1}}, "pass a dict of pairs"),
         ({"bounds": 5}, "bounds must be"),
         ({"workers": 0}, "workers must be"),
         ({"workers": lambda function, calls: []}, "0 results for 6 points"),

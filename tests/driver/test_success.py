@@ -113,6 +113,10 @@ def test_pandas_objects_are_matched_by_label():
     with pytest.warns(UserWarning, match=r"upper is read in the order \['depth'\], \['width'\]"):
         corner({"width": 1.0, "depth": 1.0}, lambda p: p["width"], upper=upper.to_numpy(), max_generations=1)
 
+    table = pandas.DataFrame([[2.0, 3], [4, 5]], ["b", "a"], ["v", "u"])
+    grid = corner(table.sort_index().sort_index(axis=1) * 0, lambda x: -x.sum(), upper=table)
+    np.testing.assert_allclose(grid, [[5, 4], [3, 2]])
+
     cov = pandas.DataFrame(np.diag([1e6, 1e-6]), upper.index, upper.index)
     first = AskTell(series, 1, "cma", cov0=cov, inject=pandas.DataFrame([upper])).ask()
     assert first[0].tolist() == [5, 100]

@@ -15,23 +15,37 @@ _STANDS_FOR_OPEN = 1e19  # solvers without infinite bounds are given 1e20 and th
 
 def sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
     """`bounds` as `lower` and `upper`."""
+    lower, upper = _sides(list(bounds) if isinstance(bounds, Iterator) else bounds, tree)
+    if tree.is_reordered and any(isinstance(side, np.ndarray) and len(np.unique(side)) > 1 for side in (lower, upper)):
+        raise ValueError(
+            f"bounds by position would be read in the order {', '.join(tree.paths())}, not x0's; pass a dict of pairs"
+        )
+    return lower, upper
+
+
+def _sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = (np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
         return lower, upper
-    bounds = labels.as_dict(list(bounds) if isinstance(bounds, Iterator) else bounds)
+    if hasattr(bounds, "iterrows") and set(bounds.index) == set(tree.coordinate_labels() or ()):
+        bounds = bounds.T
+    if set(labels.of(bounds) or ()) & set(tree.coordinate_labels() or ()):
+        bounds = labels.as_dict(bounds)
     if _is_pair(bounds):
-        return bounds[0], bounds[1]
-    if is_node(bounds) and not (isinstance(bounds, list | tuple) and (tree.is_array or all(map(_is_pair, bounds)))):
-        pairs, structure = jax.tree.flatten(bounds, is_leaf=_is_pair)
-        if all(map(_is_pair, pairs)):
-            lower, upper = (jax.tree.unflatten(structure, [pair[side] for pair in pairs]) for side in (0, 1))
-            return lower, upper
-    else:
-        table = np.array(bounds, dtype=object)
-        if table.shape == (1, 2):
-            return table[0, 0], table[0, 1]
-        if table.shape == (tree.size, 2) or (tree.is_array and table.shape == (*tree.shapes[0], 2)):
-            return _side(table[..., 0], -np.inf, tree), _side(table[..., 1], np.inf, tree)
+        lower, upper = bounds
+        return lower, upper
+    is_table = not is_node(bounds) or (
+        type(bounds) in (list, tuple) and (tree.is_array or len(bounds) in (1, tree.size))
+    )
+    table = np.array(bounds if is_table else (), dtype=object)
+    if table.shape == (1, 2):
+        return table[0, 0], table[0, 1]
+    if table.shape == (tree.size, 2) or (tree.is_array and table.shape == (*tree.shapes[0], 2)):
+        return _side(table[..., 0], -np.inf, tree), _side(table[..., 1], np.inf, tree)
+    pairs, structure = jax.tree.flatten(bounds, is_leaf=_is_pair)
+    if pairs and all(map(_is_pair, pairs)) and not (is_table and tree.is_array):
+        lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True))
+        return lower, upper
     raise ValueError(
         f"bounds must be one (low, high) pair, one for each of the {tree.size} coordinates, or a pytree of pairs "
         f"like x0, not {bounds!r:.80}; for an array of lows and one of highs use lower= and upper="

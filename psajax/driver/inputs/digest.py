@@ -32,7 +32,10 @@ def digest(value: Any) -> str:
 def digest_of_arguments(arguments: Any) -> str | None:
     """Of the numbers, strings and arrays among them; None if reading those would be costly or mean nothing."""
     plain = int | float | str | np.generic | np.ndarray | jax.Array
-    leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, plain)]
+    try:
+        leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, plain)]
+    except ValueError:  # a dict whose keys cannot be sorted
+        return None
     return digest(leaves) if all(map(_is_at_hand, leaves)) else None
 
 

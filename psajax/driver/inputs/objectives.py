@@ -62,9 +62,9 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
     def value(x: Array, key: Array | None, shared: tuple[Array, ...], own: list[Array]) -> Array:
         data = iter(shared)
         arguments = jax.tree.unflatten(structure, [next(data) if _is_passed(leaf) else leaf for leaf in leaves])
-        leading = (space.point(x), key) if request.noisy else (space.point(x),)
         if request.vectorized:
-            leading = jax.tree.map(lambda leaf: leaf[None], leading)
+            x, key = x[None], None if key is None else key[None]
+        leading = (space.point(x), key) if request.noisy else (space.point(x),)
         result = one_value(request.fun(*leading, *arguments, *jax.tree.unflatten(own_structure, own))).astype(x.dtype)
         return -result if request.maximize else result
 

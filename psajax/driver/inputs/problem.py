@@ -185,7 +185,7 @@ class Problem:
         if self.request.cov0 is None:
             return None
         diagonal, free = self.structure.factorization == "diagonal", self.space.free
-        given = labels.in_order("cov0", self.request.cov0, self.space.tree.coordinate_labels(), square=True)
+        given = labels.square_in_order("cov0", self.request.cov0, self.space.tree.coordinate_labels())
         cov: NDArray[Any] = checks.covariance(given, self.space.tree.size, diagonal, "cov0")
         return (cov[free] if diagonal else cov[np.ix_(free, free)]).astype(self.dtype)
 

@@ -66,7 +66,8 @@ class Tree:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     carried: Mapping[int, Any]  # the other leaves, by their place among all
-    labels: tuple[Any, ...]  # of each searched leaf that is a pandas Series
+    labels: tuple[Any, ...]  # of each searched leaf that is a pandas Series, or a DataFrame's columns
+    row_labels: tuple[Any, ...]
     is_reordered: bool  # JAX sorts a dict's keys, and the caller's order was another
 
     @staticmethod
@@ -80,6 +81,7 @@ class Tree:
             tuple(tuple(np.shape(leaf))[leading:] for leaf in own),
             {place: leaf for place, leaf in enumerate(leaves) if not marks[place]},
             tuple(map(labels.of, own)),
+            tuple(map(labels.of_rows, own)),
             _has_unsorted_keys(point),
         )
         if not tree.size:
@@ -179,7 +181,7 @@ class Tree:
                 raise ValueError(
                     f"{name} must have the structure of x0, with the leaves {', '.join(self.paths())}"
                 ) from None
-        return [labels.in_order(name, part, order) for part, order in zip(parts, self.labels, strict=True)]
+        return [labels.in_order(name, *each) for each in zip(parts, self.labels, self.row_labels, strict=True)]
 
 
 def as_scalar(leaf: Any) -> Any:
