@@ -58,7 +58,8 @@ class Cholesky:
         return self._diagonal(factor)
 
     def _diagonal(self, factor: Array) -> Array:
-        return jnp.sum(factor * self.identity(len(factor), factor.dtype), axis=1)
+        n = len(factor)
+        return lax.slice_in_dim(factor.reshape(n * n, -1), 0, None, n + 1)
 
 
 class Symmetric(Cholesky):

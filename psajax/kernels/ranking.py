@@ -19,6 +19,7 @@ _STRIP = 16  # rivals compared per pass
 _HALF_WORD = 16
 _PAIRS_AT_ONCE = 2**27
 _ROWS_AT_ONCE = 256
+_WINDOWS_WORTH_IT = 4
 
 
 def _wins(rival: Array, values: Array) -> Array:
@@ -81,7 +82,7 @@ def rank_at_once(values: Array) -> tuple[Array, Array]:
     """Each lane's values among themselves, without a loop."""
     rows, lanes = values.shape
     if not _counts_pairs(rows, values.size):
-        return _sorted_ranks(values, jnp.arange(lanes, dtype=jnp.int32))
+        return _sorted_ranks(values, jnp.arange(lanes, dtype=jnp.int32), rows)
     counts = jnp.sum(_wins(values[:, None], values[None]), axis=0, dtype=jnp.int32)
     return _both_counts(counts)
 
@@ -90,18 +91,37 @@ def rank_segments(values: Array, head: Array, longest: int) -> tuple[Array, Arra
     """Among the values of all neighbouring lanes with the same `head`, of which at most `longest` are not NaN."""
     rows, lanes = values.shape
     if not _counts_pairs(rows * longest, values.size):
-        return _sorted_ranks(values, head)
+        return _sorted_ranks(values, head, rows * longest)
     window = head + jnp.arange(longest, dtype=jnp.int32)[:, None]
     is_rival = (window < lanes) & (head.at[window].get(mode="clip") == head)
     rivals = keep(is_rival, values.at[:, window].get(mode="clip"), np.nan)
     return _both_counts(jnp.sum(_wins(rivals[:, :, None], values[None, None]), axis=(0, 1), dtype=jnp.int32))
 
 
-def _sorted_ranks(values: Array, head: Array) -> tuple[Array, Array]:
+def _sort_short_segments(first: Array, values: Array, place: Array, longest: int) -> tuple[Array, ...]:
+    """By `first`, which is sorted already, and then by value.
+
+    A GPU's sort makes about log² of its length in passes over memory. A segment lies whole in one of a row of windows
+    twice its length, or in one of those shifted by half, so sorting both rows of windows sorts it.
+    """
+    size, half = len(first), 2 ** (longest - 1).bit_length()
+    arrays = (first, values, place)
+    if size <= _WINDOWS_WORTH_IT * 2 * half:
+        return lax.sort(arrays, num_keys=2, is_stable=False)
+    for shift in (0, half):
+        padding = (shift, -(shift + size) % (2 * half))
+        ends = (np.int32(-1), np.int32(size)), arrays[1].dtype.type(0), np.int32(0)
+        windows = [
+            jnp.pad(a, padding, constant_values=e).reshape(-1, 2 * half) for a, e in zip(arrays, ends, strict=True)
+        ]
+        arrays = tuple(a.ravel()[shift : shift + size] for a in lax.sort(windows, num_keys=2, is_stable=False))  # type: ignore[assignment]
+    return arrays
+
+
+def _sorted_ranks(values: Array, head: Array, longest: int) -> tuple[Array, Array]:
     rows, lanes = values.shape
     place, first = jnp.arange(rows * lanes, dtype=jnp.int32), jnp.repeat(head * rows, rows)
-    # A segment keeps its places, so `first` is sorted already.
-    _, in_order, source = lax.sort((first, values.T.ravel(), place), num_keys=2, is_stable=False)
+    _, in_order, source = _sort_short_segments(first, values.T.ravel(), place, longest)
     opens = (place == first) | (in_order != jnp.roll(in_order, 1))
     smaller = lax.cummax(jnp.where(opens, place, 0))
     not_larger = lax.cummin(jnp.where(jnp.roll(opens, -1), place + 1, rows * lanes), reverse=True)

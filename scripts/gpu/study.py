@@ -109,15 +109,17 @@ def _measured_nanoseconds(job: dict[str, Any]) -> float:
     return 1e9 * seconds_of(lambda: psajax.minimize(**job)) / evaluations
 
 
-def _pinned(dim: int, popsize: int, runs: int, active: bool) -> tuple[float, float, float]:
+def _pinned(dim: int, popsize: int, runs: int, method: str, **options: Any) -> tuple[float, float, float]:
     """Kernels, modelled nanoseconds an evaluation, and MB."""
-    _, lanes, program, megabytes = _compile_job(_job(dim, "cma", runs, popsize=popsize, active=active))
+    _, lanes, program, megabytes = _compile_job(
+        _job(dim, method, runs, popsize=popsize, max_popsize=popsize, **options)
+    )
     cost = program.generation()
     return cost.kernels, 1e3 * cost.microseconds / (lanes * popsize), megabytes
 
 
 def adapting(scale: float) -> Iterator[Row]:
-    """Per generation, on Rastrigin, beside a pinned population of the same mean."""
+    """Per generation, on Rastrigin, beside the same method with its population pinned at the same mean."""
     cases = list(itertools.product(RECORDED_RUNS, ("psa", "auto")))
     for dim, method in cases if scale == 1 else cases[:1]:
         recorded = psajax.minimize(**_job(dim, method, RECORDED_RUNS[dim], history=True)).history
@@ -127,7 +129,7 @@ def adapting(scale: float) -> Iterator[Row]:
             structure, lanes, program, megabytes = _compile_job(job)
             popsizes = recorded["popsize"][np.arange(lanes) % RECORDED_RUNS[dim]]
             row = _adapting(structure, program, megabytes, popsizes, blocks=-(-runs // lanes))
-            pinned = _pinned(dim, round(row["mean_popsize"]), runs, structure.active)[1]
+            pinned = _pinned(dim, round(row["mean_popsize"]), runs, method)[1]
             row["over_pinned"] = row["model_ns_per_evaluation"] / pinned
             measured = {"measured_ns_per_evaluation": _measured_nanoseconds(job)} if has_gpu() else {}
             yield {"method": method, "dim": dim, "runs": runs} | row | measured
@@ -155,7 +157,7 @@ def pinned(scale: float) -> Iterator[Row]:
     for dim, runs in itertools.product((2, 12, 50), (1, 1000)) if scale == 1 else [(2, 1)]:
         cell = Cell(dim, psajax.PSACMAES(dim).min_popsize, runs)
         names = ("kernels", "model_ns_per_evaluation", "MB")
-        row: Row = {"dim": dim, "runs": runs} | dict(zip(names, _pinned(*cell, active=True), strict=True))
+        row: Row = {"dim": dim, "runs": runs} | dict(zip(names, _pinned(*cell, "psa", active=True), strict=True))
         if installed("evosax"):
             program, megabytes = _compile(evosax_runs(cell), (cell.keys(),))
             cost = program.generation()

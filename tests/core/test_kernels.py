@@ -58,10 +58,12 @@ def test_float32_weights_keep_their_digits_by_counting_and_by_sorting(rows):
 def test_segments_are_ranked_and_summed_among_themselves(monkeypatch, pairs):
     monkeypatch.setattr(ranking, "_ROWS_AT_ONCE", 0)
     monkeypatch.setattr(ranking, "_PAIRS_AT_ONCE", pairs)
-    lengths = np.array([1, 70, 2, 8, 9, 1, 1])
+    lengths = np.array([1, 70, 2, 8, 9, 1, 1, *np.random.default_rng(1).integers(1, 71, 30)])
     head = np.repeat(np.cumsum(lengths) - lengths, lengths).astype(np.int32)
     values = np.random.default_rng(0).choice([-0.0, 0, 1, 2, 3, np.inf, np.nan], (3, len(head))).astype(np.float32)
     smaller, not_larger = jax.jit(ranking.rank_segments, static_argnums=2)(values, head, 70)
+    smaller, not_larger = np.asarray(smaller), np.asarray(not_larger)
+    assert values.size > 4 * 512  # so it is sorted in windows
     for row, lane in np.argwhere(~np.isnan(values)):
         rivals = values[:, head == head[lane]]
         assert smaller[row, lane] == np.sum(rivals < values[row, lane])
