@@ -32,7 +32,8 @@ def select_block(structure: Structure, evaluator: Evaluator, state: State, data:
     if not structure.adapts_population:
         return select(structure.max_popsize, sampler, run)
 
-    popsize = jnp.where(state.status == RUNNING, sampler.popsize, 0)
+    # The state of a strategy with a larger λmax would fit no slab, and the loop over slabs would never end.
+    popsize = jnp.where(state.status == RUNNING, jnp.minimum(sampler.popsize, structure.max_popsize), 0)
     shapes = slabs.shapes(structure, len(run))
     if len(run) == 1:
         branches = [functools.partial(select, slab.rows, sampler, run) for slab in shapes]

@@ -50,7 +50,7 @@ class Problem:
         self.method = checks.one_of("method", request.method, methods.METHODS)
         self.options = {name: value for name, value in request.options.items() if value is not None}
         for name in request.options:
-            checks.keyword(name, (*methods.OPTIONS, *list(request.arguments)[3:-1]))
+            checks.keyword(name, (*methods.OPTIONS, *request.keywords))
         self.grid = _checked_grid(request)
         self.seeds = 1 if request.runs is None else checks.whole("runs", request.runs)
         self.shape = (*map(len, self.grid.values()), *(() if request.runs is None else (self.seeds,)))
