@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from psajax.batch.plans.choice import Plan
 from psajax.batch.sources import Data, Evaluator
-from psajax.generation.update import update
 from psajax.kernels.lanes import filled, lanes_first, lanes_last
 from psajax.policy.stopping import RUNNING, apply_limits
 from psajax.policy.structure import Structure
@@ -40,7 +39,7 @@ def run_lanes(
 
     @jax.jit
     def step(state: State) -> tuple[State, Any]:
-        state, info = update(structure, state, plan.select(structure, evaluator, state, data, run), params)
+        state, info = plan.step(structure, evaluator, state, params, data, run)
         return state, None if record is None else record(state, info)
 
     def awake(state: State, made: Array) -> Array:
@@ -98,7 +97,7 @@ def step_batch(
     structure: Structure, evaluator: Evaluator, plan: Plan, data: Data, state: State, params: Params
 ) -> tuple[State, Info]:
     def work(state: State, params: Params, run: Array) -> tuple[State, Info]:
-        return update(structure, state, plan.select(structure, evaluator, state, data, run), params)
+        return plan.step(structure, evaluator, state, params, data, run)
 
     result: tuple[State, Info] = _by_block(plan, structure, work, state, params)
     return result

@@ -68,7 +68,18 @@ class Told:
         return sampling.adopt(structure, sampler, rows, x), keep(jnp.isfinite(x).all(axis=0), values, jnp.inf)
 
 
-Evaluator = Objective | Told
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    """For one run. The data are a `Tile`'s `z`, `x` and `stretch` as they were drawn, and the values, rows first."""
+
+    effects: frozenset[Any] = frozenset()
+
+    def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
+        z, x, stretch, values = jax.tree.map(lambda leaf: leaf.at[rows[:, 0]].get(mode="clip").T[..., None], data.leaves)
+        return Tile(z, x, stretch), keep(jnp.isfinite(x).all(axis=0), values, jnp.inf)
+
+
+Evaluator = Objective | Told | Drawn
 
 
 @jax.tree_util.register_dataclass

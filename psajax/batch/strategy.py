@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -216,6 +215,8 @@ def _ask(structure: Structure, state: State) -> Population:
 
 
 def _step(structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params) -> tuple[State, Info]:
+    import chex  # slow to import, and `minimize` does without
+
     def checked_step(plan: Plan, data: Data, states: State, params: Params) -> tuple[State, Info]:
         after, info = loop.step_batch(structure, evaluator, plan, data, states, params)
         chex.assert_trees_all_equal_shapes_and_dtypes((states, idle_info(states)), (after, info))

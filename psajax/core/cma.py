@@ -1,5 +1,7 @@
 """The CMA-ES update, in whitened coordinates: `moments.first` is `W ȳ`, and `p_c` is kept as `W pc`."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +9,7 @@ from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants, expected_norm
 from psajax.core.weights import Moments
 from psajax.kernels.lanes import squared_norm
+from psajax.kernels.low_rank import LowRank
 from psajax.state.search import Search
 
 
@@ -46,11 +49,12 @@ def covariance_path(
     return cumulate(search.p_c, c.c_c, h * c.mu_w, moments.first), cumulate_variance(search.gamma_c, c.c_c, h)
 
 
-def covariance_change(algorithm: Algorithm, p_c: Array, gamma_c: Array, rank_mu: Array, c: Constants) -> Array:
-    """`W C' Wᵀ`, where `C' = C + c1 (pc' pc'ᵀ − γc' C) + cμ (Σ w y yᵀ − C Σ w)`."""
-    form, weight_sum = algorithm.form, 1 - c.negative_sum if algorithm.active else 1
+def covariance_change(algorithm: Algorithm, p_c: Array, gamma_c: Array, rank_mu: Any, c: Constants) -> Any:
+    """`W C' Wᵀ`, where `C' = C + c1 (pc' pc'ᵀ − γc' C) + cμ (Σ w y yᵀ − C Σ w)`; in the form that `rank_mu` has."""
+    form = LowRank if isinstance(rank_mu, LowRank) else algorithm.form
+    weight_sum = 1 - c.negative_sum if algorithm.active else 1
     return (
         (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity(algorithm.dim, p_c.dtype)
-        + c.c_1 * form.outer(p_c[:, None], p_c[:, None])
+        + c.c_1 * form.outer(p_c[:, None])
         + c.c_mu * rank_mu
     )

@@ -2,17 +2,18 @@
 
 import functools
 import math
+import statistics
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from psajax.core.factorization import Cholesky
 
-_EXACT_ROWS = 1024
+_EXACT_ROWS = 256
+_MANY_QUANTILES = 20_000
 
 
 class Constants(NamedTuple):
@@ -46,11 +47,20 @@ def optimal_step(dim: int, progress: Any, mu_w: Any) -> Any:
     return dim * progress * mu_w / (dim - 1 + progress**2 * mu_w)
 
 
+def _normal_quantiles(shares: NDArray[np.float64]) -> Any:
+    """Importing SciPy takes as long as about a million of Python's own."""
+    if len(shares) < _MANY_QUANTILES:
+        return np.fromiter(map(statistics.NormalDist().inv_cdf, shares.tolist()), float)
+    from scipy.special import ndtri
+
+    return ndtri(shares)
+
+
 @functools.cache
 def _exact_progress(popsize: int) -> float:
     ranks = np.arange(1, popsize // 2 + 1)
     weights = np.log((popsize + 1) / 2 / ranks)
-    return float(-np.sum(weights * ndtri((ranks - 0.375) / (popsize + 0.25))) / np.sum(weights))
+    return float(-np.sum(weights * _normal_quantiles((ranks - 0.375) / (popsize + 0.25))) / np.sum(weights))
 
 
 def _progress(sizes: NDArray[np.int64]) -> NDArray[np.float64]:

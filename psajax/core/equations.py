@@ -30,7 +30,7 @@ class Equations:
         """A tile's final `z` and `x`, and optionally a count per row that reaches `carry` summed."""
         return z, x, None
 
-    def rank_mu(self, state: State, second_moment: Array) -> Array:
+    def rank_mu(self, state: State, second_moment: Any) -> Any:
         return second_moment
 
     def fisher_step(self, state: State, mean_part: Array, cov_part: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.kernels import lanes, matrices
+from psajax.kernels import lanes, low_rank, matrices
 
 
 class Cholesky:
@@ -37,12 +37,14 @@ class Cholesky:
         """`A⁻¹ y` for a tile."""
         return matrices.solve_lower(factor, y)
 
-    def outer(self, a: Array, b: Array) -> Array:
-        """`Σ a bᵀ` over the rows of two tiles."""
-        return matrices.gram(a, b)
+    def outer(self, vectors: Array, weights: Array | None = None) -> Array:
+        """`Σ weight v vᵀ` over the rows of a tile."""
+        return matrices.gram(vectors if weights is None else weights * vectors, vectors)
 
-    def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
+    def update(self, factor: Array, change: Any, path: Array) -> tuple[Array, Array]:
         """The factor of `A change Aᵀ`, and the whitened `path` in its coordinates."""
+        if isinstance(change, low_rank.LowRank):
+            return low_rank.times_cholesky(factor, change, path)
         lower, path = matrices.cholesky_and_solve(change, path)
         return matrices.matmul(factor, lower), path
 
@@ -121,8 +123,8 @@ class Diagonal(Cholesky):
     def whiten(self, factor: Array, y: Array) -> Array:
         return y / factor[:, None]
 
-    def outer(self, a: Array, b: Array) -> Array:
-        return jnp.sum(a * b, axis=1)
+    def outer(self, vectors: Array, weights: Array | None = None) -> Array:
+        return jnp.sum((vectors if weights is None else weights * vectors) * vectors, axis=1)
 
     def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
         root = jnp.sqrt(change)

@@ -1,26 +1,33 @@
 """From ranks to weights, and from weights to the moments of a generation. Candidates are never reordered."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln
 
 from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants
 from psajax.kernels.lanes import add_all
+from psajax.kernels.low_rank import LowRank
 
 
 class Moments(NamedTuple):
     first: Array  # Σ w z
-    second: Array  # Σ w z zᵀ
+    second: Array | LowRank  # Σ w z zᵀ
     shift: Array | None  # Σ w z with foreign steps at full length
+
+
+@functools.lru_cache(maxsize=8)
+def _log_factorials(largest: int) -> Any:
+    return np.fromiter(map(math.lgamma, range(1, largest + 2)), float)
 
 
 def _log_factorial(k: Array, largest: int, dtype: Any) -> list[Array]:
     """ln k! as parts to be added. float32 needs two, or differences of neighbours would lose their digits."""
-    exact = gammaln(np.arange(largest + 1) + 1.0)
+    exact = _log_factorials(largest)
     parts = [exact.astype(dtype)]
     if parts[0].itemsize < 8:
         parts.append((exact - parts[0]).astype(dtype))
@@ -54,6 +61,9 @@ def active_weights(positive: Array, negative: Array, z: Array) -> Array:
     return positive + negative * len(z) / jnp.maximum(jnp.sum(z * z, axis=0), 1e-12)
 
 
-def moments(algorithm: Algorithm, z: Array, weights: Array, cov_weights: Array, stretch: Array | None) -> Moments:
+def moments(
+    algorithm: Algorithm, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, low_rank: bool
+) -> Moments:
     shift = None if stretch is None else jnp.sum(weights * stretch * z, axis=1)
-    return Moments(jnp.sum(weights * z, axis=1), algorithm.form.outer(cov_weights * z, z), shift)
+    second = LowRank.outer(z, cov_weights) if low_rank else algorithm.form.outer(z, cov_weights)
+    return Moments(jnp.sum(weights * z, axis=1), second, shift)

@@ -84,7 +84,7 @@ class AskTell:
         minimised = problem.sign * host_values("values", values, count)
         points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
         with settings(problem.dtype):
-            self._run.tell(points, minimised)
+            self._run.tell(minimised, points)
 
     def _require_running(self) -> None:
         if self.done:

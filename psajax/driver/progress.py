@@ -1,6 +1,7 @@
 """A progress bar that shows only for long work at a terminal."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,12 +22,14 @@ def progress_bar(
     wanted: bool | None, max_evals: Any, max_generations: int, label: str = "psajax"
 ) -> Iterator[Callable[[Standing], None]]:
     """True always shows it, False never, and None at a terminal."""
+    if not (wanted or (wanted is None and getattr(sys.stderr, "isatty", bool)())):
+        yield lambda _: None
+        return
     from tqdm import tqdm
 
     with tqdm(
         total=1.0,
         desc=label,
-        disable=None if wanted is None else not wanted,
         delay=0 if wanted else _QUIET_SECONDS,
         leave=False,
         miniters=0,

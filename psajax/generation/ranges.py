@@ -39,7 +39,7 @@ def _out_of_far_images(structure: Structure, box: Box, search: Search, deviation
     is_fine = search.sigma * deviations < float(jnp.finfo(distance.dtype).eps) ** 0.5 * distance
     moves = is_fine & (2 * jnp.abs(home) < distance)
     sign = keep(~(moves & is_reversed), jnp.ones_like(home), -1)
-    signs = structure.form.outer(sign[:, None], sign[:, None])
+    signs = structure.form.outer(sign[:, None])
     return search._replace(
         mean=jnp.where(moves, home, search.mean),
         factor=signs * search.factor,

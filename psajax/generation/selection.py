@@ -1,7 +1,7 @@
 """The first half of a generation: evaluate tiles, and reduce them to a few numbers. A plan joins these parts."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,10 @@ Kept = tuple[Array, Array | None, Array]
 class Selection(NamedTuple):
     values: Values
     moments: Moments
+
+
+# What a plan does with its selection. It may call this in several branches, whose moments have different forms.
+Then = Callable[[Selection], Any]
 
 
 def evaluate(source: Source, rows: Array, popsize: Array) -> tuple[Values, Kept]:
@@ -75,6 +79,7 @@ def moments(
     ranks: tuple[Array, Array],
     popsize: Array,
     capacity: int,
+    low_rank: bool = False,
 ) -> Moments:
     constants = structure.constants(popsize, z.dtype)
     by_rank = weights.rank_weights(*ranks, popsize, constants, capacity)
@@ -83,4 +88,4 @@ def moments(
     if structure.active:
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
-    return weights.moments(structure, z, positive, for_cov, stretch)
+    return weights.moments(structure, z, positive, for_cov, stretch, low_rank)

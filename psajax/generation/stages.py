@@ -11,6 +11,7 @@ from psajax.core.constants import Constants, expected_norm
 from psajax.generation.selection import Selection
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import squared_norm
+from psajax.kernels.low_rank import dense
 from psajax.state.params import Params
 from psajax.state.run import Info, State
 from psajax.state.search import Search
@@ -40,7 +41,7 @@ def next_search(algorithm: Algorithm, state: State, selection: Selection, params
     p_theta_squared = jnp.full_like(search.sigma, jnp.nan)
     if algorithm.adapts_population:
         step = equations.fisher_step(
-            state, moments.first, population.covariance_step(algorithm, sigma_change, cov_change)
+            state, moments.first, population.covariance_step(algorithm, sigma_change, dense(cov_change))
         )
         search, p_theta_squared = _resized(algorithm, state, search, step, c, params)
 

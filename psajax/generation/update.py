@@ -1,10 +1,13 @@
 """The second half of a generation: from the selection's moments to the next state."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from psajax.generation.ranges import keep_in_range
-from psajax.generation.selection import Selection
+from psajax.generation.selection import Then
 from psajax.generation.stages import next_search
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose
@@ -15,11 +18,10 @@ from psajax.state.run import Branch, Info, State
 from psajax.state.values import Values
 
 
-def update(structure: Structure, state: State, selection: Selection, params: Params) -> tuple[State, Info]:
+def update(structure: Structure, state: State, select: Callable[[Then], Any], params: Params) -> tuple[State, Info]:
     """Advance the running lanes by one generation. The others come back unchanged."""
     running = state.status == stopping.RUNNING
-    values = selection.values
-    search, variant, info = next_search(structure, state, selection, params)
+    values, search, variant, info = select(lambda found: (found.values, *next_search(structure, state, found, params)))
     search, deviations, rescaled = keep_in_range(structure, state, search)
     shape = computed_once(stopping.measure(structure, state, search, deviations))
 

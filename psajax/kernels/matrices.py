@@ -12,9 +12,20 @@ _UNROLLED_CHOLESKY = 4
 _LOOPED_CHOLESKY = 20
 
 
+def dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _is_one_large(size: int, *matrices: Array) -> bool:
+    """Then the axis of lanes is dropped: with it, XLA would transpose the matrix and not vectorise."""
+    return for_cpu() and size > _UNROLLED_TERMS and all(matrix.shape[-1] == 1 for matrix in matrices)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`[i, k, lanes]` times `[k, j, lanes]`."""
     rows, terms, _ = a.shape
+    if _is_one_large(max(rows, terms), a, b):
+        return dot(a[..., 0], computed_once(b[..., 0]))[..., None]
     a, b = computed_once((a, b))
     if max(rows, terms) <= _UNROLLED_TERMS:
         return add_all(
@@ -27,6 +38,8 @@ def matmul(a: Array, b: Array) -> Array:
 def gram(a: Array, b: Array) -> Array:
     """`a bᵀ` for two `[n, rows, lanes]` tiles."""
     n, rows, _ = a.shape
+    if _is_one_large(max(n, rows), a, b):
+        return dot(computed_once(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
     a, b = computed_once((a, b))
     if n <= _UNROLLED_TERMS < rows and not for_cpu():
         return jnp.sum(a[:, None] * b[None], axis=2)  # one kernel, where a library's product needs three transposes
@@ -39,6 +52,8 @@ def gram(a: Array, b: Array) -> Array:
 
 def row_norms(matrix: Array, unit: Array) -> Array:
     """`unit` is about each row's size, without which a tiny row's squares would underflow."""
+    if matrix.ndim == 3 and _is_one_large(len(matrix), matrix):
+        return row_norms(matrix[..., 0], unit[..., 0])[..., None]
     scaled = matrix * computed_once(1 / unit)[:, None]
     return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
 

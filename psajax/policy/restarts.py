@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from psajax.core.search import new_search
 from psajax.kernels import draws
@@ -157,7 +156,7 @@ def _planned_search(structure: Structure, state: State) -> Search:
     n, books = structure.dim, _restarts(state).books
     origin, sigma, factor = _restarts(state).origin
     normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 2)[:, None], sigma.dtype)
-    plan = _scheme(structure).plan(books, ndtr(normal[n:]))
+    plan = _scheme(structure).plan(books, lax.erfc(normal[n:] * -(0.5**0.5)) / 2)
 
     def unfolded(x: Array) -> Array:
         return x if state.box is None else unfold(state.box, x, jnp.clip(x, state.box.lower, state.box.upper))

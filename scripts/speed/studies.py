@@ -1,5 +1,6 @@
 """Each study gives the rows of one table. `scale` below 1 shrinks the batches, for a smoke test."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -62,9 +63,8 @@ def masking(scale: float) -> Iterator[Row]:
 
         def step(_: Array, state: State) -> State:
             with plan_for(jax.default_backend()).tracing():
-                return update(
-                    structure, state, cpu.select_on_ladder(structure, objective, rungs, state, Data(), run), params
-                )[0]
+                select = functools.partial(cpu.select_on_ladder, structure, objective, rungs, state, Data(), run)
+                return update(structure, state, select, params)[0]
 
         last: State = jax.lax.fori_loop(0, 100, step, state)
         return last

@@ -12,7 +12,7 @@ from psajax.batch.plans.slabs import Slab
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation import selection
 from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection
+from psajax.generation.selection import Selection, Then
 from psajax.kernels import ranking, segments
 from psajax.kernels.lanes import filled
 from psajax.kernels.packing import Layout, Packed, pack
@@ -26,11 +26,11 @@ def largest_block(structure: Structure) -> int:
     return max(slabs.MOST_NUMBERS // max(structure.matrix_entries + 28, candidates), 1)
 
 
-def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
+def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, then: Then) -> Any:
     sampler = sampler_of(structure, state)
     select = functools.partial(_select_tiles, structure, evaluator, data)
     if not structure.adapts_population:
-        return select(structure.max_popsize, sampler, run)
+        return then(select(structure.max_popsize, sampler, run))
 
     # The state of a strategy with a larger λmax would fit no slab, and the loop over slabs would never end.
     popsize = jnp.where(state.status == RUNNING, jnp.minimum(sampler.popsize, structure.max_popsize), 0)
@@ -39,8 +39,7 @@ def select_block(structure: Structure, evaluator: Evaluator, state: State, data:
         branches = [functools.partial(select, slab.rows, sampler, run) for slab in shapes]
     else:
         branches = [functools.partial(_slab_by_slab, structure, select, slab, sampler, run, popsize) for slab in shapes]
-    chosen: Selection = lax.switch(slabs.choose_shape(shapes, popsize), branches)
-    return chosen
+    return then(lax.switch(slabs.choose_shape(shapes, popsize), branches))
 
 
 def _select_tiles(

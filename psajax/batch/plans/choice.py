@@ -16,11 +16,13 @@ from psajax import checks
 from psajax.batch.plans import accelerator, cpu
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.sources import Data, Evaluator
-from psajax.generation.selection import Selection
+from psajax.generation.selection import Then
+from psajax.generation.update import update
 from psajax.kernels import hints
 from psajax.kernels.lanes import lane_broadcasting
 from psajax.policy.structure import Structure
-from psajax.state.run import State
+from psajax.state.params import Params
+from psajax.state.run import Info, State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +31,14 @@ class Plan:
 
     for_cpu: bool
     largest_block: Callable[[Structure], int]
-    # The last argument is each lane's row in the data. Finished lanes get any selection, which the update discards.
-    select: Callable[[Structure, Evaluator, State, Data, Array], Selection]
+    # Finished lanes get any selection, which the update discards.
+    select: Callable[[Structure, Evaluator, State, Data, Array, Then], Any]
+
+    def step(
+        self, structure: Structure, evaluator: Evaluator, state: State, params: Params, data: Data, run: Array
+    ) -> tuple[State, Info]:
+        """`run` is each lane's row in the data."""
+        return update(structure, state, functools.partial(self.select, structure, evaluator, state, data, run), params)
 
     def block_lanes(self, structure: Structure, runs: int) -> int:
         """Equal blocks, as few as fit."""

@@ -1,6 +1,7 @@
 """A CPU's plan: small blocks, sorted by population and taken in chunks, at about the cost of the live rows."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from psajax.batch.plans.ladder import Rung, power_of_two_below, rungs
 from psajax.batch.plans.tiles import select
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection
+from psajax.generation.selection import Selection, Then
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import filled
 from psajax.kernels.packing import Layout, Packed, pack
@@ -27,27 +28,43 @@ def largest_block(structure: Structure) -> int:
     return power_of_two_below(_BLOCK_NUMBERS / max(structure.matrix_entries + 28, candidates))
 
 
-def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
-    return select_on_ladder(structure, evaluator, rungs(structure, len(run)), state, data, run)
+def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, then: Then) -> Any:
+    return select_on_ladder(structure, evaluator, rungs(structure, len(run)), state, data, run, then)
 
 
 def select_on_ladder(
-    structure: Structure, evaluator: Evaluator, ladder: tuple[Rung, ...], state: State, data: Data, run: Array
-) -> Selection:
-    sampler, lanes = sampler_of(structure, state), len(run)
-
+    structure: Structure,
+    evaluator: Evaluator,
+    ladder: tuple[Rung, ...],
+    state: State,
+    data: Data,
+    run: Array,
+    then: Then,
+) -> Any:
     def on_rung(rung: Rung, sampler: Sampler, run: Array) -> Selection:
-        source = functools.partial(evaluator.tile, structure, data, sampler, run)
-        return select(structure, source, sampler.popsize, rung.tile_rows, rung.capacity)
+        return select(structure, functools.partial(evaluator.tile, structure, data, sampler, run), sampler.popsize, rung)
 
-    if lanes == 1 or ladder[0].lanes == lanes:
-        if len(ladder) == 1:
-            return on_rung(ladder[0], sampler, run)
-        needed = sum((jnp.max(sampler.popsize) > rung.capacity).astype(jnp.int32) for rung in ladder[:-1])
-        return lax.switch(needed, [functools.partial(on_rung, rung) for rung in ladder], sampler, run)
+    sampler = sampler_of(structure, state)
+    if ladder[0].lanes < len(run):
+        return then(_in_chunks(structure, on_rung, ladder, sampler, run, state.status == RUNNING))
+    if len(ladder) == 1:
+        return then(on_rung(ladder[0], sampler, run))
+    needed = sum((jnp.max(sampler.popsize) > rung.capacity).astype(jnp.int32) for rung in ladder[:-1])
+    if ladder[0].low_rank:
+        return lax.switch(needed, [lambda rung=rung: then(on_rung(rung, sampler, run)) for rung in ladder])
+    return then(lax.switch(needed, [functools.partial(on_rung, rung) for rung in ladder], sampler, run))
 
+
+def _in_chunks(
+    structure: Structure,
+    on_rung: Callable[[Rung, Sampler, Array], Selection],
+    ladder: tuple[Rung, ...],
+    sampler: Sampler,
+    run: Array,
+    running: Array,
+) -> Selection:
     # Largest first, finished runs last: a chunk's lanes then hold similar populations.
-    rows = jnp.where(state.status == RUNNING, sampler.popsize, 0)
+    lanes, rows = len(run), jnp.where(running, sampler.popsize, 0)
     order = _descending(rows, structure.max_popsize)
     spare = max(rung.lanes for rung in ladder)
     padded_order = jnp.pad(order, (0, spare), mode="edge")

@@ -10,6 +10,8 @@ from psajax.policy.structure import Structure
 
 _TILE_NUMBERS = 2**13
 _TILES_PER_RUNG = 8
+_LOW_RANK_FROM = 128  # dimensions
+_DIMENSIONS_PER_RANK = 3
 _CHUNKS_PER_BLOCK = (8, 64, 1024)  # by rung: the larger the population, the fewer runs share it
 
 
@@ -19,6 +21,7 @@ class Rung(NamedTuple):
     capacity: int
     tile_rows: int
     lanes: int
+    low_rank: bool = False  # its steps go to the update as they are, not as an n × n matrix
 
 
 def power_of_two_below(value: float) -> int:
@@ -36,8 +39,22 @@ def _capacities(structure: Structure, most: int) -> list[tuple[int, int]]:
     return [*steps, (largest, tile_rows)]
 
 
+def _low_rank_ladder(structure: Structure, lanes: int) -> tuple[Rung, ...]:
+    """Empty unless the smallest population is small beside the dimension. An update costs by the rung's capacity."""
+    smallest, largest = structure.min_popsize, structure.max_popsize
+    tiles = min(structure.dim // (_DIMENSIONS_PER_RANK * smallest), _TILES_PER_RUNG)
+    if structure.factorization != "cholesky" or structure.dim < _LOW_RANK_FROM or not tiles:
+        return ()
+    ladder = [Rung(capacity, smallest, lanes, True) for capacity in sorted({smallest, min(tiles * smallest, largest)})]
+    if ladder[-1].capacity < largest:
+        ladder.append(Rung(largest, min(max(tiles, 2) * smallest, largest), lanes))
+    return tuple(ladder)
+
+
 def rungs(structure: Structure, lanes: int) -> tuple[Rung, ...]:
     """The ladder for a block. Each rung compiles the objective once more, so there are few."""
+    if ladder := _low_rank_ladder(structure, lanes):
+        return ladder
     if not structure.adapts_population:
         return (Rung(structure.max_popsize, structure.max_popsize, lanes),)
     # A few runs gain less from a third rung than it costs to compile.
@@ -50,4 +67,6 @@ def rungs(structure: Structure, lanes: int) -> tuple[Rung, ...]:
 
 def host_rungs(structure: Structure) -> tuple[Rung, ...]:
     """For one run whose caller picks the rung, and compiles it when it is first needed."""
-    return tuple(Rung(capacity, rows, 1) for capacity, rows in _capacities(structure, 3))
+    low = tuple(rung for rung in _low_rank_ladder(structure, 1) if rung.low_rank)
+    served = low[-1].capacity if low else 0
+    return (*low, *(Rung(capacity, rows, 1) for capacity, rows in _capacities(structure, 3) if capacity > served))

@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psajax.batch.plans.ladder import Rung
 from psajax.core.weights import Moments
 from psajax.generation import selection
 from psajax.generation.selection import Selection
 from psajax.kernels import ranking
-from psajax.kernels.lanes import choose, filled
+from psajax.kernels.lanes import choose, filled, keep
 from psajax.policy.structure import Structure
 from psajax.state.values import Values
 
 
-def select(structure: Structure, source: selection.Source, popsize: Array, tile_rows: int, capacity: int) -> Selection:
-    """Reduce one generation of at most `capacity` rows, `tile_rows` at a time."""
+def select(structure: Structure, source: selection.Source, popsize: Array, rung: Rung) -> Selection:
+    """Reduce one generation, a tile at a time."""
+    capacity, tile_rows = rung.capacity, rung.tile_rows
     tiles = -(-capacity // tile_rows)
     live_rows = jnp.max(popsize)
     live_tiles = (live_rows + tile_rows - 1) // tile_rows
@@ -24,10 +26,13 @@ def select(structure: Structure, source: selection.Source, popsize: Array, tile_
     def evaluate(index: Array) -> tuple[Values, selection.Kept]:
         return selection.evaluate(source, index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None], popsize)
 
+    def all_at_once(z: Array, stretch: Array | None, values: Array) -> Moments:
+        ranks = ranking.ranker(values, live_rows, len(values))(values)
+        return selection.moments(structure, z, stretch, values, ranks, popsize, capacity, rung.low_rank)
+
     if tiles == 1:
-        summary, (z, stretch, values) = evaluate(jnp.int32(0))
-        ranks = ranking.ranker(values, live_rows, tile_rows)(values)
-        return Selection(summary, selection.moments(structure, z, stretch, values, ranks, popsize, capacity))
+        summary, kept = evaluate(jnp.int32(0))
+        return Selection(summary, all_at_once(*kept))
 
     def evaluate_next(index: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
         summary, kept = evaluate(index)
@@ -40,6 +45,9 @@ def select(structure: Structure, source: selection.Source, popsize: Array, tile_
         jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
     )
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
+    if rung.low_rank:
+        z, stretch, values = jax.tree.map(_end_to_end, store)
+        return Selection(summary, all_at_once(keep(~jnp.isnan(values), z, 0), stretch, values))
     rank = ranking.ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
 
     def add_tile(index: Array, total: Moments) -> Moments:
@@ -52,3 +60,7 @@ def select(structure: Structure, source: selection.Source, popsize: Array, tile_
     matrix = filled(vector, (*structure.form.identity(structure.dim, vector.dtype).shape[:-1], len(popsize)), 0)
     zero = Moments(vector, matrix, None if store[1] is None else vector)
     return Selection(summary, lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, add_tile, zero))
+
+
+def _end_to_end(tiles: Array) -> Array:
+    return jnp.moveaxis(tiles, 0, -3).reshape(*tiles.shape[1:-2], -1, tiles.shape[-1])

@@ -1,9 +1,10 @@
 """Advance runs whose values come from outside JAX: one compiled call per generation."""
 
 import contextlib
+import functools
 import operator
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from psajax.batch import loop
 from psajax.batch.plans import cpu, ladder
 from psajax.batch.plans.choice import CPU
 from psajax.batch.programs.compiling import compiled, compiler_options
-from psajax.batch.sources import Data, Told
+from psajax.batch.sources import Data, Drawn, Told
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
@@ -29,12 +30,22 @@ from psajax.state.params import Params
 from psajax.state.run import State
 
 
-def _ask(structure: Structure, layout: Layout, rung: ladder.Rung, noisy: bool, packed: Packed) -> tuple[Array, Any]:
+class _Asked(NamedTuple):
+    """A rung's candidates, rows first."""
+
+    z: Array
+    x: Array
+    stretch: Array | None
+    key_words: Array | None
+
+
+def _ask(structure: Structure, layout: Layout, rung: ladder.Rung, noisy: bool, packed: Packed) -> _Asked:
     state, rows = layout.unpack(packed)[0], jnp.arange(rung.capacity, dtype=jnp.int32)
     with CPU.tracing():
-        x = sampling.sample(structure, sampling.sampler_of(structure, state), rows[:, None]).x[..., 0].T
+        tile = sampling.sample(structure, sampling.sampler_of(structure, state), rows[:, None])
         keys = draws.keys(state.key, draws.Stream.NOISE, state.generation, rows) if noisy else None
-    return x, None if keys is None else jax.random.key_data(keys)
+    z, x, stretch = jax.tree.map(lambda leaf: leaf[..., 0].T, (tile.z, tile.x, tile.stretch))
+    return _Asked(z, x, stretch, None if keys is None else jax.random.key_data(keys))
 
 
 def _tell_and_ask(
@@ -43,15 +54,16 @@ def _tell_and_ask(
     rung: ladder.Rung,
     noisy: bool,
     record: loop.Recorder | None,
+    evaluator: Told | Drawn,
     packed: Packed,
-    told: Array,
-) -> tuple[Packed, Array, tuple[Array, Any], Any]:
+    told: tuple[Any, ...],
+) -> tuple[Packed, Array, _Asked, Any]:
     """Everything travels in a few arrays: at this size, dispatch costs by the array."""
     state, params = layout.unpack(packed)
-    data = Data((told[:, :-1], told[:, -1]), (False, False))
+    data, run = Data(told, (False,) * len(told)), jnp.zeros(1, jnp.int32)
     with CPU.tracing():
-        selection = cpu.select_on_ladder(structure, Told(), (rung,), state, data, jnp.zeros(1, jnp.int32))
-        state, info = update(structure, state, selection, params)
+        select = functools.partial(cpu.select_on_ladder, structure, evaluator, (rung,), state, data, run)
+        state, info = update(structure, state, select, params)
         page = None if record is None else record(state, info)
     packed = pack((state, params))
     counters = jnp.concatenate([state.status, state.generation, state.evaluations, state.popsize])
@@ -64,7 +76,7 @@ def _prepare(state: State, params: Params) -> tuple[State, Params]:
 
 
 class HostRun:
-    """One run. Its buffer has one of three capacities, so it compiles at most three times."""
+    """One run. Its buffer has one of a few capacities, each compiled when it is first needed."""
 
     def __init__(
         self, structure: Structure, state: State, params: Params, device: Any, noisy: bool = False, record: Any = None
@@ -78,7 +90,7 @@ class HostRun:
         self._programs: dict[Any, Any] = {}
         counters = [int(leaf[0]) for leaf in (state.status, state.generation, state.evaluations, state.popsize)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
-        self._now: tuple[Packed, list[int], Any] = (
+        self._now: tuple[Packed, list[int], _Asked | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
             counters,
             None,
@@ -93,29 +105,40 @@ class HostRun:
         return next(rung for rung in self._rungs if rung.capacity >= self.counters[3])
 
     def _program(self, function: Any, *more: Any) -> Any:
-        rung = self._rung()
-        if (function, rung) not in self._programs:
+        key = (function, rung := self._rung(), *more)
+        if key not in self._programs:
             static = (self._structure, self._layout, rung, self._noisy, *more)
-            self._programs[function, rung] = compiled(function, *static, options=compiler_options(self._device, True))
-        return self._programs[function, rung]
+            self._programs[key] = compiled(function, *static, options=compiler_options(self._device, True))
+        return self._programs[key]
+
+    def _asked(self) -> _Asked:
+        packed, counters, asked = self._now
+        if asked is None or len(asked.x) != self._rung().capacity:
+            asked = self._program(_ask)(packed)
+            self._now = (packed, counters, asked)
+        return asked
 
     def ask(self) -> tuple[NDArray[Any], Any]:
         """The live candidates, read-only, and their keys' data if the objective is noisy."""
-        packed, (*_, popsize), asked = self._now
-        if asked is None or len(asked[0]) < popsize:
-            asked = self._program(_ask)(packed)
-            self._now = (packed, self.counters, asked)
-        return np.asarray(asked[0])[:popsize], None if asked[1] is None else np.asarray(asked[1])[:popsize]
+        asked, popsize = self._asked(), self.counters[3]
+        return np.asarray(asked.x)[:popsize], None if asked.key_words is None else np.asarray(asked.key_words)[:popsize]
 
-    def tell(self, x: NDArray[Any], values: NDArray[Any]) -> Any:
-        """Returns the page of history, if one is kept."""
-        rung = self._rung()
-        told = np.zeros((rung.capacity, x.shape[1] + 1), self._dtype)
-        with np.errstate(over="ignore") if self._dtype.itemsize < 8 else contextlib.nullcontext():
-            told[: len(x), :-1], told[: len(x), -1] = x, values
-        packed, counters, asked, page = self._program(_tell_and_ask, self._record)(self._now[0], told)
+    def tell(self, values: NDArray[Any], x: NDArray[Any] | None = None) -> Any:
+        """Without `x`, the values are those of the candidates as asked. Returns the page of history, if one is kept."""
+        if x is None or np.array_equal(x, self.ask()[0]):
+            evaluator: Told | Drawn = Drawn()
+            told: tuple[Any, ...] = (*self._asked()[:3], self._padded(values))
+        else:
+            evaluator, told = Told(), (self._padded(x), self._padded(values))
+        packed, counters, asked, page = self._program(_tell_and_ask, self._record, evaluator)(self._now[0], told)
         self._now = (packed, np.asarray(counters).tolist(), asked)
         return page
+
+    def _padded(self, live: NDArray[Any]) -> NDArray[Any]:
+        rows = np.zeros((self._rung().capacity, *live.shape[1:]), self._dtype)
+        with np.errstate(over="ignore") if self._dtype.itemsize < 8 else contextlib.nullcontext():
+            rows[: len(live)] = live
+        return rows
 
     def state(self) -> State:
         """With a leading axis of length 1."""
@@ -171,7 +194,7 @@ class HostEngine:
         values = np.full(len(x), np.nan)
         self._unfinished = (number, x, values)
         self._objective.fill(values, x, keys, number)
-        page = run.tell(x, values)
+        page = run.tell(values)
         self._unfinished = None
         if self._history is not None:
             self._history.add(np.array([number]), {name: np.asarray(column)[None] for name, column in page.items()})
