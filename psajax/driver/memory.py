@@ -1,6 +1,7 @@
 """Refuse at once what cannot fit."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -60,9 +61,10 @@ def require_search(structure: Structure, runs: int, itemsize: int) -> None:
     """Runs advance a block at a time, so only their states grow with their number."""
     n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
     remedy = "use factorization='diagonal'" if structure.matrix_entries > n else "search fewer coordinates"
-    require(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state, remedy)
-    require(f"a population of {structure.max_popsize:,} in dimension {n:,}", buffers, "lower max_popsize or popsize")
-    require(f"{runs:,} runs of dimension {n:,}", _STATE_COPIES * runs * state + buffers, _FEWER_RUNS)
+    fits = functools.partial(require, available=available_bytes())
+    fits(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state, remedy)
+    fits(f"a population of {structure.max_popsize:,} in dimension {n:,}", buffers, "lower max_popsize or popsize")
+    fits(f"{runs:,} runs of dimension {n:,}", _STATE_COPIES * runs * state + buffers, _FEWER_RUNS)
 
 
 def require_on_device(device: Any, structure: Structure, runs: int, history_numbers: int, itemsize: int) -> None:

@@ -10,11 +10,17 @@ from jax import Array
 
 Packed = dict[str, Array]
 
+_LARGEST_JOINED = 2**12  # numbers in a lane; a larger leaf costs more to copy than to move alone
+
+
+def _group(place: int, leaf: Array) -> str:
+    return leaf.dtype.name if math.prod(leaf.shape[:-1]) <= _LARGEST_JOINED else str(place)
+
 
 def pack(tree: Any, concatenate: Any = jnp.concatenate) -> Packed:
     groups: dict[str, list[Array]] = {}
-    for leaf in jax.tree.leaves(tree):
-        groups.setdefault(leaf.dtype.name, []).append(leaf.reshape(-1, leaf.shape[-1]))
+    for place, leaf in enumerate(jax.tree.leaves(tree)):
+        groups.setdefault(_group(place, leaf), []).append(leaf.reshape(-1, leaf.shape[-1]))
     return {name: concatenate(leaves) for name, leaves in groups.items()}
 
 
@@ -28,7 +34,7 @@ class Layout:
     @staticmethod
     def of(tree: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return Layout(structure, tuple((leaf.dtype.name, leaf.shape[:-1]) for leaf in leaves))
+        return Layout(structure, tuple((_group(*each), each[1].shape[:-1]) for each in enumerate(leaves)))
 
     def unpack(self, packed: Packed) -> Any:
         used, restored = dict.fromkeys(packed, 0), []

@@ -19,8 +19,10 @@ assert result.x.shape == (1, 7, 2)
 """
 WATCH_DEVICES = """
 from psajax.driver.engines import devices
-used, work = set(), devices.DeviceEngine._work
-devices.DeviceEngine._work = lambda self, block, n: used.update(block.state.status.devices()) or work(self, block, n)
+used, build = set(), devices.compiled
+def watched(call):
+    return lambda *given: used.update((results := call(*given))[1].devices()) or results
+devices.compiled = lambda *static, **options: watched(build(*static, **options))
 from psajax.driver.inputs import problem
 made_on, make = set(), problem._init_runs
 problem._init_runs = lambda *given: made_on.update((state := make(*given)).status.devices()) or state

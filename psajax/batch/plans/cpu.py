@@ -85,11 +85,12 @@ def _in_chunks(
     outputs = jax.tree.map(lambda m: filled(rows, (len(m), lanes + spare), 0, m.dtype), jax.eval_shape(pack, like))
     for rung, below in zip(ladder[::-1], [*(rung.capacity for rung in ladder[-2::-1]), 0], strict=True):
         end = jnp.sum(rows > below, dtype=jnp.int32)
-        start, outputs = lax.while_loop(
+        _, outputs = lax.while_loop(
             lambda carry, end=end: carry[0] < end,  # type: ignore[misc]
             functools.partial(next_chunk, rung),
             (start, outputs),
         )
+        start = end  # whoever spilled into a larger rung's chunk is done again, so that no run depends on the others
     place = jnp.zeros_like(order).at[order].set(jnp.arange(lanes, dtype=jnp.int32), unique_indices=True)
     selection: Selection = Layout.of(like).unpack(_take_lanes(outputs, place))
     return selection

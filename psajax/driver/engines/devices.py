@@ -5,9 +5,7 @@ and threads keep the devices, or a CPU's cores, busy.
 """
 
 import contextlib
-import dataclasses
 import functools
-import operator
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from psajax.batch import loop
 from psajax.batch.plans.choice import Plan, plan_for
@@ -28,17 +25,20 @@ from psajax.batch.sources import Data, Objective
 from psajax.driver import memory
 from psajax.driver.context import on_mesh
 from psajax.driver.engines import workers
+from psajax.driver.engines.blocks import Block, Blocks
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns, History
-from psajax.kernels.lanes import lanes_first
+from psajax.kernels.lanes import lanes_first, lanes_last
+from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.structure import Structure
-from psajax.state.params import UNLIMITED, Params
+from psajax.state.params import UNLIMITED, Params, as_count
 from psajax.state.run import State
-from psajax.state.status import Status
 
 _FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
 _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
+_NUMBERS_MADE_AT_ONCE = 2**21  # of first states
+_MOST_MADE_AT_ONCE = 16  # blocks
 _PAGES_FETCHED = 8  # at a time, from an accelerator
 
 
@@ -53,10 +53,10 @@ def segment(
     params: Params,
     data: Data,
     limits: tuple[Array, Array, Array],
-) -> tuple[State, tuple[Array, Array, Array], Any]:
+) -> tuple[State, Array, Any]:
     """`limits` are this call's generations and evaluations, and the run's last generation.
 
-    Returns the state; the standing, the generations made and the evaluations spent; and the pages of history.
+    Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history's pages.
     """
     generations, allowance, max_generations = limits
     with plan.tracing():
@@ -66,29 +66,20 @@ def segment(
         after, made, book = loop.run_lanes(
             plan, structure, objective, state, params, data, run, generations, allowance, record, pages
         )
-    standing = jnp.stack([after.status, after.generation, after.evaluations])
-    return lanes_first(after), (standing, made, loop.spent(state, after)), book
+    work = jnp.stack([made, as_count(loop.spent(state, after))])
+    return lanes_first(after), jnp.concatenate([after.status, after.generation, after.evaluations, work]), book
+
+
+def packed_segment(layouts: tuple[Layout, Layout], *arguments: Any) -> tuple[Packed, Array, Any]:
+    *static, state, params, data, limits = arguments
+    state, params = lanes_first((layouts[0].unpack(state), layouts[1].unpack(params)))
+    state, numbers, book = segment(*static, state, params, data, limits)
+    return pack(lanes_last(state)), numbers, book
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _some_pages(book: Any, start: Array, count: int) -> Any:
     return jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), book)
-
-
-@dataclasses.dataclass
-class _Block:
-    runs: NDArray[Any]  # padding repeats the last run, marked as finished
-    standing: Standing
-    state: State
-    params: Params
-    data: Data
-    generations: float = 1
-    allowance: float = 1
-
-
-def _on_host(leaf: Array) -> Any:
-    """NumPy has no dtype for keys."""
-    return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
 
 
 def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
@@ -144,38 +135,24 @@ class DeviceEngine:
         options = compiler_options(devices[0], small or lanes < _FEW_LANES, "fft" in operations)
         # A call that fails takes a donated state with it, and the caller's Python may well raise.
         self._donates = not plan.for_cpu and not calls_python
-        static = (plan, structure, objective, record, self._pages)
-        self._call = compiled(segment, *static, options=options, donate=(0,) * self._donates)
 
         own = -(-runs // (lanes * self._processes))
         itemsize = objective.dtype.itemsize
         memory.require_on_device(devices[0], structure, -(-own // len(devices)) * lanes, self._pages * page, itemsize)
         slots = np.arange(own * lanes) + (own * lanes * jax.process_index() if self._processes > 1 else 0)
-        self._blocks = list(self._placed_blocks(slots.reshape(own, lanes), devices, first, params, data))
-        self._pool: ThreadPoolExecutor | None = None
+        together = None
+        if plan.for_cpu:
+            fit = max(_NUMBERS_MADE_AT_ONCE // (lanes * memory.state_numbers(structure)), 1)
+            together = 1 if own <= self._threads or len(devices) > 1 else min(fit, _MOST_MADE_AT_ONCE)
+        self._blocks = Blocks(slots.reshape(own, lanes), devices, self._mesh, first, params, data, together)
 
-    def _placed_blocks(
-        self, slots: NDArray[Any], devices: list[Any], first: FirstStates, params: Params, data: Data
-    ) -> Iterator[_Block]:
-        places = devices if self._mesh is None else [jax.NamedSharding(self._mesh, jax.P())]
-        # Placed once for each device, not once for each block.
-        common = [None if own else leaf for leaf, own in data.pairs()]
-        shared = [jax.device_put(common, device) if self._mesh is None else common for device in devices]
-        tables = [_on_host(leaf) if own else None for leaf, own in data.pairs()]
-        for number, numbers in enumerate(slots):
-            rows, place = np.minimum(numbers, self._runs - 1), places[number % len(places)]
-            with on_mesh(self._mesh):
-                state = first(rows, place)
-            status, generation, evaluations = jax.device_get((state.status, state.generation, state.evaluations))
-            status = np.where(numbers < self._runs, status, np.int32(Status.INTERRUPTED))
-            own_data = [None if table is None else table[rows % len(table)] for table in tables]
-            own_params = jax.tree.map(operator.itemgetter(rows), params)
-            placed_status, own_params, own_data = jax.device_put((status, own_params, own_data), place)
-            leaves: Any = tuple(
-                s if t is None else t for s, t in zip(shared[number % len(places)], own_data, strict=True)
-            )
-            standing = Standing(status, generation, evaluations)
-            yield _Block(rows, standing, state._replace(status=placed_status), own_params, Data(leaves, data.per_run))
+        static = (plan, structure, objective, record, self._pages)
+        if self._blocks.layouts is None:
+            self._call = compiled(segment, *static, options=options, donate=(0,) * self._donates)
+        else:
+            self._call = compiled(packed_segment, self._blocks.layouts, *static, options=options)
+        self._pace = (1.0, 1.0)  # the generations and the evaluations that a call may take
+        self._pool: ThreadPoolExecutor | None = None
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
@@ -183,24 +160,28 @@ class DeviceEngine:
         # Ctrl-C reaches only the main thread, so on another it cannot part a donated state from its successor.
         self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 or self._donates else None
         try:
-            self._each(lambda block: self._work(block, 0), self._blocks[: self._devices])
+            self._each(lambda block: self._work(block, 0), self._blocks.all[: self._devices])
             yield
         finally:
             if self._pool is not None:
                 self._pool.shutdown(cancel_futures=True)
 
     def advance(self, one_generation: bool = False, deadline: float = np.inf) -> None:
-        active = [block for block in self._blocks if block.standing.active(self._max_generations).any()]
+        with jax.enable_x64(self._x64):
+            last = self._blocks.close_ranks(self._max_generations, self._threads)
+        active = [block for block in self._blocks if block.standing.active(last).any()]
         seconds = max(ROUND_SECONDS * min(1, self._threads / max(len(active), 1)), ROUND_SECONDS / 8)
 
-        def paced(block: _Block) -> None:
-            start = time.monotonic()
+        def paced(block: Block) -> None:
+            start, (generations, allowance) = time.monotonic(), self._pace
             if start > deadline and block.standing.generation.any():
                 return
-            generations = min(int(block.generations), UNLIMITED if self._history is None else self._pages)
-            made, spent = self._work(block, 1 if one_generation else generations)
+            generations = min(int(generations), UNLIMITED if self._history is None else self._pages)
+            made, spent = self._work(block, 1 if one_generation or start > deadline else generations, allowance, last)
             growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
-            block.generations, block.allowance = max(1, made * growth), max(1, spent * growth)
+            # A quick call may have been short only because its runs ended.
+            least = self._pace if growth >= 1 else (1, 1)
+            self._pace = max(least[0], made * growth), max(least[1], spent * growth)
 
         self._each(paced, active)
 
@@ -210,18 +191,22 @@ class DeviceEngine:
             show(standing)
             self.advance()
 
-    def _each(self, work: Any, blocks: list[_Block]) -> None:
+    def _each(self, work: Any, blocks: list[Block]) -> None:
         list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
 
-    def _work(self, block: _Block, generations: int) -> tuple[int, float]:
-        limits = np.int32(generations), np.float32(block.allowance), np.int32(self._max_generations)
-        with jax.enable_x64(self._x64), on_mesh(self._mesh):
+    def _work(self, block: Block, generations: int, allowance: float = 1, last: int = 0) -> tuple[int, int]:
+        limits = np.int32(generations), np.float32(allowance), np.int32(last)
+        place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
+        with jax.enable_x64(self._x64), place:
             state, numbers, book = self._call(block.state, block.params, block.data, limits)
-            standing, made, spent = jax.device_get(numbers)
+            numbers = np.asarray(numbers)
+            made, spent = numbers[-2:].tolist()
             if self._history is not None:  # also with no generation: a process without runs must know the columns
-                self._history.add(block.runs, self._filled_pages(book, int(made)))
-        block.state, block.standing = state, Standing(*standing)
-        return int(made), float(spent)
+                self._history.add(self._blocks.rows(block.slots), self._filled_pages(book, made))
+        if self._blocks.layouts is not None:
+            state = {name: np.asarray(matrix) for name, matrix in state.items()}
+        block.state, block.standing = state, Standing(*numbers[:-2].reshape(3, -1))
+        return made, spent
 
     def _filled_pages(self, book: Any, made: int) -> Columns:
         if not self._plan.for_cpu:  # a CPU's arrays are the host's
@@ -237,19 +222,19 @@ class DeviceEngine:
 
         return multihost_utils.process_allgather(tree)
 
-    def _gathered(self, parts: list[Any]) -> Any:
-        everywhere = self._of_all_processes(joined(parts))
+    def _gathered(self, own: Any) -> Any:
+        everywhere = self._of_all_processes(own)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self._runs], everywhere)
 
     def standing(self) -> Standing:
-        standing: Standing = self._gathered([block.standing for block in self._blocks])
+        standing: Standing = self._gathered(self._blocks.standing())
         return standing
 
     def agree(self, *flags: bool) -> tuple[bool, ...]:
         return tuple(bool(flag) for flag in self._of_all_processes(np.array(flags)).any(axis=0))
 
     def snapshot(self) -> State:
-        state: State = self._gathered([block.state for block in self._blocks])
+        state: State = self._gathered(self._blocks.states())
         return state
 
     def best_so_far(self, state: State) -> tuple[Any, Any]:
@@ -262,5 +247,6 @@ class DeviceEngine:
             return self._history.columns()
         generations = int(self.standing().generation.max())
         columns = self._history.columns(generations) if generations else {}
-        own: Columns = self._gathered([{name: c[block.runs] for name, c in columns.items()} for block in self._blocks])
+        rows = self._blocks.rows(self._blocks.in_order([block.slots for block in self._blocks]))
+        own: Columns = self._gathered({name: column[rows] for name, column in columns.items()})
         return own
