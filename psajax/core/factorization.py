@@ -124,7 +124,7 @@ class Diagonal(Cholesky):
         return y / factor[:, None]
 
     def outer(self, vectors: Array, weights: Array | None = None) -> Array:
-        return jnp.sum((vectors if weights is None else weights * vectors) * vectors, axis=1)
+        return matrices.row_dots(vectors if weights is None else weights * vectors, vectors)
 
     def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
         root = jnp.sqrt(change)

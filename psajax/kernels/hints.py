@@ -2,13 +2,13 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.lanes import Tree, choose
+from psajax.kernels.lanes import Tree, add_all, choose
 
 _BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
@@ -57,3 +57,12 @@ def where_rare(condition: Array, if_true: Callable[[], Tree], otherwise: Tree) -
         return choose(condition, if_true(), otherwise)
 
     return lax.cond(jnp.any(condition), chosen, lambda: otherwise) if for_cpu() else chosen()
+
+
+def any_in_each(tests: Sequence[Array]) -> list[Array]:
+    """`any` over the first axis of each test. One reduction carries them all, unless XLA may have to partition it."""
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        return [jnp.any(test, axis=0) for test in tests]
+    bits = computed_once(add_all(test.astype(jnp.int32) << bit for bit, test in enumerate(tests)))
+    bits = jnp.bitwise_or.reduce(bits, axis=0)
+    return [bits & (1 << bit) != 0 for bit in range(len(tests))]

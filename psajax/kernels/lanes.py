@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -39,14 +39,6 @@ def varying_like(sources: Any, tree: Tree) -> Tree:
 
 def add_all(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
-
-
-def any_in_each(tests: Sequence[Array]) -> list[Array]:
-    """`any` over the first axis of each test. One reduction carries them all, unless XLA may have to partition it."""
-    if jax.sharding.get_abstract_mesh().auto_axes:
-        return [jnp.any(test, axis=0) for test in tests]
-    bits = jnp.bitwise_or.reduce(add_all(test.astype(jnp.int32) << bit for bit, test in enumerate(tests)), axis=0)
-    return [bits & (1 << bit) != 0 for bit in range(len(tests))]
 
 
 def squared_norm(array: Array) -> Array:

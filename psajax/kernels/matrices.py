@@ -4,58 +4,92 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.kernels.hints import computed_once, for_cpu
-from psajax.kernels.lanes import add_all, lanes_first, lanes_last
+from psajax.kernels.lanes import add_all, filled, keep, lanes_first, lanes_last
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
 _UNROLLED_TERMS = 16
 _UNROLLED_CHOLESKY = 4
 _LOOPED_CHOLESKY = 20
+# And up to this size, if the lanes fill a CPU's vectors.
+_FULL_LANES = 8
+_LARGEST_ACROSS_LANES = 64
+_STRIP = 32  # terms of a sum that are spelled out
 
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def _is_one_large(size: int, *matrices: Array) -> bool:
-    """Then the axis of lanes is dropped: with it, XLA would transpose the matrix and not vectorise."""
-    return for_cpu() and size > _UNROLLED_TERMS and all(matrix.shape[-1] == 1 for matrix in matrices)
+def _is_alone(*matrices: Array) -> bool:
+    """Then a CPU drops the axis of lanes: with it, XLA would transpose the matrix and not vectorise."""
+    return for_cpu() and all(matrix.shape[-1] == 1 for matrix in matrices)
+
+
+def _fills_vectors(array: Array) -> bool:
+    return for_cpu() and array.shape[-1] >= _FULL_LANES and len(array) <= _LARGEST_ACROSS_LANES
+
+
+def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
+    """`Σ a b` over an axis, spelled out so that it vectorises over the lanes. Long sums go in strips."""
+    terms = a.shape[axis]
+    strips = -(-terms // _STRIP)
+    width = -(-terms // strips)
+
+    def strip(a: Array, b: Array) -> Array:
+        a, b = computed_once((a, b))
+        return add_all(
+            lax.mul(lax.slice_in_dim(a, k, k + 1, axis=axis), lax.slice_in_dim(b, k, k + 1, axis=axis))
+            for k in range(width)
+        )
+
+    if strips == 1:
+        return strip(a, b).squeeze(axis)
+    a, b = computed_once((a, b))
+
+    def add_strip(k: Array, total: Array) -> Array:
+        start = jnp.minimum(k * width, terms - width)
+        left, right = (lax.dynamic_slice_in_dim(each, start, width, axis) for each in (a, b))
+        if terms % width:  # the last strip overlaps the one before
+            left = keep(start + lax.broadcasted_iota(jnp.int32, left.shape, axis) >= k * width, left, 0)
+        return total + strip(left, right).squeeze(axis)
+
+    shape = jnp.broadcast_shapes(*(each.shape[:axis] + each.shape[axis + 1 :] for each in (a, b)))
+    total: Array = lax.fori_loop(jnp.int32(0), jnp.int32(strips), add_strip, filled(a, shape, 0))
+    return total
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`[i, k, lanes]` times `[k, j, lanes]`."""
-    rows, terms, _ = a.shape
-    if _is_one_large(max(rows, terms), a, b):
+    if _is_alone(a, b):
         return dot(a[..., 0], computed_once(b[..., 0]))[..., None]
-    a, b = computed_once((a, b))
-    if max(rows, terms) <= _UNROLLED_TERMS:
-        return add_all(
-            lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1).reshape(1, *b.shape[1:])
-            for k in range(terms)
-        )
-    return jnp.einsum("ikl,kjl->ijl", a, b, precision=lax.Precision.HIGHEST)
+    if max(a.shape[:2]) <= _UNROLLED_TERMS or _fills_vectors(a):
+        return _sum_of_products(a[:, :, None], b[None], 1)
+    return jnp.einsum("ikl,kjl->ijl", *computed_once((a, b)), precision=lax.Precision.HIGHEST)
 
 
 def gram(a: Array, b: Array) -> Array:
     """`a bᵀ` for two `[n, rows, lanes]` tiles."""
     n, rows, _ = a.shape
-    if _is_one_large(max(n, rows), a, b):
+    if _is_alone(a, b):
         return dot(computed_once(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
-    a, b = computed_once((a, b))
     if n <= _UNROLLED_TERMS < rows and not for_cpu():
         return jnp.sum(a[:, None] * b[None], axis=2)  # one kernel, where a library's product needs three transposes
-    if max(n, rows) <= _UNROLLED_TERMS:
-        return add_all(
-            lax.slice_in_dim(a, k, k + 1, axis=1) * lax.index_in_dim(b, k, 1, keepdims=False)[None] for k in range(rows)
-        )
-    return jnp.einsum("ikl,jkl->ijl", a, b, precision=lax.Precision.HIGHEST)
+    if max(n, rows) <= _UNROLLED_TERMS or _fills_vectors(a):
+        return _sum_of_products(a[:, None], b[None], 2)
+    return jnp.einsum("ikl,jkl->ijl", *computed_once((a, b)), precision=lax.Precision.HIGHEST)
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    """`Σ a b` over the axis before the lanes."""
+    if _is_alone(a, b):
+        return jnp.sum(a[..., 0] * b[..., 0], axis=-1)[..., None]
+    return _sum_of_products(a, b, a.ndim - 2) if _fills_vectors(b) else jnp.sum(a * b, axis=-2)
 
 
 def row_norms(matrix: Array, unit: Array) -> Array:
     """`unit` is about each row's size, without which a tiny row's squares would underflow."""
-    if matrix.ndim == 3 and _is_one_large(len(matrix), matrix):
-        return row_norms(matrix[..., 0], unit[..., 0])[..., None]
     scaled = matrix * computed_once(1 / unit)[:, None]
-    return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
+    return unit * jnp.sqrt(row_dots(scaled, scaled))
 
 
 def solve_lower(lower: Array, right: Array) -> Array:

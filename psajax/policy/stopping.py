@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.kernels.lanes import any_in_each, keep
+from psajax.kernels.hints import any_in_each
+from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
 from psajax.state.params import Params
 from psajax.state.run import State

@@ -21,11 +21,16 @@ from psajax.policy.structure import Structure
 from psajax.state.run import State
 
 _BLOCK_NUMBERS = 2**15
+_FEWEST_LANES = 16  # for runs of up to this many numbers
+_LARGEST_SHARED = 2**13 + 2**11
 
 
 def largest_block(structure: Structure) -> int:
-    candidates = 0 if structure.adapts_population else 2 * structure.dim * structure.max_popsize
-    return power_of_two_below(_BLOCK_NUMBERS / max(structure.matrix_entries + 28, candidates))
+    numbers = structure.matrix_entries + 28
+    if structure.adapts_population:
+        return power_of_two_below(_BLOCK_NUMBERS / numbers)
+    numbers = max(numbers, structure.dim * structure.max_popsize)
+    return power_of_two_below(max(_BLOCK_NUMBERS / numbers, _FEWEST_LANES if numbers <= _LARGEST_SHARED else 1))
 
 
 def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, then: Then) -> Any:
