@@ -2,32 +2,40 @@
 
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 from gpu import study as gpu
 from gpu.hlo import LAUNCH_US, WAIT_US
-from speed import studies
+from speed import sizes, studies
 from speed.contenders import installed
+from speed.first_answer import first_answer
 from speed.timing import Row
 
 from psajax import checks
 from psajax.cli import Parser, output
 
-PARTS = {
+PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
     part.__name__: part
     for part in (
         studies.masking,
         studies.peers,
+        sizes.drawn,
+        sizes.dimensions,
+        sizes.diagonal,
+        sizes.uneven,
         studies.adapting,
         studies.solving,
         studies.scaling,
+        first_answer,
         studies.cold,
         studies.host,
     )
 }
-_NEED_PYCMA = ("solving", "host")
+_NEEDS = dict.fromkeys(("solving", "host", "dimensions", "first_answer"), "cma") | dict.fromkeys(
+    ("drawn", "diagonal"), "evosax"
+)
 GPU_PARTS = {"gpu_pinned": gpu.pinned, "gpu_adapting": gpu.adapting, "gpu_kappa": gpu.kappa_study}
 _MODEL = f"""\
 The gpu parts are a MODEL, not a timing: XLA's estimate for each kernel, plus {LAUNCH_US:g} µs a launch and
@@ -58,6 +66,7 @@ def main() -> None:
         metavar="PART",
         help=f"any of {', '.join(PARTS)} (default: all these), or gpu for {', '.join(GPU_PARTS)}",
     )
+    parser.add_argument("--seed", type=int, default=0, help="of the cells in the part drawn")
     parser.add_argument("--out", default="results/benchmark", metavar="DIR")
     parser.add_argument(
         "--quick", action="store_true", help="tiny batches, to see that it runs; the times mean nothing"
@@ -68,6 +77,7 @@ def main() -> None:
         parts = [checks.one_of("part", part, PARTS | GPU_PARTS) for part in asked] or list(PARTS)
         if GPU_PARTS.keys() & parts and not installed("jax_plugins"):
             raise ValueError('the gpu parts need the compiler for GPUs, though no GPU: pip install ".[cuda]"')
+        checks.whole("--seed", flags.seed, 0)
         folder = output.output_folder(flags.out)
     except ValueError as error:
         parser.error(str(error))
@@ -78,17 +88,18 @@ def main() -> None:
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     jax.config.update("jax_enable_compilation_cache", False)
 
-    output.write_settings(folder, {"parts": parts, "quick": flags.quick})
+    output.write_settings(folder, {"parts": parts, "quick": flags.quick, "seed": flags.seed})
     print(f"JAX {jax.__version__} on {output.device_name()}")
     if GPU_PARTS.keys() & parts:
         print(_MODEL)
     for part in parts:
         study = (PARTS | GPU_PARTS)[part]
         print(f"\n{part}: {study.__doc__}", flush=True)
-        if part in _NEED_PYCMA and not installed("cma"):
+        if not installed(_NEEDS.get(part, "jax")):
             print('skipped: pip install ".[peers]"')
             continue
-        rows = list(study(0.002 if flags.quick else 1))
+        scale = 0.002 if flags.quick else 1
+        rows = list(sizes.drawn(scale, flags.seed) if part == "drawn" else study(scale))
         output.write_csv(folder / f"{part}.csv", rows)
         print(output.table(rows), flush=True)
         if part == "peers":

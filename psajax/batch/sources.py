@@ -75,7 +75,9 @@ class Drawn:
     effects: frozenset[Any] = frozenset()
 
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
-        z, x, stretch, values = jax.tree.map(lambda leaf: leaf.at[rows[:, 0]].get(mode="clip").T[..., None], data.leaves)
+        z, x, stretch, values = jax.tree.map(
+            lambda leaf: leaf.at[rows[:, 0]].get(mode="clip").T[..., None], data.leaves
+        )
         return Tile(z, x, stretch), keep(jnp.isfinite(x).all(axis=0), values, jnp.inf)
 
 

@@ -51,7 +51,7 @@ def covariance_path(
 
 def covariance_change(algorithm: Algorithm, p_c: Array, gamma_c: Array, rank_mu: Any, c: Constants) -> Any:
     """`W C' Wᵀ`, where `C' = C + c1 (pc' pc'ᵀ − γc' C) + cμ (Σ w y yᵀ − C Σ w)`; in the form that `rank_mu` has."""
-    form = LowRank if isinstance(rank_mu, LowRank) else algorithm.form
+    form: Any = LowRank if isinstance(rank_mu, LowRank) else algorithm.form
     weight_sum = 1 - c.negative_sum if algorithm.active else 1
     return (
         (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity(algorithm.dim, p_c.dtype)

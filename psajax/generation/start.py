@@ -19,7 +19,8 @@ from psajax.state.run import State
 
 def usable_deviation(deviation: Any, mean: Any) -> Any:
     """Steps that would be lost in the rounding of the mean become steps in the middle of its digits."""
-    eps, where = float(jnp.finfo(mean.dtype).eps), np.where if isinstance(mean, np.ndarray) else jnp.where
+    eps = float(jnp.finfo(mean.dtype).eps)
+    where: Any = np.where if isinstance(mean, np.ndarray) else jnp.where
     return where(deviation < 16 * eps * abs(mean), eps**0.5 * abs(mean), deviation)
 
 

@@ -104,7 +104,9 @@ def _times_panels(left: Array, v: Array, blocks: Array, w: Array) -> Array:
             columns = lax.dynamic_slice(left, corner, (height, width))
             new = dot(columns, blocks[j]) + dot(later, w[j].T)
             # The columns that fill up the first panel belong to the second, which is done.
-            new = jnp.where((j == 0) & (jnp.arange(width) >= width - spare), lax.dynamic_slice(product, corner, new.shape), new)
+            new = jnp.where(
+                (j == 0) & (jnp.arange(width) >= width - spare), lax.dynamic_slice(product, corner, new.shape), new
+            )
             return lax.dynamic_update_slice(product, new, corner), later + dot(columns, v[j])
 
         product, _ = lax.fori_loop(jnp.int32(0), last + 1, panel, (product, filled(left, (height, rank), 0)))

@@ -57,11 +57,11 @@ def psajax_run(cell: Cell) -> Contender:
     return batched_run(es, cell.runs, GENERATIONS)
 
 
-def evosax_runs(cell: Cell) -> Callable[[Array], Any]:
+def evosax_runs(cell: Cell, algorithm: str = "CMA_ES") -> Callable[[Array], Any]:
     """A function of the keys."""
-    from evosax.algorithms import CMA_ES
+    from evosax import algorithms
 
-    es = CMA_ES(cell.popsize, jnp.zeros(cell.dim))
+    es = getattr(algorithms, algorithm)(cell.popsize, jnp.zeros(cell.dim))
     params = es.default_params.replace(std_init=jnp.asarray(SIGMA))
 
     def generation(state: Any, key: Array) -> tuple[Any, None]:
@@ -75,8 +75,8 @@ def evosax_runs(cell: Cell) -> Callable[[Array], Any]:
     return jax.vmap(run)
 
 
-def evosax_run(cell: Cell) -> Contender:
-    return compiled(evosax_runs(cell), (cell.keys(),), lambda _: cell.evaluations)
+def evosax_run(cell: Cell, algorithm: str = "CMA_ES") -> Contender:
+    return compiled(evosax_runs(cell, algorithm), (cell.keys(),), lambda _: cell.evaluations)
 
 
 def _floor(cell: Cell, normals: Callable[[Array, Array, tuple[int, ...]], Array]) -> Contender:

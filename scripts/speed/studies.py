@@ -21,27 +21,24 @@ from psajax.generation.update import update
 from psajax.policy.structure import checked_structure
 from speed.contenders import CONTENDERS, SIGMA, Cell, batched_run, first_states, installed, numpy_rastrigin
 from speed.timing import (
+    DTYPES,
     Contender,
     Row,
     compiled,
     in_new_process,
     nanoseconds_per_evaluation,
     peak_megabytes,
+    scaled,
     seconds_of,
 )
 
 CELLS = (Cell(2, 6, 4096), Cell(2, 64, 1024), Cell(10, 10, 512), Cell(10, 128, 128), Cell(40, 15, 32))
-DTYPES = ("float64", "float32")
 _REPEATS = 7
-
-
-def _scaled(runs: int, scale: float) -> int:
-    return max(2, round(runs * scale))
 
 
 def masking(scale: float) -> Iterator[Row]:
     """1,024 runs of 2-D Rastrigin for 100 generations, against the full-buffer step on 8 runs."""
-    es, runs, rows = PSACMAES(2), _scaled(1024, scale), []
+    es, runs, rows = PSACMAES(2), scaled(1024, scale), []
 
     def counted(x: Array) -> Array:
         def note(batch: Any) -> Any:
@@ -90,7 +87,7 @@ def peers(scale: float) -> Iterator[Row]:
     """Time per live evaluation at a pinned population. A peer that is not installed is left out."""
     for dtype in DTYPES:
         for cell in CELLS if scale == 1 else CELLS[:1]:
-            cell = cell._replace(runs=_scaled(cell.runs, scale))
+            cell = cell._replace(runs=scaled(cell.runs, scale))
             with jax.enable_x64(dtype == "float64"):
                 contenders = {
                     name: build(cell)
@@ -114,7 +111,7 @@ def adapting(scale: float) -> Iterator[Row]:
     """λ adapting on Rastrigin, against a pinned λ of the same mean. Hardly a run ends in these generations."""
     for dtype in DTYPES:
         for dim, runs, generations in ((2, 1024, 30), (10, 128, 60)):
-            runs = _scaled(runs, scale)
+            runs = scaled(runs, scale)
             with jax.enable_x64(dtype == "float64"):
                 free = batched_run(PSACMAES(dim), runs, generations)
                 mean = round(free.evaluations / int(free.work().generation.sum()))
@@ -152,7 +149,7 @@ def solving(scale: float) -> Iterator[Row]:
         return bool(es.result.fbest <= 1e-8)
 
     for dim, runs, seeds in ((2, 1000, 30), (10, 100, 6)):
-        runs, seeds, start = _scaled(runs, scale), _scaled(seeds, scale), time.perf_counter()
+        runs, seeds, start = scaled(runs, scale), scaled(seeds, scale), time.perf_counter()
         solved = [bipop(dim, seed) for seed in range(1, seeds + 1)]
         theirs = (time.perf_counter() - start) * runs / seeds
         for dtype in DTYPES:
@@ -178,20 +175,20 @@ def scaling(scale: float) -> Iterator[Row]:
     for dtype in DTYPES:
         before = None
         for runs in (10**4, 10**5, 10**6):
-            row = in_new_process(_twenty_generations, _scaled(runs, scale), dtype)
+            row = in_new_process(_twenty_generations, scaled(runs, scale), dtype)
             yield (
-                {"dtype": dtype, "runs": _scaled(runs, scale)}
+                {"dtype": dtype, "runs": scaled(runs, scale)}
                 | row
                 | {"over_a_tenth": before and row["seconds"] / before}
             )
             before = row["seconds"]
 
 
-def _first_and_second_call(dtype: str) -> Row:
+def _first_and_second_call(dim: int, settings: dict[str, Any]) -> Row:
     events: list[str] = []
-    first = seconds_of(lambda: psajax.minimize(rastrigin, np.full(10, 3.0), SIGMA, dtype=dtype))
+    first = seconds_of(lambda: psajax.minimize(rastrigin, np.full(dim, 3.0), SIGMA, **settings))
     jax.monitoring.register_event_duration_secs_listener(lambda event, duration_secs, **_: events.append(event))
-    second = seconds_of(lambda: psajax.minimize(rastrigin, np.full(10, -2.0), SIGMA, seed=1, dtype=dtype))
+    second = seconds_of(lambda: psajax.minimize(rastrigin, np.full(dim, -2.0), SIGMA, seed=1, **settings))
     return {
         "first_seconds": first,
         "second_seconds": second,
@@ -200,9 +197,13 @@ def _first_and_second_call(dtype: str) -> Row:
 
 
 def cold(_scale: float) -> Iterator[Row]:
-    """`minimize` with its defaults on 10-D Rastrigin in a new process, imports apart."""
-    for dtype in DTYPES:
-        yield {"dtype": dtype} | in_new_process(_first_and_second_call, dtype)
+    """`minimize` on Rastrigin in a new process, imports apart: with its defaults, and 20 generations of a batch."""
+    batch = {"method": "psa", "runs": 32, "max_generations": 20}
+    for job, dim, settings in (("one run, 10-D", 10, {}), ("32 runs of psa, 50-D", 50, batch)):
+        for dtype in DTYPES:
+            yield {"job": job, "dtype": dtype} | in_new_process(
+                _first_and_second_call, dim, settings | {"dtype": dtype}
+            )
 
 
 def host(_scale: float) -> Iterator[Row]:

@@ -12,6 +12,11 @@ import jax
 import numpy as np
 
 Row = dict[str, Any]
+DTYPES = ("float64", "float32")
+
+
+def scaled(count: int, scale: float) -> int:
+    return max(2, round(count * scale))
 
 
 class Contender(NamedTuple):

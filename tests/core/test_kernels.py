@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from psajax.core.weights import rank_weights
-from psajax.kernels import draws, lanes, matrices, ranking, segments
+from psajax.kernels import draws, hints, lanes, matrices, ranking, segments
 from psajax.policy.structure import Structure
 from psajax.space import box
 
@@ -36,6 +36,17 @@ def test_every_cholesky_kernel_agrees_with_numpy(x64, n):
     lower, solved = lanes.lanes_first(jax.jit(matrices.cholesky_and_solve)(*lanes.lanes_last((matrix, vector))))
     np.testing.assert_allclose(lower, np.linalg.cholesky(matrix), atol=1e-10)
     np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "rows", "count"), [(3, 5, 1), (40, 7, 1), (20, 9, 3), (5, 100, 8), (35, 67, 8)])
+def test_every_product_of_a_cpu_agrees_with_numpy(x64, n, rows, count):
+    random = np.random.default_rng(n)
+    a, b, c = random.normal(size=(n, n, count)), *random.normal(size=(2, n, rows, count))
+    with hints.compiling_for(cpu=True):
+        found = jax.jit(lambda a, b, c: (matrices.matmul(a, b), matrices.gram(b, c), matrices.row_dots(b, c)))(a, b, c)
+    expected = np.einsum("ikl,kjl->ijl", a, b), np.einsum("ikl,jkl->ijl", b, c), np.sum(b * c, axis=1)
+    for own, numpys in zip(found, expected, strict=True):
+        np.testing.assert_allclose(own, numpys, atol=1e-12)
 
 
 @pytest.mark.parametrize("rows", [7, 100, 3000])

@@ -156,7 +156,7 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch, compiled, keywords, mes
     monkeypatch.setattr(memory, "available_bytes", lambda: 16e9)
     with pytest.raises(MemoryError, match=message):
         minimize(**{"fun": sphere, "x0": [1, 2], "sigma0": 1} | keywords)
-    assert "jit(packed_segment)" not in compiled
+    assert not [name for name in compiled if "segment" in name]
 
 
 @pytest.mark.parametrize(
@@ -197,7 +197,7 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch, compiled, keywords, mes
 def test_bad_input_is_named_before_any_long_work(compiled, keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize(**{"fun": sphere, "x0": [1, 2], "sigma0": 1} | keywords)
-    assert "jit(packed_segment)" not in compiled
+    assert not [name for name in compiled if "segment" in name]
 
 
 @pytest.mark.parametrize(

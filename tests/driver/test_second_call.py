@@ -31,11 +31,19 @@ def test_other_objects_in_args_are_read_again_and_old_programs_are_let_go(monkey
     monkeypatch.setattr(
         tracing.Program, "__init__", lambda self, *a: programs.append(weakref.ref(self)) or create(self, *a)
     )
-    for first, second in ((1.0, 0), (5.0, 2)):
-        result = solve(lambda x, config, more: (x[0] - config.centre - max(more)) ** 2, args=(Config(first), {second}))
-        assert result.x == pytest.approx(first + second, abs=1e-4)
+    for centre, power in ((1.0, 2), (5.0, 4)):
+        result = solve(lambda x, config, more: (x[0] - config.centre) ** max(more), args=(Config(centre), {power}))
+        assert result.x == pytest.approx(centre, abs=1e-4)
     gc.collect()
     assert [program() is None for program in programs] == [True, False]
+
+
+def test_a_new_float_in_a_closure_is_data_and_nothing_compiles(compiled):
+    for centre, floor in ((1.0, 0.5), (0.0, -2.0), (-3.5, 0.0)):
+        compiled.clear()
+        result = solve(lambda x, c=centre, floor=floor: jnp.where(x[0] > c + 9, 99, abs(x[0] - c) / (c + 4) + floor))
+        assert (result.x[0], result.fun) == pytest.approx((centre, floor), abs=1e-4)
+        assert centre == 1 or compiled == []
 
 
 def test_a_refilled_array_is_read_again_and_nothing_compiles(compiled):

@@ -47,7 +47,9 @@ def select_on_ladder(
     then: Then,
 ) -> Any:
     def on_rung(rung: Rung, sampler: Sampler, run: Array) -> Selection:
-        return select(structure, functools.partial(evaluator.tile, structure, data, sampler, run), sampler.popsize, rung)
+        return select(
+            structure, functools.partial(evaluator.tile, structure, data, sampler, run), sampler.popsize, rung
+        )
 
     sampler = sampler_of(structure, state)
     if ladder[0].lanes < len(run):

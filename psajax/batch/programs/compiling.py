@@ -31,7 +31,7 @@ def _recent(function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def compiler_options(device: Any, small_job: bool, has_fft: bool = False) -> dict[str, Any]:
+def compiler_options(device: Any, small_job: bool, has_fft: bool = False, fills_cores: bool = False) -> dict[str, Any]:
     """For a CPU, those that this XLA knows."""
     if device.platform != "cpu":
         return {}
@@ -43,6 +43,9 @@ def compiler_options(device: Any, small_job: bool, has_fft: bool = False) -> dic
     if has_fft:
         # A threaded FFT waits for the pool that it runs in, and several at once hang.
         wanted["xla_cpu_multi_thread_eigen"] = False
+    if fills_cores:
+        # Every core has a block of its own, so a kernel that is split over them only waits.
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     nothing = jax.jit(lambda x: x).lower(jax.device_put(0, device))
     known = {}
     for name, value in wanted.items():

@@ -3,7 +3,15 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+# Elsewhere the compiler may need to know a number, as it does an exponent.
+_TAKE_ANY_NUMBER = frozenset(
+    {"add", "sub", "mul", "div", "rem", "neg", "max", "min", "clamp", "lt", "le", "gt", "ge", "select_n", "jit"}
+    | {"convert_element_type", "broadcast_in_dim", "exp", "log", "sqrt", "sin", "cos", "tanh"}
+)
+_MOST_HOISTED = 32  # each is an argument of every call
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -70,6 +78,26 @@ def rewritten(
         return done[id(old)]
 
     return on_jaxpr(jaxpr)
+
+
+def hoisted(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """The body and its constants, to which the floats in its own arithmetic are added: they may then change freely."""
+    body, constants = parts(jaxpr)
+    names = list(body.constvars)
+
+    def on_atom(atom: Any) -> Any:
+        is_float = isinstance(atom, Literal) and atom.aval.shape == () and atom.aval.dtype in (np.float32, np.float64)  # type: ignore[attr-defined]
+        if not is_float or len(names) == len(body.constvars) + _MOST_HOISTED:
+            return atom
+        names.append(Var(atom.aval))
+        constants.append(np.array(atom.val, atom.aval.dtype))
+        return names[-1]
+
+    steps = [
+        each.replace(invars=list(map(on_atom, each.invars))) if each.primitive.name in _TAKE_ANY_NUMBER else each
+        for each in body.eqns
+    ]
+    return body.replace(constvars=names, eqns=steps), constants
 
 
 def _same(these: Any, those: Any) -> bool:

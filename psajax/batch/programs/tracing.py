@@ -2,7 +2,7 @@
 
 `jax.jit` knows a function by its identity: a new lambda compiles again, and a changed global goes unnoticed.
 Compiling the step takes seconds and stale data give wrong answers, so a function is traced on every call and the
-program decides. The arrays that it closes over become arguments, which an outer `vmap` may batch.
+program decides. The arrays and floats that it closes over become arguments, which an outer `vmap` may batch.
 """
 
 import dataclasses
@@ -82,8 +82,8 @@ def _traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[An
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, tuple[Array, ...]]:
     """The program, and the constants to call it with."""
     jaxpr, results = _traced(function, examples)
-    body, constants = jaxprs.parts(jaxpr)
-    return Program(body.replace(constvars=body.constvars), results), tuple(constants)
+    body, constants = jaxprs.hoisted(jaxpr)
+    return Program(body, results), tuple(constants)
 
 
 def freeze(function: Callable[..., Any], *examples: Any) -> Program:

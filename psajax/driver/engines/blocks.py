@@ -97,7 +97,9 @@ class Blocks:
         own = [None if leaf is None else jax.device_put(leaf, self._place(number)) for leaf in own]
         shared = self._shared[number % len(self._places)]
         leaves: Any = tuple(s if o is None else o for s, o in zip(shared, own, strict=True))
-        return Block(self._place(number), slots, standing, state, params, Data(leaves, tuple(o is not None for o in own)))
+        return Block(
+            self._place(number), slots, standing, state, params, Data(leaves, tuple(o is not None for o in own))
+        )
 
     def _in_place(self, slots: NDArray[Any], first: FirstStates, params: Params) -> Iterator[Block]:
         for number, own in enumerate(slots):
@@ -136,7 +138,7 @@ class Blocks:
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), state)  # type: ignore[no-any-return]
 
     def close_ranks(self, max_generations: int, threads: int) -> int:
-        """Move the live runs into fewer blocks, as many for each thread. Returns the generation at which they next wait.
+        """Move the live runs into fewer blocks, as many for each thread. Returns the generation where they next wait.
 
         Those generations are fixed, and only who was alive there decides. So neither the clock nor a checkpoint changes
         a run's lane, on which the rounding of the caller's function may depend.

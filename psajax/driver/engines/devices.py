@@ -56,7 +56,7 @@ def segment(
 ) -> tuple[State, Array, Any]:
     """`limits` are this call's generations and evaluations, and the run's last generation.
 
-    Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history's pages.
+    Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history.
     """
     generations, allowance, max_generations = limits
     with plan.tracing():
@@ -132,7 +132,8 @@ class DeviceEngine:
 
         page = history.page_numbers(structure, lanes, plan.for_cpu)
         self._pages = 0 if record is None else history.pages_per_call(page)
-        options = compiler_options(devices[0], small or lanes < _FEW_LANES, "fft" in operations)
+        fills_cores = self._threads >= workers.cores()
+        options = compiler_options(devices[0], small or lanes < _FEW_LANES, "fft" in operations, fills_cores)
         # A call that fails takes a donated state with it, and the caller's Python may well raise.
         self._donates = not plan.for_cpu and not calls_python
 
@@ -141,9 +142,9 @@ class DeviceEngine:
         memory.require_on_device(devices[0], structure, -(-own // len(devices)) * lanes, self._pages * page, itemsize)
         slots = np.arange(own * lanes) + (own * lanes * jax.process_index() if self._processes > 1 else 0)
         together = None
-        if plan.for_cpu:
+        if plan.for_cpu and own > self._threads:  # for fewer, unpacking costs more compiling than it saves
             fit = max(_NUMBERS_MADE_AT_ONCE // (lanes * memory.state_numbers(structure)), 1)
-            together = 1 if own <= self._threads or len(devices) > 1 else min(fit, _MOST_MADE_AT_ONCE)
+            together = 1 if len(devices) > 1 else min(fit, _MOST_MADE_AT_ONCE)
         self._blocks = Blocks(slots.reshape(own, lanes), devices, self._mesh, first, params, data, together)
 
         static = (plan, structure, objective, record, self._pages)

@@ -1,0 +1,50 @@
+"""Whole processes, from their start to the answer."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+
+from speed.timing import Contender, Row, nanoseconds_per_evaluation
+
+_PROBLEM = """
+import numpy as np
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+"""
+_PYCMA = """
+import cma
+_, es = cma.fmin2(rosenbrock, np.zeros(8), 0.5, {"ftarget": 1e-8, "seed": 1, "verbose": -9})
+assert es.result.fbest <= 1e-8
+"""
+_PSAJAX = """
+import psajax
+assert psajax.minimize(rosenbrock, np.zeros(8), 0.5, target=1e-8, jit={}).success
+"""
+
+
+def _process(code: str, **variables: str) -> Contender:
+    def work() -> None:
+        subprocess.run([sys.executable, "-c", _PROBLEM + code], env=os.environ | variables, check=True)
+
+    work()  # fills the system's caches, and JAX's if it is on
+    return Contender(work, 1)
+
+
+def first_answer(scale: float) -> Iterator[Row]:
+    """A new process solves 8-D Rosenbrock to 1e-8, with and without JAX's persistent cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_ENABLE_COMPILATION_CACHE": "true",
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        contenders = {"pycma": _process(_PYCMA), "only import jax": _process("import jax")}
+        for jit in (True, False):
+            contenders[f"jit={jit}"] = _process(_PSAJAX.format(jit))
+            contenders[f"jit={jit}, cached"] = _process(_PSAJAX.format(jit), **cache)
+        times = nanoseconds_per_evaluation(contenders, 3 if scale == 1 else 1)
+    for name, own in times.items():
+        yield {"process": name, "seconds": own / 1e9, "time_over_pycma": own / times["pycma"]}

@@ -1,0 +1,110 @@
+"""Studies across sizes: drawn cells, high dimensions and uneven batches. `scale` below 1 is for a smoke test."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import psajax
+from psajax import PSACMAES
+from psajax.core.constants import default_popsize
+from psajax.functions import rastrigin, sphere
+from speed.contenders import GENERATIONS, SIGMA, START, Cell, batched_run, evosax_run, psajax_run
+from speed.timing import DTYPES, Contender, Row, nanoseconds_per_evaluation, scaled
+
+_CELLS = 10
+_NUMBERS_A_GENERATION = 2**17  # about as many as in the fixed cells
+_REPEATS = 5
+_LONG_GENERATIONS = 100  # enough for pycma's lazy decomposition to come round at n = 2,000
+
+
+def _through_minimize(fun: Any, dim: int, method: str, **settings: Any) -> Contender:
+    """A whole call, from its arguments to its result, once it is compiled."""
+
+    def work() -> Any:
+        return psajax.minimize(fun, np.full(dim, START), SIGMA, method, progress=False, **settings)
+
+    return Contender(work, int(np.sum(work().nfev)))
+
+
+def drawn_cells(seed: int, count: int) -> Iterator[Cell]:
+    """Log-uniform: n from 2 to 50, one in each of `count` equal parts of that range, and λ from λdef to 200."""
+    random = np.random.default_rng(seed)
+    for part in range(count):
+        dim = round(2 * 25 ** ((part + random.uniform()) / count))
+        popsize = round(math.exp(random.uniform(math.log(default_popsize(dim)), math.log(200))))
+        yield Cell(dim, popsize, int(np.clip(_NUMBERS_A_GENERATION // (dim * popsize), 32, 4096)))
+
+
+def drawn(scale: float, seed: int = 0) -> Iterator[Row]:
+    """Speed over evosax in cells drawn from a seed, through `minimize` and under a plain `vmap`."""
+    for dtype in DTYPES:
+        speeds = []
+        for cell in drawn_cells(seed, _CELLS if scale == 1 else 1):
+            cell = cell._replace(runs=scaled(cell.runs, scale))
+            settings = {"runs": cell.runs, "popsize": cell.popsize, "active": True, "max_generations": GENERATIONS}
+            with jax.enable_x64(dtype == "float64"):
+                contenders = {
+                    "minimize": _through_minimize(rastrigin, cell.dim, "cma", **settings),
+                    "vmap": psajax_run(cell),
+                    "evosax": evosax_run(cell),
+                }
+                times = nanoseconds_per_evaluation(contenders, _REPEATS)
+            speeds.append({f"{way}_speed": times["evosax"] / times[way] for way in ("minimize", "vmap")})
+            yield {"dtype": dtype, "cell": str(tuple(cell)), "evosax_ns": times["evosax"]} | speeds[-1]
+        means = {way: float(np.exp(np.mean([np.log(each[way]) for each in speeds]))) for way in speeds[0]}
+        yield {"dtype": dtype, "cell": "geometric mean", "evosax_ns": None} | means
+
+
+def _pycma_on_a_sphere(dim: int, generations: int) -> None:
+    import cma
+
+    es = cma.CMAEvolutionStrategy(np.full(dim, START), SIGMA, {"seed": 1, "verbose": -9})
+    for _ in range(generations):
+        x = es.ask()
+        es.tell(x, np.sum(np.square(x), axis=1))
+
+
+def dimensions(scale: float) -> Iterator[Row]:
+    """One run with a full covariance, 100 generations on a sphere: speed over pycma, which computes in float64."""
+    generations = scaled(_LONG_GENERATIONS, scale)
+    for dim in (100, 250, 800, 2000) if scale == 1 else (130,):
+        theirs = functools.partial(_pycma_on_a_sphere, dim, generations)
+        contenders = {"pycma": Contender(theirs, generations * default_popsize(dim))}
+        for dtype in DTYPES:
+            for method in ("cma", "auto"):
+                settings = {"max_generations": generations, "dtype": dtype}
+                contenders[f"{method}_{dtype}"] = _through_minimize(sphere, dim, method, **settings)
+        times = nanoseconds_per_evaluation(contenders, 3)
+        peer = times.pop("pycma")
+        yield {"dim": dim, "pycma_us_per_evaluation": peer / 1e3} | {name: peer / own for name, own in times.items()}
+
+
+def diagonal(scale: float) -> Iterator[Row]:
+    """One run in the diagonal mode against evosax's separable CMA-ES, both under a plain `jit`."""
+    for dtype in DTYPES:
+        for dim in (scaled(10**4, scale), scaled(10**5, scale)):
+            popsize = default_popsize(dim)
+            with jax.enable_x64(dtype == "float64"):
+                contenders = {
+                    "psajax": batched_run(PSACMAES(dim, popsize, "diagonal"), 1, GENERATIONS),
+                    "evosax": evosax_run(Cell(dim, popsize, 1), "Sep_CMA_ES"),
+                }
+                times = nanoseconds_per_evaluation(contenders, _REPEATS)
+            speed = {"us_per_evaluation": times["psajax"] / 1e3, "speed": times["evosax"] / times["psajax"]}
+            memory = {f"{name}_MB": each.megabytes for name, each in contenders.items()}
+            yield {"dtype": dtype, "dim": dim} | speed | memory
+
+
+def uneven(scale: float) -> Iterator[Row]:
+    """4,000 runs of 4-D Rastrigin that end at 1e-8, against the same runs all going on for their mean length."""
+    for dtype in DTYPES:
+        search = functools.partial(_through_minimize, rastrigin, 4, "auto", runs=scaled(4000, scale), dtype=dtype)
+        ending = search(target=1e-8)
+        lengths = ending.work().nit
+        times = nanoseconds_per_evaluation({"uneven": ending, "full": search(max_generations=int(lengths.mean()))}, 3)
+        labels = {"dtype": dtype, "mean_generations": lengths.mean(), "most_generations": lengths.max()}
+        yield labels | {f"{name}_ns": own for name, own in times.items()} | {"ratio": times["uneven"] / times["full"]}

@@ -1,0 +1,43 @@
+"""The O(λn²) update gives what the dense one gives."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import psajax
+from psajax.batch.plans import ladder
+from psajax.kernels import lanes, low_rank
+from psajax.policy.structure import checked_structure
+
+
+@pytest.mark.parametrize(("n", "rank"), [(5, 2), (64, 9), (129, 20), (300, 70)])
+def test_the_factor_and_the_solution_agree_with_numpy(x64, n, rank):
+    random = np.random.default_rng(n)
+    left = np.tril(random.normal(size=(2, n, n))) * np.geomspace(1, 1e-12, n)  # ill-conditioned
+    weights, vectors = random.uniform(-0.5 / rank, 1, (2, rank)) / n, random.normal(size=(2, n, rank))
+    diagonal, vector = np.array([0.9, 1.3]), random.normal(size=(2, n))
+    arguments = lanes.lanes_last((left, low_rank.LowRank(diagonal, weights, vectors), vector))
+    product, solved = lanes.lanes_first(jax.jit(low_rank.times_cholesky)(*arguments))
+
+    matrix = diagonal[:, None, None] * np.eye(n) + (weights[:, None] * vectors) @ vectors.mT
+    lower = np.linalg.cholesky(matrix)
+    np.testing.assert_allclose(lanes.lanes_first(low_rank.dense(arguments[1])), matrix, atol=1e-12)
+    np.testing.assert_allclose(product, left @ lower, rtol=1e-7)
+    np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-11)
+
+
+def test_psa_makes_the_same_run_through_every_rung_as_with_dense_updates(force, x64):
+    def search(**keywords):
+        call = {"popsize": 8, "max_popsize": 99, "alpha": 4, "active": True, "inject": np.ones(130), "bounds": (-9, 9)}
+        call |= {"max_generations": 16, "history": True} | keywords
+        return psajax.minimize(lambda x: (x**2).sum(), np.full(130, 3.0), 2, "psa", **call)
+
+    results = [search(), search(jit=False, max_popsize=40), None, None]
+    force("accelerator")
+    results[2:] = search(), search(max_popsize=40)
+    rungs = ladder.rungs(checked_structure(130, 99, min_popsize=8), 1)
+    assert [rung.low_rank for rung in rungs] == [True, True, False]
+    assert set(np.searchsorted([rung.capacity for rung in rungs], results[0].history["popsize"])) == {0, 1, 2}
+    states = [result._state for result in results]
+    chex.assert_trees_all_close(states[:2], states[2:], rtol=1e-7, atol=1e-10)
