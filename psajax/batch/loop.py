@@ -87,7 +87,7 @@ def _by_block(
         padding = [(0, blocks * lanes - runs)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode="edge").reshape(blocks, lanes, *leaf.shape[1:])
 
-    if blocks == 1:
+    if lanes == runs:
         return on_block(batch)
     results = lax.map(on_block, jax.tree.map(split, batch))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * lanes, *leaf.shape[2:])[:runs], results)

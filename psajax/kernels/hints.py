@@ -11,6 +11,7 @@ from jax import Array, lax
 from psajax.kernels.lanes import Tree, add_all, choose
 
 _BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
+VECTOR_LANES = 8  # a CPU is fastest on a multiple of this many
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
 
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.kernels.lanes import filled, lanes_first, lanes_last
-from psajax.kernels.matrices import dot, gram
+from psajax.kernels.matrices import dot, gram, solve_lower
 
-_PANEL = 64  # columns at a time
-_BAND = 128  # rows
+_PANEL = 48  # columns at a time
+_SOLVED_TOGETHER = 21  # OpenBLAS gives a larger system to its threads, which take longer to wake than to solve it
+_BAND = 256  # rows
 
 
 @jax.tree_util.register_dataclass
@@ -64,50 +65,53 @@ def times_cholesky(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, 
     return lanes_last(result)
 
 
+def _solve_lower(lower: Array, right: Array) -> Array:
+    rows, columns = right.shape
+    groups = -(-columns // _SOLVED_TOGETHER)
+    right = jnp.pad(right, ((0, 0), (0, -columns % groups))).reshape(rows, -1, groups)
+    return solve_lower(jnp.repeat(lower[..., None], groups, axis=2), right).reshape(rows, -1)[:, :columns]
+
+
 def _one_lane(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array]:
     (n, rank), width = matrix.vectors.shape, min(_PANEL, len(left))
-    # The first panel is the narrow one. It is filled up with columns of the identity, which change nothing.
-    narrow = (n - 1) % width + 1
+    # The last panel is the narrow one. Columns of the identity fill it up on the left; the panel before overwrites them.
+    whole, spare = (n - 1) // width * width, -n % width
 
     def panels(rows: Array, fill: float = 0) -> Array:
-        filling = filled(rows, (width - narrow, *rows.shape[1:]), fill)
-        return jnp.concatenate([rows[:narrow], filling, rows[narrow:]]).reshape(-1, width, *rows.shape[1:])
+        filling = filled(rows, (spare, *rows.shape[1:]), fill)
+        return jnp.concatenate([rows[:whole], filling, rows[whole:]]).reshape(-1, width, *rows.shape[1:])
 
     def eliminate(carry: tuple[Array, Array], panel: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
         (s, solved), (v, diagonal, right) = carry, panel
         vs = dot(v, s)
         block = lax.linalg.cholesky(jnp.diag(diagonal) + dot(vs, v.T), symmetrize_input=False)
         both = jnp.concatenate([vs, (right - dot(v, solved))[:, None]], axis=1)
-        both = lax.linalg.triangular_solve(block, both, left_side=True, lower=True)
+        both = _solve_lower(block, both)
         w, part = both[:, :rank], both[:, rank]
         return (s - dot(w.T, w), solved + dot(part, w)), (block, w, part)
 
     v = panels(matrix.vectors)
     inputs = (v, panels(jnp.broadcast_to(matrix.diagonal, n), 1), panels(vector))
     blocks, w, parts = lax.scan(eliminate, (jnp.diag(matrix.weights), jnp.zeros_like(matrix.weights)), inputs)[1]
-    return _times_panels(left, v, blocks, w), jnp.concatenate([parts[0, :narrow], parts[1:].ravel()])
+    return _times_panels(left, v, blocks, w), jnp.concatenate([parts[:-1].ravel(), parts[-1, spare:]])
 
 
 def _times_panels(left: Array, v: Array, blocks: Array, w: Array) -> Array:
     """A band of rows at a time, which stays in the cache and ends at the diagonal."""
-    n, (panels, width, rank) = len(left), v.shape
-    bands, spare = -(-n // _BAND), panels * width - n
-    height = -(-n // bands)
+    n, (_, width, rank) = len(left), v.shape
+    bands = -(-n // _BAND)
+    height, blocks_and_v, w_transposed = -(-n // bands), jnp.concatenate([blocks, v], axis=2), w.mT
 
     def band(number: Array, product: Array) -> Array:
         top = jnp.minimum(number * height, n - height)
-        last = (top + height - 1 + spare) // width
+        last = (top + height - 1) // width
 
         def panel(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (product, later), j = carry, last - step
-            corner = (top, jnp.maximum(j * width - spare, 0))
-            columns = lax.dynamic_slice(left, corner, (height, width))
-            new = dot(columns, blocks[j]) + dot(later, w[j].T)
-            # The columns that fill up the first panel belong to the second, which is done.
-            new = jnp.where(
-                (j == 0) & (jnp.arange(width) >= width - spare), lax.dynamic_slice(product, corner, new.shape), new
-            )
-            return lax.dynamic_update_slice(product, new, corner), later + dot(columns, v[j])
+            corner = (top, jnp.minimum(j * width, n - width))
+            own = dot(lax.dynamic_slice(left, corner, (height, width)), blocks_and_v[j])
+            new = own[:, :width] + dot(later, w_transposed[j])
+            return lax.dynamic_update_slice(product, new, corner), later + own[:, width:]
 
         product, _ = lax.fori_loop(jnp.int32(0), last + 1, panel, (product, filled(left, (height, rank), 0)))
         return product

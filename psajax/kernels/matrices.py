@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.hints import computed_once, for_cpu
+from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu
 from psajax.kernels.lanes import add_all, filled, keep, lanes_first, lanes_last
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
@@ -11,7 +11,6 @@ _UNROLLED_TERMS = 16
 _UNROLLED_CHOLESKY = 4
 _LOOPED_CHOLESKY = 20
 # And up to this size, if the lanes fill a CPU's vectors.
-_FULL_LANES = 8
 _LARGEST_ACROSS_LANES = 64
 _STRIP = 32  # terms of a sum that are spelled out
 
@@ -26,7 +25,7 @@ def _is_alone(*matrices: Array) -> bool:
 
 
 def _fills_vectors(array: Array) -> bool:
-    return for_cpu() and array.shape[-1] >= _FULL_LANES and len(array) <= _LARGEST_ACROSS_LANES
+    return for_cpu() and array.shape[-1] >= VECTOR_LANES and len(array) <= _LARGEST_ACROSS_LANES
 
 
 def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
@@ -88,6 +87,9 @@ def row_dots(a: Array, b: Array) -> Array:
 
 def row_norms(matrix: Array, unit: Array) -> Array:
     """`unit` is about each row's size, without which a tiny row's squares would underflow."""
+    if _is_alone(matrix):
+        scaled = matrix[..., 0] * computed_once(1 / unit)
+        return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1, keepdims=True))
     scaled = matrix * computed_once(1 / unit)[:, None]
     return unit * jnp.sqrt(row_dots(scaled, scaled))
 

@@ -34,8 +34,8 @@ def schedules() -> dict[str, tuple[int, ...]]:
     named = {}
     for name, steps in (("1+…+g", np.cumsum(g)), ("g", g)):
         total = np.cumsum(steps)
-        named[f"up by {name}"] = tuple(_SMALLEST + total)
-        named[f"down by {name}"] = tuple(_SMALLEST + total[-1] - total)
+        named[f"up by {name}"] = tuple((_SMALLEST + total).tolist())
+        named[f"down by {name}"] = tuple((_SMALLEST + total[-1] - total).tolist())
     return named
 
 

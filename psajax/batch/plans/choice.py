@@ -41,8 +41,11 @@ class Plan:
         return update(structure, state, functools.partial(self.select, structure, evaluator, state, data, run), params)
 
     def block_lanes(self, structure: Structure, runs: int) -> int:
-        """Equal blocks, as few as fit."""
-        return -(-runs // -(-runs // self.largest_block(structure)))
+        """Equal blocks, as few as fit. With a pinned population a CPU gains by filling its vectors."""
+        lanes = -(-runs // -(-runs // self.largest_block(structure)))
+        if self.for_cpu and not structure.adapts_population and 2 * lanes > hints.VECTOR_LANES:
+            lanes += -lanes % hints.VECTOR_LANES
+        return lanes
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:

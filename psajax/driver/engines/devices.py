@@ -152,6 +152,8 @@ class DeviceEngine:
             self._call = compiled(segment, *static, options=options, donate=(0,) * self._donates)
         else:
             self._call = compiled(packed_segment, self._blocks.layouts, *static, options=options)
+        # In rounds. A CPU's call gets new memory for the state, so a large one should be rare.
+        self._shortest_call = np.clip(plan.for_cpu * lanes * memory.state_numbers(structure) / 2**21, 1 / 8, 8)
         self._pace = (1.0, 1.0)  # the generations and the evaluations that a call may take
         self._pool: ThreadPoolExecutor | None = None
 
@@ -171,7 +173,7 @@ class DeviceEngine:
         with jax.enable_x64(self._x64):
             last = self._blocks.close_ranks(self._max_generations, self._threads)
         active = [block for block in self._blocks if block.standing.active(last).any()]
-        seconds = max(ROUND_SECONDS * min(1, self._threads / max(len(active), 1)), ROUND_SECONDS / 8)
+        seconds = ROUND_SECONDS * max(min(1, self._threads / max(len(active), 1)), self._shortest_call)
 
         def paced(block: Block) -> None:
             start, (generations, allowance) = time.monotonic(), self._pace
