@@ -124,7 +124,7 @@ class Diagonal(Cholesky):
         return y / factor[:, None]
 
     def outer(self, vectors: Array, weights: Array | None = None) -> Array:
-        return matrices.row_dots(vectors if weights is None else weights * vectors, vectors)
+        return jnp.sum(vectors**2, axis=1) if weights is None else matrices.weighted_sum(weights, vectors**2)
 
     def update(self, factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
         root = jnp.sqrt(change)

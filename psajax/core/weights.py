@@ -12,7 +12,7 @@ from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants
 from psajax.kernels.lanes import add_all
 from psajax.kernels.low_rank import LowRank
-from psajax.kernels.matrices import row_dots
+from psajax.kernels.matrices import weighted_sum
 
 
 class Moments(NamedTuple):
@@ -65,6 +65,6 @@ def active_weights(positive: Array, negative: Array, z: Array) -> Array:
 def moments(
     algorithm: Algorithm, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, low_rank: bool
 ) -> Moments:
-    shift = None if stretch is None else row_dots((weights * stretch)[None], z)
+    shift = None if stretch is None else weighted_sum(weights * stretch, z)
     second = LowRank.outer(z, cov_weights) if low_rank else algorithm.form.outer(z, cov_weights)
-    return Moments(row_dots(weights[None], z), second, shift)
+    return Moments(weighted_sum(weights, z), second, shift)

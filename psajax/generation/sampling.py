@@ -74,8 +74,7 @@ def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
         position = row.astype(jnp.uint32) * n + coordinate
         z = draws.normal(sampler.key, stream, sampler.generation, position, sampler.mean.dtype)
         if sampler.mirrored is not None:
-            z = jnp.where(row == rows, z, -z)
-        z = computed_once(z)
+            z = computed_once(jnp.where(row == rows, z, -z))
         return z, sampler.mean[:, None] + sampler.sigma * structure.form.colour(sampler.factor, z)
 
     drawing = Drawing(draw, functools.partial(_whiten, structure, sampler), rows < sampler.popsize)

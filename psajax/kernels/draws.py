@@ -83,14 +83,14 @@ def normal(key: Array, stream: int | Array, generation: Array, position: Array, 
     """
     bits = _words(key, stream, generation, position)[0]
     if for_cpu() and bits.shape[-1] % VECTOR_LANES:  # only the last axis is vectorised
-        return computed_once(_from_bits(bits.ravel(), dtype)).reshape(bits.shape)
+        return _from_bits(bits.ravel(), dtype).reshape(bits.shape)
     return _from_bits(bits, dtype)
 
 
 def _from_bits(bits: Array, dtype: Any) -> Array:
     bits = computed_once(bits)
     odd = ((bits >> np.uint32(7)) | np.uint32(1)).astype(jnp.int32) - np.int32(2**24)
-    return normal_quantile(odd.astype(jnp.float32) * np.float32(2**-24)).astype(dtype)
+    return computed_once(normal_quantile(odd.astype(jnp.float32) * np.float32(2**-24)).astype(dtype))
 
 
 def normal_quantile(u: Array) -> Array:

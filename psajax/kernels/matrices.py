@@ -79,10 +79,15 @@ def gram(a: Array, b: Array) -> Array:
 
 
 def row_dots(a: Array, b: Array) -> Array:
-    """`Σ a b` over the axis before the lanes."""
-    if _is_alone(a, b):
-        return jnp.sum(a[..., 0] * b[..., 0], axis=-1)[..., None]
-    return _sum_of_products(a, b, a.ndim - 2) if _fills_vectors(b) else jnp.sum(a * b, axis=-2)
+    """`Σ a b` over the rows of two tiles."""
+    return _sum_of_products(a, b, 1) if _fills_vectors(b) else jnp.sum(a * b, axis=1)
+
+
+def weighted_sum(weights: Array, tile: Array) -> Array:
+    """Over the rows."""
+    if _is_alone(weights, tile):
+        return dot(tile[..., 0], weights[:, 0])[:, None]
+    return row_dots(weights[None], tile)
 
 
 def row_norms(matrix: Array, unit: Array) -> Array:

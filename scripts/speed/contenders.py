@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from psajax import PSACMAES, Params, State
 from psajax.functions import rastrigin
 from psajax.kernels import draws
-from psajax.kernels.hints import compiling_for, computed_once
+from psajax.kernels.hints import compiling_for
 from speed.timing import Contender, compiled
 
 GENERATIONS = 20
@@ -100,7 +100,7 @@ def floor(cell: Cell) -> Contender:
     def normals(key: Array, number: Array, shape: tuple[int, ...]) -> Array:
         position = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
         with compiling_for(cpu=jax.default_backend() == "cpu"):
-            return computed_once(draws.normal(draws.key_words(key), 0, number, position, jnp.result_type(float)))
+            return draws.normal(draws.key_words(key), 0, number, position, jnp.result_type(float))
 
     return _floor(cell, normals)
 

@@ -42,9 +42,19 @@ def test_every_cholesky_kernel_agrees_with_numpy(x64, n):
 def test_every_product_of_a_cpu_agrees_with_numpy(x64, n, rows, count):
     random = np.random.default_rng(n)
     a, b, c = random.normal(size=(n, n, count)), *random.normal(size=(2, n, rows, count))
+
+    def products(a, b, c):
+        return (
+            matrices.matmul(a, b),
+            matrices.gram(b, c),
+            matrices.weighted_sum(c[0], b),
+            matrices.row_norms(a, b[:, 0] ** 2),
+        )
+
     with hints.compiling_for(cpu=True):
-        found = jax.jit(lambda a, b, c: (matrices.matmul(a, b), matrices.gram(b, c), matrices.row_dots(b, c)))(a, b, c)
-    expected = np.einsum("ikl,kjl->ijl", a, b), np.einsum("ikl,jkl->ijl", b, c), np.sum(b * c, axis=1)
+        found = jax.jit(products)(a, b, c)
+    expected = [np.einsum("ikl,kjl->ijl", a, b), np.einsum("ikl,jkl->ijl", b, c), np.sum(b * c[0], axis=1)]
+    expected.append(np.linalg.norm(a, axis=1))
     for own, numpys in zip(found, expected, strict=True):
         np.testing.assert_allclose(own, numpys, atol=1e-12)
 
