@@ -74,7 +74,7 @@ def _solve_lower(lower: Array, right: Array) -> Array:
 
 def _one_lane(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array]:
     (n, rank), width = matrix.vectors.shape, min(_PANEL, len(left))
-    # The last panel is the narrow one. Columns of the identity fill it up on the left; the panel before overwrites them.
+    # The last panel is the narrow one. Columns of the identity fill it up on the left; the one before overwrites them.
     whole, spare = (n - 1) // width * width, -n % width
 
     def panels(rows: Array, fill: float = 0) -> Array:

@@ -53,14 +53,12 @@ def masking(scale: float) -> Iterator[Row]:
         state, params = loop.prepared(states, Params.original(alpha=np.full(len(states.status), 1.4)))
         structure = checked_structure(es.dim)
         rungs = (ladder.Rung(es.max_popsize, es.max_popsize, len(states.status)),)
-        objective, run = (
-            traced_objective(rastrigin, states.best_x[0], None)[0],
-            jnp.arange(len(states.status), dtype=jnp.int32),
-        )
+        objective, constants = traced_objective(rastrigin, states.best_x[0], None)
+        data, run = Data(constants, (False,) * len(constants)), jnp.arange(len(states.status), dtype=jnp.int32)
 
         def step(_: Array, state: State) -> State:
             with plan_for(jax.default_backend()).tracing():
-                select = functools.partial(cpu.select_on_ladder, structure, objective, rungs, state, Data(), run)
+                select = functools.partial(cpu.select_on_ladder, structure, objective, rungs, state, data, run)
                 return update(structure, state, select, params)[0]
 
         last: State = jax.lax.fori_loop(0, 100, step, state)

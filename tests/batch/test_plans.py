@@ -73,7 +73,7 @@ def test_the_papers_redraws_are_the_same(force, monkeypatch):
         return history["drawn"], history["mean"]
 
     in_turn, at_once = on_both_plans(force, study)
-    chex.assert_trees_all_close(in_turn, at_once, rtol=1e-9)
+    chex.assert_trees_all_close(in_turn, at_once, rtol=1e-9, atol=1e-11)  # a mean near 0 is a difference of large ones
     assert in_turn[0][0].max() == 36 < in_turn[0][1].max() < in_turn[0][2].max()
 
 
@@ -136,7 +136,7 @@ def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch,
         study, cells = lab.Lab(dim=12, runs=3, dtype="float32"), [lab.Cell(lab.EQUATIONS["printed"], "original")]
         structure = study.structure(cells, on_cpu=False)
         states = study.first_states(structure, study.benchmarks[0], cells, fenced=True)
-    objective = traced_objective(rastrigin, np.ones(12, np.float32), None)[0]
+    objective, constants = traced_objective(rastrigin, np.ones(12, np.float32), None)
     segment = inspect.unwrap(devices.segment)  # its guard for CPUs is a branch that lowering removes
     jaxpr = jax.make_jaxpr(segment, range(5))(
         choice.ACCELERATOR,
@@ -146,7 +146,7 @@ def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch,
         0,
         states,
         Params.original(alpha=np.ones(3)),
-        Data(),
+        Data(constants, (False,) * len(constants)),
         (1, 1.0, 1),
     )
     expected = {(), ("while",)} | (set() if job == "pinned" else {("while", "cond"), ("while", "cond", "while")})

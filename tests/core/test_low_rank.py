@@ -29,15 +29,14 @@ def test_the_factor_and_the_solution_agree_with_numpy(x64, n, rank):
 
 def test_psa_makes_the_same_run_through_every_rung_as_with_dense_updates(force, x64):
     def search(**keywords):
-        call = {"popsize": 8, "max_popsize": 99, "alpha": 4, "active": True, "inject": np.ones(130), "bounds": (-9, 9)}
-        call |= {"max_generations": 16, "history": True} | keywords
-        return psajax.minimize(lambda x: (x**2).sum(), np.full(130, 3.0), 2, "psa", **call)
+        call = {"popsize": 8, "max_popsize": 50, "alpha": 4, "active": True, "inject": np.ones(130), "bounds": (-9, 9)}
+        sizes = []
+        call |= {"max_generations": 16, "callback": lambda so_far: sizes.append(so_far.popsize)} | keywords
+        return psajax.minimize(lambda x: (x**2).sum(), np.full(130, 3.0), 2, "psa", **call)._state, sizes
 
-    results = [search(), search(jit=False, max_popsize=40), None, None]
+    compiled, on_host = search(), search(jit=False)
     force("accelerator")
-    results[2:] = search(), search(max_popsize=40)
-    rungs = ladder.rungs(checked_structure(130, 99, min_popsize=8), 1)
+    chex.assert_trees_all_close(compiled, on_host, search(), rtol=1e-7, atol=1e-10)
+    rungs = ladder.rungs(checked_structure(130, 50, min_popsize=8), 1)
     assert [rung.low_rank for rung in rungs] == [True, True, False]
-    assert set(np.searchsorted([rung.capacity for rung in rungs], results[0].history["popsize"])) == {0, 1, 2}
-    states = [result._state for result in results]
-    chex.assert_trees_all_close(states[:2], states[2:], rtol=1e-7, atol=1e-10)
+    assert set(np.searchsorted([rung.capacity for rung in rungs], [8, *compiled[1][:-1]])) == {0, 1, 2}

@@ -180,7 +180,9 @@ class DeviceEngine:
             if start > deadline and block.standing.generation.any():
                 return
             generations = min(int(generations), UNLIMITED if self._history is None else self._pages)
-            made, spent = self._work(block, 1 if one_generation or start > deadline else generations, allowance, last)
+            if deadline < np.inf:  # whenever time runs out, no block is far ahead of another
+                generations = min(generations, max(int(block.standing.generation.max()), 1))
+            made, spent = self._work(block, 1 if one_generation else generations, allowance, last)
             growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
             # A quick call may have been short only because its runs ended.
             least = self._pace if growth >= 1 else (1, 1)
