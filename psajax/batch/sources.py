@@ -13,7 +13,7 @@ from psajax.batch.programs.tracing import Program, trace
 from psajax.generation import sampling
 from psajax.generation.sampling import Sampler, Tile
 from psajax.kernels import draws
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import computed_once, is_alone
 from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
 
@@ -43,8 +43,7 @@ class Objective:
         tile = sampling.sample(structure, sampler, rows)
         keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows) if self.noisy else None
         leaves = tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in data.pairs())
-        if len(run) == 1:
-            # A trailing axis of length 1 would keep XLA from vectorising the objective.
+        if is_alone(tile.x):
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
             points, keys = computed_once(tile.x[..., 0]), jax.tree.map(jnp.ravel, keys)
             values = jax.vmap(self.function, (1, 0, None))(points, keys, leaves)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu
+from psajax.kernels.hints import vectorised
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -81,16 +81,12 @@ def normal(key: Array, stream: int | Array, generation: Array, position: Array, 
 
     They have 24 bits in either dtype, so they end at 5.4 deviations: ample for a search, and far cheaper.
     """
-    bits = _words(key, stream, generation, position)[0]
-    if for_cpu() and bits.shape[-1] % VECTOR_LANES:  # only the last axis is vectorised
-        return _from_bits(bits.ravel(), dtype).reshape(bits.shape)
-    return _from_bits(bits, dtype)
 
+    def from_bits(bits: Array) -> Array:
+        odd = ((bits >> np.uint32(7)) | np.uint32(1)).astype(jnp.int32) - np.int32(2**24)
+        return normal_quantile(odd.astype(jnp.float32) * np.float32(2**-24)).astype(dtype)
 
-def _from_bits(bits: Array, dtype: Any) -> Array:
-    bits = computed_once(bits)
-    odd = ((bits >> np.uint32(7)) | np.uint32(1)).astype(jnp.int32) - np.int32(2**24)
-    return computed_once(normal_quantile(odd.astype(jnp.float32) * np.float32(2**-24)).astype(dtype))
+    return vectorised(from_bits, _words(key, stream, generation, position)[0])
 
 
 def normal_quantile(u: Array) -> Array:

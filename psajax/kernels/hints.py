@@ -12,6 +12,7 @@ from psajax.kernels.lanes import Tree, add_all, choose
 
 _BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
 VECTOR_LANES = 8  # a CPU is fastest on a multiple of this many
+_LARGEST_TINY = 256  # numbers; calling a library costs more than working through these one by one
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
 
 
@@ -29,12 +30,28 @@ def for_cpu() -> bool:
     return _for_cpu.get()
 
 
+def is_alone(*arrays: Array) -> bool:
+    """One lane, and not a tiny one. A CPU then drops the axis of lanes, with which XLA would not vectorise."""
+    one_lane = all(array.shape[-1] == 1 for array in arrays)
+    return for_cpu() and one_lane and max(array.size for array in arrays) > _LARGEST_TINY
+
+
 def computed_once(tree: Tree) -> Tree:
     """For speed: stop XLA's CPU compiler from fusing a costly producer into each of its consumers.
 
     An accelerator's compiler weighs that cost itself, and would pay for a barrier with a kernel launch.
     """
     return materialised(tree) if for_cpu() else tree
+
+
+def vectorised(function: Callable[[Array], Array], array: Array) -> Array:
+    """A costly elementwise function, computed once. A CPU vectorises only the last axis, so a short one is merged.
+
+    Older XLA would fuse the array's producer into the merged loop, which then does not vectorise at all.
+    """
+    if for_cpu() and _BARRIERS_STOP_FUSION and array.shape[-1] % VECTOR_LANES:
+        return computed_once(function(computed_once(array.ravel()))).reshape(array.shape)
+    return computed_once(function(computed_once(array)))
 
 
 def materialised(tree: Tree) -> Tree:

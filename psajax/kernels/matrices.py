@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu
+from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_alone
 from psajax.kernels.lanes import add_all, filled, keep, lanes_first, lanes_last
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
@@ -17,11 +17,6 @@ _STRIP = 32  # terms of a sum that are spelled out
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def _is_alone(*matrices: Array) -> bool:
-    """Then a CPU drops the axis of lanes: with it, XLA would transpose the matrix and not vectorise."""
-    return for_cpu() and all(matrix.shape[-1] == 1 for matrix in matrices)
 
 
 def _fills_vectors(array: Array) -> bool:
@@ -59,7 +54,7 @@ def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """`[i, k, lanes]` times `[k, j, lanes]`."""
-    if _is_alone(a, b):
+    if is_alone(a, b):
         return dot(a[..., 0], computed_once(b[..., 0]))[..., None]
     if max(a.shape[:2]) <= _UNROLLED_TERMS or _fills_vectors(a):
         return _sum_of_products(a[:, :, None], b[None], 1)
@@ -69,7 +64,7 @@ def matmul(a: Array, b: Array) -> Array:
 def gram(a: Array, b: Array) -> Array:
     """`a bᵀ` for two `[n, rows, lanes]` tiles."""
     n, rows, _ = a.shape
-    if _is_alone(a, b):
+    if is_alone(a, b):
         return dot(computed_once(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
     if n <= _UNROLLED_TERMS < rows and not for_cpu():
         return jnp.sum(a[:, None] * b[None], axis=2)  # one kernel, where a library's product needs three transposes
@@ -85,14 +80,14 @@ def row_dots(a: Array, b: Array) -> Array:
 
 def weighted_sum(weights: Array, tile: Array) -> Array:
     """Over the rows."""
-    if _is_alone(weights, tile):
+    if is_alone(weights, tile):
         return dot(tile[..., 0], weights[:, 0])[:, None]
     return row_dots(weights[None], tile)
 
 
 def row_norms(matrix: Array, unit: Array) -> Array:
     """`unit` is about each row's size, without which a tiny row's squares would underflow."""
-    if _is_alone(matrix):
+    if is_alone(matrix):
         scaled = matrix[..., 0] * computed_once(1 / unit)
         return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1, keepdims=True))
     scaled = matrix * computed_once(1 / unit)[:, None]

@@ -38,7 +38,11 @@ def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
 
     def wins(values: Array, strip: Array) -> Array:
         strip = computed_once(strip)
-        return add_all(_wins(lax.slice_in_dim(strip, k, k + 1), values) for k in range(height))
+        each = [lax.slice_in_dim(strip, k, k + 1) for k in range(height)]
+        smaller, not_larger = (
+            add_all(beats(rival, values).astype(jnp.int32) for rival in each) for beats in (lax.lt, lax.le)
+        )
+        return (smaller << _HALF_WORD) + not_larger
 
     def rank(values: Array) -> tuple[Array, Array]:
         values = computed_once(values)
