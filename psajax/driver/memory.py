@@ -9,6 +9,7 @@ from typing import Any
 
 from psajax.policy.structure import Structure
 
+_SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
 _STATE_COPIES = 3  # at the start, on the device, and in the result
 _FEWER_RUNS = "split them over several calls with different seeds, or use float32"
 _MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -61,6 +62,8 @@ def require_search(structure: Structure, runs: int, itemsize: int) -> None:
     """Runs advance a block at a time, so only their states grow with their number."""
     n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
     remedy = "use factorization='diagonal'" if structure.matrix_entries > n else "search fewer coordinates"
+    if _STATE_COPIES * runs * state + buffers < _SURELY_FITS:
+        return
     fits = functools.partial(require, available=available_bytes())
     fits(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state, remedy)
     fits(f"a population of {structure.max_popsize:,} in dimension {n:,}", buffers, "lower max_popsize or popsize")

@@ -9,12 +9,14 @@ from psajax.core import cma, correction, population
 from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants, expected_norm
 from psajax.generation.selection import Selection
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import computed_once, where_rare
 from psajax.kernels.lanes import squared_norm
 from psajax.kernels.low_rank import dense
 from psajax.state.params import Params
 from psajax.state.run import Info, State
-from psajax.state.search import Search
+from psajax.state.search import Role, Search
+
+_DEAR_PATH_FROM = 128  # dimensions; from here a local search, which keeps its population, does without pθ
 
 
 def next_search(algorithm: Algorithm, state: State, selection: Selection, params: Params) -> tuple[Search, Any, Info]:
@@ -38,12 +40,17 @@ def next_search(algorithm: Algorithm, state: State, selection: Selection, params
         gamma_c=gamma_c,
     )
 
-    p_theta_squared = jnp.full_like(search.sigma, jnp.nan)
-    if algorithm.adapts_population:
-        step = equations.fisher_step(
-            state, moments.first, population.covariance_step(algorithm, sigma_change, dense(cov_change))
-        )
-        search, p_theta_squared = _resized(algorithm, state, search, step, c, params)
+    def resized() -> tuple[Search, Array]:
+        step = population.covariance_step(algorithm, sigma_change, dense(cov_change))
+        return _resized(algorithm, state, search, equations.fisher_step(state, moments.first, step), c, params)
+
+    kept = search, jnp.full_like(search.sigma, jnp.nan)
+    if not algorithm.adapts_population:
+        search, p_theta_squared = kept
+    elif state.restarts is not None and algorithm.dim >= _DEAR_PATH_FROM:
+        search, p_theta_squared = where_rare(old.role == int(Role.GLOBAL), resized, kept)
+    else:
+        search, p_theta_squared = resized()
 
     ratio, variant = equations.ratio(state, search.mean, search.sigma, c, algorithm.constants(search.popsize, dtype))
     path_is_short, kappa = p_sigma_norm < expected_norm(algorithm.dim), algorithm.kappa(params.kappa, state.generation)

@@ -49,11 +49,12 @@ def squared_norm(array: Array) -> Array:
 
 
 def lanes_first(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+    """Like its inverse, it leaves a NumPy array on the host."""
+    return jax.tree.map(lambda leaf: leaf.transpose(leaf.ndim - 1, *range(leaf.ndim - 1)), tree)
 
 
 def lanes_last(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+    return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), tree)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """Each study gives the rows of one table. `scale` below 1 shrinks the batches, for a smoke test."""
 
-import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -13,11 +12,10 @@ from jax import Array
 import psajax
 from psajax import PSACMAES, Params, State
 from psajax.batch import loop
-from psajax.batch.plans import cpu, ladder
-from psajax.batch.plans.choice import plan_for
+from psajax.batch.plans.choice import plan_for, with_ladder
+from psajax.batch.plans.ladder import Rung
 from psajax.batch.sources import Data, traced_objective
 from psajax.functions import rastrigin
-from psajax.generation.update import update
 from psajax.policy.structure import checked_structure
 from speed.contenders import CONTENDERS, SIGMA, Cell, batched_run, first_states, installed, numpy_rastrigin
 from speed.timing import (
@@ -52,14 +50,13 @@ def masking(scale: float) -> Iterator[Row]:
         """The same step with one rung and one tile: every run computes all λmax rows."""
         state, params = loop.prepared(states, Params.original(alpha=np.full(len(states.status), 1.4)))
         structure = checked_structure(es.dim)
-        rungs = (ladder.Rung(es.max_popsize, es.max_popsize, len(states.status)),)
+        plan = with_ladder(Rung(es.max_popsize, es.max_popsize, len(states.status)))
         objective, constants = traced_objective(rastrigin, states.best_x[0], None)
         data, run = Data(constants, (False,) * len(constants)), jnp.arange(len(states.status), dtype=jnp.int32)
 
         def step(_: Array, state: State) -> State:
             with plan_for(jax.default_backend()).tracing():
-                select = functools.partial(cpu.select_on_ladder, structure, objective, rungs, state, data, run)
-                return update(structure, state, select, params)[0]
+                return plan.step(structure, objective, state, params, data, run)[0]
 
         last: State = jax.lax.fori_loop(0, 100, step, state)
         return last

@@ -7,8 +7,10 @@ import pytest
 
 import psajax
 from psajax.batch.plans import ladder
+from psajax.functions import sphere
 from psajax.kernels import lanes, low_rank
 from psajax.policy.structure import checked_structure
+from psajax.state.search import Role
 
 
 @pytest.mark.parametrize(("n", "rank"), [(5, 2), (64, 9), (129, 20), (300, 70)])
@@ -40,3 +42,19 @@ def test_psa_makes_the_same_run_through_every_rung_as_with_dense_updates(force, 
     rungs = ladder.rungs(checked_structure(130, 50, min_popsize=8), 1)
     assert [rung.low_rank for rung in rungs] == [True, True, False]
     assert set(np.searchsorted([rung.capacity for rung in rungs], [8, *compiled[1][:-1]])) == {0, 1, 2}
+
+
+def test_only_a_global_search_pays_for_its_parameter_path(force, x64):
+    es = psajax.PSACMAES(130, 24, min_popsize=8, restarts="auto")
+    states = jax.vmap(lambda key: es.init(key, np.full(130, 3.0), 2))(jax.random.split(jax.random.key(0), 3))
+    states = states._replace(search=states.search._replace(role=np.int32([Role.LOCAL, Role.GLOBAL, Role.LOCAL])))
+
+    def step():
+        after, info = jax.jit(jax.vmap(lambda state: es.step(state, sphere, psajax.Params.original())))(states)
+        assert np.isnan(info.p_theta_squared).tolist() == [True, False, True]
+        assert after.search.p_theta_cov.any(axis=(1, 2)).tolist() == [False, True, False]
+        return after.search
+
+    skipping = step()
+    force("accelerator")
+    chex.assert_trees_all_close(skipping, step(), rtol=1e-9, atol=1e-12)

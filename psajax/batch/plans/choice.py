@@ -14,6 +14,7 @@ from jax.interpreters import ad, mlir
 
 from psajax import checks
 from psajax.batch.plans import accelerator, cpu
+from psajax.batch.plans.ladder import Rung
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.sources import Data, Evaluator
 from psajax.generation.selection import Then
@@ -57,6 +58,11 @@ CPU = Plan(True, cpu.largest_block, cpu.select_block)
 ACCELERATOR = Plan(False, accelerator.largest_block, accelerator.select_block)
 PLANS = {"cpu": CPU, "accelerator": ACCELERATOR}
 FORCED = PLANS[checks.one_of("PSAJAX_PLAN", name, PLANS)] if (name := os.environ.get("PSAJAX_PLAN")) else None
+
+
+def with_ladder(*ladder: Rung) -> Plan:
+    """A CPU's plan for a caller who chooses the rungs."""
+    return dataclasses.replace(CPU, select=functools.partial(cpu.select_block, ladder=ladder))
 
 
 def plan_for(platform: str) -> Plan:

@@ -33,25 +33,21 @@ def largest_block(structure: Structure) -> int:
     return power_of_two_below(max(_BLOCK_NUMBERS / numbers, _FEWEST_LANES if numbers <= _LARGEST_SHARED else 1))
 
 
-def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, then: Then) -> Any:
-    return select_on_ladder(structure, evaluator, rungs(structure, len(run)), state, data, run, then)
-
-
-def select_on_ladder(
+def select_block(
     structure: Structure,
     evaluator: Evaluator,
-    ladder: tuple[Rung, ...],
     state: State,
     data: Data,
     run: Array,
     then: Then,
+    ladder: tuple[Rung, ...] = (),
 ) -> Any:
     def on_rung(rung: Rung, sampler: Sampler, run: Array) -> Selection:
         return select(
             structure, functools.partial(evaluator.tile, structure, data, sampler, run), sampler.popsize, rung
         )
 
-    sampler = sampler_of(structure, state)
+    sampler, ladder = sampler_of(structure, state), ladder or rungs(structure, len(run))
     if ladder[0].lanes < len(run):
         return then(_in_chunks(structure, on_rung, ladder, sampler, run, state.status == RUNNING))
     if len(ladder) == 1:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from psajax.batch.sources import Data
 from psajax.driver.context import on_mesh
 from psajax.driver.engines.engine import FirstStates, Standing, joined
+from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, pack
 from psajax.state.params import UNLIMITED, Params, cast_params
 from psajax.state.run import State
@@ -38,10 +39,6 @@ class Block:
 def _on_host(leaf: Array) -> Any:
     """NumPy has no dtype for keys."""
     return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
-
-
-def _lanes_last(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), tree)
 
 
 def _columns(packed: dict[str, Any], lanes: Any) -> dict[str, Any]:
@@ -111,7 +108,8 @@ class Blocks:
             group = slots.take(start + np.arange(together), axis=0, mode="clip").ravel()
             state, standing = self._first(start, group, first)
             own_params = cast_params(jax.tree.map(operator.itemgetter(self.rows(group)), params), state.best_f.dtype)
-            trees = _lanes_last(jax.tree.map(np.asarray, (state, own_params)))
+            used = slice((len(slots) - start) * self._lanes)
+            trees = lanes_last(jax.tree.map(lambda leaf, used=used: np.asarray(leaf)[used], (state, own_params)))
             self.layouts = Layout.of(trees[0]), Layout.of(trees[1])
             packed = [pack(tree, np.concatenate) for tree in trees]
             for number in range(start, min(start + together, len(slots))):
@@ -125,7 +123,11 @@ class Blocks:
 
     def _order(self) -> Any:
         slots = np.concatenate([block.slots for block in self.all])
-        return slice(None) if (slots[1:] > slots[:-1]).all() else np.argsort(slots, kind="stable")
+        if (slots[1:] > slots[:-1]).all():
+            return slice(None)
+        order = np.empty_like(slots)
+        order[slots - slots.min()] = np.arange(len(slots))
+        return order
 
     def standing(self) -> Standing:
         standings = np.concatenate([block.standing for block in self.all], axis=1)
@@ -134,8 +136,9 @@ class Blocks:
     def states(self) -> State:
         if self.layouts is None:
             return self.in_order([block.state for block in self.all])  # type: ignore[no-any-return]
-        state = self.layouts[0].unpack(_columns(_side_by_side([block.state for block in self.all]), self._order()))
-        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), state)  # type: ignore[no-any-return]
+        packed = _columns(_side_by_side([block.state for block in self.all]), self._order())
+        state: State = self.layouts[0].unpack(packed)
+        return lanes_first(state)
 
     def close_ranks(self, max_generations: int, threads: int) -> int:
         """Move the live runs into fewer blocks, as many for each thread. Returns the generation where they next wait.

@@ -1,7 +1,6 @@
 """Advance runs whose values come from outside JAX: one compiled call per generation."""
 
 import contextlib
-import functools
 import operator
 import time
 from typing import Any, NamedTuple
@@ -13,16 +12,16 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax.batch import loop
-from psajax.batch.plans import cpu, ladder
-from psajax.batch.plans.choice import CPU
+from psajax.batch.plans import ladder
+from psajax.batch.plans.choice import CPU, with_ladder
 from psajax.batch.programs.compiling import compiled, compiler_options
 from psajax.batch.sources import Data, Drawn, Told
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
 from psajax.generation import sampling
-from psajax.generation.update import update
 from psajax.kernels import draws
+from psajax.kernels.lanes import lanes_first
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
@@ -62,8 +61,7 @@ def _tell_and_ask(
     state, params = layout.unpack(packed)
     data, run = Data(told, (False,) * len(told)), jnp.zeros(1, jnp.int32)
     with CPU.tracing():
-        select = functools.partial(cpu.select_on_ladder, structure, evaluator, (rung,), state, data, run)
-        state, info = update(structure, state, select, params)
+        state, info = with_ladder(rung).step(structure, evaluator, state, params, data, run)
         page = None if record is None else record(state, info)
     packed = pack((state, params))
     counters = jnp.concatenate([state.status, state.generation, state.evaluations, state.popsize])
@@ -143,7 +141,7 @@ class HostRun:
     def state(self) -> State:
         """With a leading axis of length 1."""
         state: State = self._layout.unpack(jax.device_get(self._now[0]))[0]
-        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), state)  # type: ignore[no-any-return]
+        return lanes_first(state)
 
 
 class HostEngine:
