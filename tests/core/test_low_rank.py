@@ -52,8 +52,9 @@ def test_only_a_global_search_pays_for_its_parameter_path(force, x64):
     def step():
         after, info = jax.jit(jax.vmap(lambda state: es.step(state, sphere, psajax.Params.original())))(states)
         assert np.isnan(info.p_theta_squared).tolist() == [True, False, True]
-        assert after.search.p_theta_cov.any(axis=(1, 2)).tolist() == [False, True, False]
-        return after.search
+        assert not after.search.p_theta_cov.any()
+        assert after.restarts.parked.p_theta_cov[1].all()  # it has made way for a local search
+        return after
 
     skipping = step()
     force("accelerator")
