@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import computed_once, materialised, where_rare
 from psajax.kernels.lanes import add_all, filled, keep
 
 # values -> how many rivals are smaller, and how many are not larger. NaN rivals count for nothing.
 Ranker = Callable[[Array], tuple[Array, Array]]
+_Score = Callable[[list[Array], Array], Array]  # rivals, values -> a count for each value
 
+_ROUNDED_FROM = 48  # rows
 _LARGEST_COUNTED = 8192
 _LARGEST_COUNTED_TILE = 1024
 _STRIP = 16  # rivals compared per pass
@@ -31,33 +33,42 @@ def _both_counts(wins: Array) -> tuple[Array, Array]:
     return wins >> _HALF_WORD, wins & ((1 << _HALF_WORD) - 1)
 
 
-def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
-    """Rank by comparing all pairs, which vectorises. There must be fewer than 2¹⁵ rivals."""
-    height = min(tile_rows, _STRIP)
+def _add_over_rivals(score: _Score, rivals: Array, live_rivals: Array, height: int) -> Callable[[Array], Array]:
+    """A function of values that adds up their scores against strips of `height` rivals."""
     rivals = jnp.pad(rivals, ((0, -len(rivals) % height), (0, 0)), constant_values=rivals.dtype.type(np.nan))
 
-    def wins(values: Array, strip: Array) -> Array:
+    def against(strip: Array, values: Array) -> Array:
         strip = computed_once(strip)
-        each = [lax.slice_in_dim(strip, k, k + 1) for k in range(height)]
-        smaller, not_larger = (
-            add_all(beats(rival, values).astype(jnp.int32) for rival in each) for beats in (lax.lt, lax.le)
-        )
-        return (smaller << _HALF_WORD) + not_larger
+        return score([lax.slice_in_dim(strip, k, k + 1) for k in range(height)], values)
 
-    def rank(values: Array) -> tuple[Array, Array]:
+    def total(values: Array) -> Array:
         values = computed_once(values)
         if len(rivals) == height:
-            counts = computed_once(wins(values, rivals))
-        else:
-            counts = lax.fori_loop(
-                jnp.zeros_like(live_rivals),
-                (live_rivals + height - 1) // height,
-                lambda k, counts: counts + wins(values, lax.dynamic_slice_in_dim(rivals, k * height, height)),
-                filled(values, values.shape, 0, jnp.int32),
-            )
-        return _both_counts(counts)
+            return computed_once(against(rivals, values))
+        counts: Array = lax.fori_loop(
+            jnp.zeros_like(live_rivals),
+            (live_rivals + height - 1) // height,
+            lambda k, counts: counts + against(lax.dynamic_slice_in_dim(rivals, k * height, height), values),
+            filled(values, values.shape, 0, jnp.int32),
+        )
+        return counts
 
-    return rank
+    return total
+
+
+def _smaller(rivals: list[Array], values: Array) -> Array:
+    return add_all((rival < values).astype(jnp.int32) for rival in rivals)
+
+
+def _smaller_and_not_larger(rivals: list[Array], values: Array) -> Array:
+    not_larger = add_all((rival <= values).astype(jnp.int32) for rival in rivals)
+    return (_smaller(rivals, values) << _HALF_WORD) + not_larger
+
+
+def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
+    """Rank by comparing all pairs, which vectorises. There must be fewer than 2¹⁵ rivals."""
+    total = _add_over_rivals(_smaller_and_not_larger, rivals, live_rivals, min(tile_rows, _STRIP))
+    return lambda values: _both_counts(total(values))
 
 
 def rank_searcher(rivals: Array) -> Ranker:
@@ -75,6 +86,25 @@ def ranker(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
     if len(rivals) > _LARGEST_COUNTED or tile_rows > _LARGEST_COUNTED_TILE:
         return rank_searcher(rivals)
     return rank_counter(rivals, live_rivals, tile_rows)
+
+
+def rank_tile(values: Array, live_rows: Array) -> tuple[Array, Array]:
+    """Each lane's values among themselves, on a CPU.
+
+    Rounding keeps an order or makes a tie, so float32 copies without a tie rank exactly, at a fifth of float64's cost.
+    """
+
+    def exactly() -> tuple[Array, Array]:
+        return ranker(values, live_rows, len(values))(values)
+
+    if values.dtype.itemsize < 8 or not _ROUNDED_FROM <= len(values) <= _LARGEST_COUNTED_TILE:
+        return exactly()
+    live = ~jnp.isnan(values)
+    rounded = materialised((values - jnp.min(keep(live, values, np.inf), axis=0)).astype(jnp.float32))
+    smaller = _add_over_rivals(_smaller, rounded, live_rows, _STRIP)(rounded)
+    count = jnp.sum(live, axis=0, dtype=jnp.int32)
+    has_tie = 2 * jnp.sum(smaller, axis=0, dtype=jnp.int32) != count * (count - 1)
+    return where_rare(has_tie, exactly, (smaller, smaller + 1))
 
 
 def _counts_pairs(rivals: int, values: int) -> bool:

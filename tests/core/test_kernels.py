@@ -94,6 +94,24 @@ def test_segments_are_ranked_and_summed_among_themselves(monkeypatch, pairs):
     np.testing.assert_array_equal(sums[np.unique(head)], np.add.reduceat(terms, np.unique(head)))
 
 
+def test_a_tiles_ranks_are_exact_where_float32_cannot_tell_its_values_apart(x64):
+    plain = np.random.default_rng(0).normal(size=(70, 1))
+    plain[60:] = np.nan
+    awkward = ([1, 1 + 1e-15], [2, 2], [np.inf, np.inf], [-np.inf, 0], [1e300, 1e301], [-1e308, 1e308], [np.inf, 0])
+    lanes = [plain, 1e9 + plain, 1e-200 * plain, np.inf * plain**2]
+    lanes += [np.concatenate([np.array(pair, float)[:, None], plain[2:]]) for pair in awkward]
+
+    @jax.jit
+    def rank(values):
+        with hints.compiling_for(cpu=True):
+            return ranking.rank_tile(values, jnp.int32(60))
+
+    for lane in lanes:
+        values = np.concatenate([plain, lane], axis=1)
+        for counts, compare in zip(rank(values), (np.less, np.less_equal), strict=True):
+            np.testing.assert_array_equal(counts[:60], compare(values[:, None], values).sum(axis=0)[:60])
+
+
 def test_folding_stays_inside_and_unfolding_finds_the_nearest_preimage(x64):
     lower, upper = np.array([-1, 0, -np.inf, -np.inf, 2]), np.array([3, np.inf, 5, np.inf, 2])
     bounds = box.make_box(lower, upper, np.ones(5), np.ones(5))

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import psajax
+from psajax.batch.plans.choice import CPU
 from psajax.driver.engines import blocks, devices
+from psajax.policy.structure import checked_structure
 
 RUNS = 150
 
@@ -56,3 +58,12 @@ def test_a_search_that_goes_on_finds_the_lanes_that_it_had(steps, monkeypatch, g
     chex.assert_trees_all_equal(contents(resumed), contents(whole))
     np.testing.assert_array_equal(seen[-1], seen[0])
     assert (np.diff(np.ravel(seen[0])) < 0).any()
+
+
+def test_two_threads_share_a_pinned_batch_with_little_padding():
+    for dim, popsize in ((2, 168), (10, 10), (21, 45)):
+        structure = checked_structure(dim, popsize, min_popsize=popsize)
+        runs = np.arange(128, 5000, 37)
+        lanes = np.array([devices._block_lanes(CPU, structure, int(each), 2) for each in runs])
+        assert (-(-runs // (2 * lanes)) * 2 * lanes <= 1.2 * runs).all()
+        assert not (lanes % 8).any()

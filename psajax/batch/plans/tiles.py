@@ -27,7 +27,7 @@ def select(structure: Structure, source: selection.Source, popsize: Array, rung:
         return selection.evaluate(source, index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None], popsize)
 
     def all_at_once(z: Array, stretch: Array | None, values: Array) -> Moments:
-        ranks = ranking.ranker(values, live_rows, len(values))(values)
+        ranks = ranking.rank_tile(values, live_rows)
         return selection.moments(structure, z, stretch, values, ranks, popsize, capacity, rung.low_rank)
 
     if tiles == 1:

@@ -29,6 +29,7 @@ from psajax.driver.engines.blocks import Block, Blocks
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns, History
+from psajax.kernels.hints import VECTOR_LANES
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.structure import Structure
@@ -39,6 +40,7 @@ _FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
 _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
 _NUMBERS_MADE_AT_ONCE = 2**21  # of first states
 _MOST_MADE_AT_ONCE = 16  # blocks
+_TOLERATED_PADDING = 1 / 16
 _PAGES_FETCHED = 8  # at a time, from an accelerator
 
 
@@ -83,9 +85,17 @@ def _some_pages(book: Any, start: Array, count: int) -> Any:
 
 
 def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
-    """For runs that are shared in so many ways. A CPU takes powers of two, so that similar batches compile once."""
+    """For runs that are shared in so many ways. A CPU takes powers of two, so that similar batches compile once.
+
+    Pinned populations make blocks equally dear, so there it takes another size if that spares much padding.
+    """
     share = -(-runs // ways)
-    return plan.block_lanes(structure, power_of_two_below(share) if plan.for_cpu and share >= 64 else share)
+    lanes = plan.block_lanes(structure, power_of_two_below(share) if plan.for_cpu and share >= 64 else share)
+    if not plan.for_cpu or structure.adapts_population or lanes % VECTOR_LANES:
+        return lanes
+    sizes = range(2 * lanes - VECTOR_LANES, lanes // 2, -VECTOR_LANES)
+    tightest = min(sizes, key=lambda size: (-share % size, abs(size - lanes)))
+    return tightest if -share % lanes - -share % tightest > _TOLERATED_PADDING * share else lanes
 
 
 class DeviceEngine:
