@@ -4,16 +4,10 @@ Finished trials are kept in the output folder, so the same command goes on where
 """
 
 import argparse
-import contextlib
 import importlib.util
 import itertools
-import json
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from pathlib import Path
-from typing import Any
 
-from tqdm import tqdm
+from trial_log import records_of
 
 from psajax import checks
 from psajax.cli import Parser
@@ -33,14 +27,6 @@ def _flags(parser: Parser) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def _finished(log: Path) -> list[dict[str, Any]]:
-    records = []
-    for line in log.read_text(encoding="utf-8").splitlines() if log.exists() else ():
-        with contextlib.suppress(json.JSONDecodeError):  # a line cut short by a kill
-            records.append(json.loads(line))
-    return records
-
-
 def main() -> None:
     parser = Parser(description=__doc__)
     flags = _flags(parser)
@@ -55,7 +41,7 @@ def main() -> None:
         first = checks.whole("--instances", flags.instances[0])
         instances = range(first, checks.whole("--instances", flags.instances[1], first) + 1)
         budget, jobs = checks.whole("--budget", flags.budget, 10), checks.whole("--jobs", flags.jobs)
-        log = output_folder(flags.out) / "trials.jsonl"
+        folder = output_folder(flags.out)
     except ValueError as error:
         parser.error(str(error))
     if "bipop" in algorithms and not importlib.util.find_spec("modcma"):
@@ -65,17 +51,7 @@ def main() -> None:
         trials.Trial(algorithm, function, dim, instance, budget * dim)
         for dim, algorithm, function, instance in itertools.product(dims, algorithms, flags.functions, instances)
     ]
-    done = {trials.Trial(*(record[name] for name in trials.Trial._fields)): record for record in _finished(log)}
-    pool = ProcessPoolExecutor(jobs, mp_context=multiprocessing.get_context("spawn"))
-    try:
-        futures = {pool.submit(trials.run, trial): trial for trial in wanted if trial not in done}
-        with log.open("a", encoding="utf-8") as file:
-            for future in tqdm(as_completed(futures), total=len(futures), disable=None):
-                done[futures[future]] = future.result()
-                print("\n" + json.dumps({"format_version": 1} | future.result()), end="", file=file, flush=True)
-    finally:
-        pool.shutdown(cancel_futures=True)
-    print(report.write([done[trial] for trial in wanted], log.parent))
+    print(report.write(records_of(wanted, trials.run, folder, jobs), folder))
 
 
 if __name__ == "__main__":

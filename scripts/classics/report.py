@@ -1,0 +1,60 @@
+"""Shares of solved runs and expected running times, from finished trials."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from classics.trials import PROBLEMS
+from psajax.cli.output import grouped, table, text_of, write_csv
+
+Row = dict[str, Any]
+
+
+def summarize(trials: Sequence[Row]) -> list[Row]:
+    """The ERT is all evaluations over the number of successes."""
+    rows = []
+    for (problem, algorithm), cell in grouped(trials, "problem", "algorithm").items():
+        solved = sum(trial["solved"] for trial in cell)
+        ert = sum(trial["evaluations"] for trial in cell) / solved if solved else np.inf
+        rows.append({"problem": problem, "algorithm": algorithm, "trials": len(cell), "solved": solved, "ert": ert})
+    return rows
+
+
+def against_the_first(summary: Sequence[Row]) -> list[Row]:
+    """The first algorithm's ERT over each one's, on the problems that both solve: geometric mean and worst."""
+    by_algorithm = grouped(summary, "algorithm")
+    first, rows = {row["problem"]: row["ert"] for row in next(iter(by_algorithm.values()))}, []
+    for (algorithm,), cells in by_algorithm.items():
+        solved = [row for row in cells if row["solved"]]
+        ratios = {row["problem"]: first[row["problem"]] / row["ert"] for row in solved}
+        finite = [ratio for ratio in ratios.values() if ratio < np.inf]
+        rows.append(
+            {
+                "algorithm": algorithm,
+                "per_cent_solved": 100 * sum(row["solved"] for row in cells) / sum(row["trials"] for row in cells),
+                "both_solve": len(finite),
+                "only_this_solves": len(ratios) - len(finite),
+                "first_over_this": np.exp(np.log(finite).mean()) if finite else None,
+                "at_worst": max(finite, default=None),
+            }
+        )
+    return rows
+
+
+def _cell(row: Row) -> str:
+    tally = "" if row["solved"] == row["trials"] else f" [{row['solved']}/{row['trials']}]"
+    return text_of(row["ert"]) + tally if row["solved"] else "unsolved"
+
+
+def write(trials: Sequence[Row], folder: Path) -> str:
+    summary = summarize(trials)
+    by_problem = [
+        {"problem": name, "n": PROBLEMS[name].dim} | {row["algorithm"]: _cell(row) for row in cells}
+        for (name,), cells in grouped(summary, "problem").items()
+    ]
+    text = f"ERT [solved/trials, unless all]\n\n{table(by_problem)}\n\n{table(against_the_first(summary))}"
+    write_csv(folder / "ert.csv", summary)
+    (folder / "ert.md").write_text(text + "\n", encoding="utf-8")
+    return text
