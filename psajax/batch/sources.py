@@ -42,14 +42,18 @@ class Objective:
     def tile(self, structure: Structure, data: "Data", sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         tile = sampling.sample(structure, sampler, rows)
         keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows) if self.noisy else None
+        return tile, self.values(data, run, tile.x, keys)
+
+    def values(self, data: "Data", run: Array, x: Array, keys: Array | None) -> Array:
+        """At `x [n, rows, lanes]`."""
         leaves = tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in data.pairs())
-        if is_alone(tile.x):
+        if is_alone(x):
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
-            points, keys = computed_once(tile.x[..., 0]), jax.tree.map(jnp.ravel, keys)
+            points, keys = computed_once(x[..., 0]), jax.tree.map(jnp.ravel, keys)
             values = jax.vmap(self.function, (1, 0, None))(points, keys, leaves)
-            return tile, computed_once(values.astype(points.dtype))[:, None]
+            return computed_once(values.astype(points.dtype))[:, None]
         over_lanes = jax.vmap(self.function, (1, 0, tuple(0 if own else None for own in data.per_run)))
-        return tile, jax.vmap(over_lanes, (1, 0, None))(tile.x, keys, leaves).astype(tile.x.dtype)
+        return jax.vmap(over_lanes, (1, 0, None))(x, keys, leaves).astype(x.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +68,8 @@ class Told:
             for leaf, own in data.pairs()
         )
         x = jnp.moveaxis(x, -1, 0)
-        return sampling.adopt(structure, sampler, rows, x), keep(jnp.isfinite(x).all(axis=0), values, jnp.inf)
+        tile = sampling.adopt(structure, sampler, sampling.sample(structure, sampler, rows), x, rows < sampler.popsize)
+        return tile, keep(jnp.isfinite(x).all(axis=0), values, jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)

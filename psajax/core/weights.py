@@ -10,7 +10,7 @@ from jax import Array
 
 from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants
-from psajax.kernels.lanes import add_all
+from psajax.kernels.lanes import add_all, keep
 from psajax.kernels.low_rank import LowRank
 from psajax.kernels.matrices import weighted_sum
 
@@ -19,6 +19,7 @@ class Moments(NamedTuple):
     first: Array  # Σ w z
     second: Array | LowRank  # Σ w z zᵀ
     shift: Array | None  # Σ w z with foreign steps at full length
+    quartiles: Array | None = None  # [2], of the values; like the others a sum with weights by rank
 
 
 @functools.lru_cache(maxsize=8)
@@ -60,6 +61,14 @@ def rank_weights(
 def active_weights(positive: Array, negative: Array, z: Array) -> Array:
     """For the covariance. At a fixed length a bad step cannot take away more variance than there is."""
     return positive + negative * len(z) / jnp.maximum(jnp.sum(z * z, axis=0), 1e-12)
+
+
+def quartiles(values: Array, smaller: Array, not_larger: Array, popsize: Array) -> Array:
+    """These rows' share in the lower and the upper one. Masked rows, which are NaN, have no rank."""
+    lower = (popsize - 1) // 4
+    ranks = jnp.stack([lower, popsize - 1 - lower])[:, None]
+    share = values / jnp.maximum(not_larger - smaller, 1).astype(values.dtype)
+    return jnp.sum(keep((smaller <= ranks) & (ranks < not_larger), share, 0), axis=1)
 
 
 def moments(

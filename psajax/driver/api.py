@@ -45,6 +45,7 @@ def minimize(
     polish_steps: int = 200,
     dtype: DTypeLike | None = None,
     progress: bool | None = None,
+    surrogate: bool | None = None,
     **options: Any,
 ) -> Result:
     """Minimise `fun(x, *args)`, which maps one point to a number.
@@ -81,6 +82,8 @@ def minimize(
         polish_steps: how many steps it takes.
         dtype: float32 or float64, whatever JAX's setting.
         progress: show a bar; by default only for long work at a terminal.
+        surrogate: let a model of `fun` rank most candidates, which spares evaluations and costs time of its own.
+            By default "auto" does so if `jit=False` calls `fun` one point at a time, in up to 20 dimensions.
         **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `popsize`, `max_popsize`,
             `factorization`, `active`, `restarts`, `xtol` and `ftol`.
 

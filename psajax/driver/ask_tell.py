@@ -27,6 +27,7 @@ _APPLY = (
     "inject",
     "resume",
     "dtype",
+    "surrogate",
 )
 
 
@@ -34,7 +35,7 @@ class AskTell:
     """One run, with live candidates only, in float64.
 
     It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `bounds`, `max_evals`,
-    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume` and `dtype`.
+    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype` and `surrogate`.
 
     >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)

@@ -50,7 +50,8 @@ def require(what: str, size: float, remedy: str, available: float | None = None)
 
 def state_numbers(structure: Structure) -> int:
     n, matrices = structure.dim, 2 if structure.scheme is None else 5
-    return matrices * (structure.matrix_entries + 3 * n + 10) + 6 * n
+    surrogate = structure.surrogate * structure.remembered * (n + 1)
+    return matrices * (structure.matrix_entries + 3 * n + 10) + 6 * n + surrogate
 
 
 def _buffer_bytes(structure: Structure, itemsize: int) -> int:

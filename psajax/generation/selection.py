@@ -13,6 +13,7 @@ from psajax.generation.sampling import Tile
 from psajax.kernels.hints import computed_once, materialised
 from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
+from psajax.state.search import Surrogate
 from psajax.state.values import Values
 
 # row numbers [rows, 1 or lanes] -> the candidates and their values [rows, lanes]
@@ -24,6 +25,7 @@ Kept = tuple[Array, Array | None, Array]
 class Selection(NamedTuple):
     values: Values
     moments: Moments
+    surrogate: Surrogate | None = None  # with what it learnt in this generation
 
 
 # What a plan does with its selection. It may call this in several branches, whose moments have different forms.
@@ -88,4 +90,5 @@ def moments(
     if structure.active:
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
-    return weights.moments(structure, z, positive, for_cov, stretch, low_rank)
+    found = weights.moments(structure, z, positive, for_cov, stretch, low_rank)
+    return found._replace(quartiles=weights.quartiles(values, *ranks, popsize)) if structure.takes_quartiles else found

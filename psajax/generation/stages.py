@@ -63,7 +63,7 @@ def next_search(algorithm: Algorithm, state: State, selection: Selection, params
         ratio=ratio,
         p_sigma_norm=p_sigma_norm,
         p_theta_squared=p_theta_squared,
-        popsize=old.popsize,
+        popsize=state.due,
         size=search.size,
         generation_best=selection.values.best,
     )

@@ -11,7 +11,7 @@ from jax import Array
 from psajax.core.search import new_search
 from psajax.kernels import draws
 from psajax.kernels.lanes import lane_broadcasting, varying_like
-from psajax.policy import restarts
+from psajax.policy import restarts, surrogate
 from psajax.policy.structure import Structure
 from psajax.space.box import make_box, unfold, widest_deviation
 from psajax.state.run import State
@@ -47,9 +47,12 @@ def _in_lanes(
     largest = jnp.max(sigma, axis=0)
     factor = form.scale_rows(factor, sigma / largest)
 
-    zero = jnp.zeros_like(largest, jnp.int32)
+    if injected is not None and structure.scheme is not None and structure.scheme.tries_start:
+        injected = jnp.concatenate([injected, best_x[:, None]], axis=1)
+
+    zero, search = jnp.zeros_like(largest, jnp.int32), new_search(structure, mean, largest, factor)
     state = State(
-        search=new_search(structure, mean, largest, factor),
+        search=search,
         key=key,
         generation=zero,
         evaluations=zero,
@@ -60,6 +63,7 @@ def _in_lanes(
         f_scale=jnp.zeros_like(largest),
         box=box,
         injected=injected,
+        surrogate=surrogate.empty(structure, search) if structure.surrogate else None,
     )
     return state if structure.scheme is None else restarts.begin(structure, state)
 

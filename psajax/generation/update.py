@@ -7,33 +7,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.generation.ranges import keep_in_range
-from psajax.generation.selection import Then
+from psajax.generation.selection import Selection, Then
 from psajax.generation.stages import next_search
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose
-from psajax.policy import restarts, stopping
+from psajax.policy import progress, restarts, stopping, surrogate
 from psajax.policy.structure import Structure
 from psajax.state.params import Params
 from psajax.state.run import Branch, Info, State
+from psajax.state.search import Role
 from psajax.state.values import Values
 
 
 def update(structure: Structure, state: State, select: Callable[[Then], Any], params: Params) -> tuple[State, Info]:
     """Advance the running lanes by one generation. The others come back unchanged."""
     running = state.status == stopping.RUNNING
-    values, search, variant, info = select(lambda found: (found.values, *next_search(structure, state, found, params)))
+
+    def learn(found: Selection) -> tuple[Any, ...]:
+        return found.values, found.moments.quartiles, found.surrogate, *next_search(structure, state, found, params)
+
+    values, quartiles, taught, search, variant, info = select(learn)
     search, deviations, rescaled = keep_in_range(structure, state, search)
     shape = computed_once(stopping.measure(structure, state, search, deviations))
 
     saw_values = values.best < jnp.inf
-    learns = running & saw_values & shape.finite
+    adapts = running if structure.scheme is None else running & (state.search.role != int(Role.AXES))
+    learns = adapts & saw_values & shape.finite
     search = choose(learns, search, state.search)
     agree = stopping.values_agree(state, values, shape, params)
     # With nothing to rank, or nothing but rounding since the start, look further afield.
     is_level = (state.f_scale == 0) & jnp.isfinite(values.total) & ~stopping.values_differ(values)
-    widens = running & is_level & structure.equations.stops_on_convergence
+    widens = adapts & is_level & structure.equations.stops_on_convergence
     search = search._replace(
-        sigma=jnp.where(running & ~saw_values, 2 * search.sigma, jnp.where(widens, 4 * search.sigma, search.sigma)),
+        sigma=jnp.where(adapts & ~saw_values, 2 * search.sigma, jnp.where(widens, 4 * search.sigma, search.sigma)),
         blind=jnp.where(running, jnp.where(saw_values, 0, search.blind + 1), search.blind),
         still=jnp.where(running, jnp.where(agree, search.still + 1, 0), search.still),
     )
@@ -42,7 +48,11 @@ def update(structure: Structure, state: State, select: Callable[[Then], Any], pa
     variant = choose(learns, structure.equations.carry(variant, values.tally), state.variant)
     after = _record(state, values, running)._replace(search=search, variant=variant)
     if structure.scheme is not None:
-        after, verdict = restarts.advance(structure, state, after, values, shape, verdict, params)
+        bulk = progress.bulk_of(values, quartiles, state.popsize)
+        after, verdict = restarts.advance(structure, state, after, values, bulk, shape, verdict, params)
+    if structure.surrogate:
+        planned = surrogate.planned(structure, state, after._replace(surrogate=taught or state.surrogate))
+        after = after._replace(surrogate=choose(running, planned, state.surrogate))
 
     info = info._replace(sigma_before=info.sigma_before * rescaled, sigma_after=info.sigma_after * rescaled)
     return stopping.apply_limits(after, params, verdict), choose(running, info, idle_info(state))
@@ -53,7 +63,7 @@ def _record(state: State, values: Values, running: Array) -> State:
     draw = jnp.stack([state.generation, values.best_row])
     return state._replace(
         generation=state.generation + running.astype(jnp.int32),
-        evaluations=state.evaluations + jnp.where(running, state.search.popsize, 0),
+        evaluations=state.evaluations + jnp.where(running, state.due, 0),
         best_x=jnp.where(improved, values.best_x, state.best_x),
         best_f=jnp.where(improved, values.best, state.best_f),
         f_scale=jnp.where(

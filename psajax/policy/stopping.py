@@ -139,7 +139,7 @@ def apply_limits(state: State, params: Params, verdict: Array | int = RUNNING) -
             (state.status != RUNNING, state.status),
             ((state.best_f <= params.target) & (params.target > -jnp.inf), Status.TARGET),
             (verdict != RUNNING, verdict),
-            (state.search.popsize > params.max_evals - state.evaluations, Status.MAX_EVALS),
+            (state.due > params.max_evals - state.evaluations, Status.MAX_EVALS),
         ]
     )
     return state._replace(status=status)

@@ -12,12 +12,29 @@ from psajax.core.factorization import FACTORIZATIONS
 from psajax.policy.schemes import SCHEMES, Scheme
 
 _LARGEST_DEFAULT_BUFFER = 2**24  # numbers
+_SCREENED_POPULATIONS = 8
+_MOST_REMEMBERED = 320
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure(Algorithm):
     scheme: Scheme | None = None
     start: Callable[[Array], Array] | None = None  # key -> the mean of a restart
+    surrogate: bool = False
+
+    @property
+    def takes_quartiles(self) -> bool:
+        return self.scheme is not None and self.scheme.robust
+
+    @property
+    def screened_rows(self) -> int:
+        """The largest population that a surrogate assists."""
+        return min(_SCREENED_POPULATIONS * self.min_popsize, self.max_popsize)
+
+    @property
+    def remembered(self) -> int:
+        """The points of a surrogate: a few more than a quadratic has terms, while a fit stays cheap."""
+        return min(3 * (self.dim + 1) * (self.dim + 2) // 5 + 10, _MOST_REMEMBERED)
 
     def without_functions(self) -> "Structure":
         """For a program that calls neither of the caller's functions, so that new ones do not compile it again."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.space.box import Box, fold
-from psajax.state.search import Restarts, Search
+from psajax.state.search import Restarts, Search, Surrogate
 
 
 class State(NamedTuple):
@@ -27,6 +27,7 @@ class State(NamedTuple):
     restarts: Restarts | None = None
     variant: tuple[Any, ...] | None = None  # the data of the structure's `equations`, if they are not standard
     best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
+    surrogate: Surrogate | None = None
 
     @property
     def mean(self) -> Array:
@@ -55,6 +56,11 @@ class State(NamedTuple):
     def popsize(self) -> Array:
         """The number of live rows in the next generation."""
         return self.search.popsize
+
+    @property
+    def due(self) -> Array:
+        """The evaluations that the next generation takes."""
+        return self.search.popsize if self.surrogate is None else self.surrogate.due
 
 
 class Population(NamedTuple):

@@ -10,7 +10,9 @@ class Role(enum.IntEnum):
     """What a search is for, among a run's restarts."""
 
     GLOBAL = 0  # adapts its population
-    LOCAL = 1  # keeps its population
+    LOCAL = 1  # keeps its population, as do the others
+    NEAR = 2  # starts from the best point, so it is no independent witness of a minimum
+    AXES = 3  # learns nothing: each candidate is the best point with one coordinate changed
 
 
 class Progress(NamedTuple):
@@ -19,6 +21,7 @@ class Progress(NamedTuple):
     record: Array  # the lowest level so far
     stale: Array  # generations since
     widest: Array
+    age: Array  # generations
 
 
 class Search(NamedTuple):
@@ -48,6 +51,16 @@ class Books(NamedTuple):
     searches: Array  # begun so far
     global_evaluations: Array
     local_evaluations: Array
+    agreeing: Array  # searches that converged on the best value
+    differing: Array  # and those that ended otherwise
+
+    @property
+    def lead(self) -> Array:
+        return self.agreeing - self.differing
+
+    @property
+    def locals_are_due(self) -> Array:
+        return self.local_evaluations < self.global_evaluations
 
 
 class Leader(NamedTuple):
@@ -59,10 +72,27 @@ class Leader(NamedTuple):
     verdict: Array
 
 
+class Rival(NamedTuple):
+    """The lowest end of a search that lies apart from the best point."""
+
+    x: Array
+    level: Array  # infinite until there is one
+
+
 class Restarts(NamedTuple):
     books: Books
     leader: Leader
+    rival: Rival
     improved_at: Array  # evaluations at the last real gain of `best_f`
     converged: Array  # a search has converged on `best_f`
     origin: tuple[Array, Array, Array]  # the first mean, σ and factor
     parked: Search | None
+
+
+class Surrogate(NamedTuple):
+    """What a model of the objective is fitted to: the current search's last true values, newest first."""
+
+    points: Array  # [n, places], before folding into the box
+    values: Array  # infinite at an empty place
+    doubt: Array  # 0 if the model ranks candidates as the objective does, 1 if by chance
+    due: Array  # candidates to be truly evaluated in the next generation

@@ -26,6 +26,9 @@ def named(state: State) -> dict[str, Any]:
         arrays |= {"box.lower": state.box.lower, "box.upper": state.box.upper, "box.margin": state.box.margin}
     if state.restarts is not None:
         arrays |= _of_restarts(state.restarts)
+    if (surrogate := state.surrogate) is not None:
+        arrays |= {"surrogate.points": surrogate.points, "surrogate.values": surrogate.values}
+        arrays |= {"surrogate.doubt": surrogate.doubt, "surrogate.due": surrogate.due}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -59,7 +62,7 @@ def _of_search(prefix: str, search: Search) -> dict[str, Any]:
     }
     if (progress := search.progress) is not None:
         arrays |= {"number": progress.number, "level": progress.level, "record": progress.record}
-        arrays |= {"stale": progress.stale, "widest": progress.widest}
+        arrays |= {"stale": progress.stale, "widest": progress.widest, "age": progress.age}
     return {f"{prefix}.{name}": array for name, array in arrays.items()}
 
 
@@ -68,10 +71,14 @@ def _of_restarts(restarts: Restarts) -> dict[str, Any]:
         "searches": restarts.books.searches,
         "global_evaluations": restarts.books.global_evaluations,
         "local_evaluations": restarts.books.local_evaluations,
+        "agreeing": restarts.books.agreeing,
+        "differing": restarts.books.differing,
         "leader.number": restarts.leader.number,
         "leader.level": restarts.leader.level,
         "leader.mean": restarts.leader.mean,
         "leader.verdict": restarts.leader.verdict,
+        "rival.x": restarts.rival.x,
+        "rival.level": restarts.rival.level,
         "improved_at": restarts.improved_at,
         "converged": restarts.converged,
         "origin.mean": restarts.origin[0],

@@ -13,10 +13,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from psajax import checks
-from psajax.batch.plans import accelerator, cpu
+from psajax.batch.plans import accelerator, cpu, screened
 from psajax.batch.plans.ladder import Rung
 from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.sources import Data, Evaluator
+from psajax.batch.sources import Data, Evaluator, Objective
 from psajax.generation.selection import Then
 from psajax.generation.update import update
 from psajax.kernels import hints
@@ -39,11 +39,17 @@ class Plan:
         self, structure: Structure, evaluator: Evaluator, state: State, params: Params, data: Data, run: Array
     ) -> tuple[State, Info]:
         """`run` is each lane's row in the data."""
+        if structure.surrogate and isinstance(evaluator, Objective):
+            found = screened.select_block(self.select, structure, evaluator, state, data, run)
+            return update(structure, state, lambda then: then(found), params)
         return update(structure, state, functools.partial(self.select, structure, evaluator, state, data, run), params)
 
     def block_lanes(self, structure: Structure, runs: int) -> int:
         """Equal blocks, as few as fit. With a pinned population a CPU gains by filling its vectors."""
-        lanes = -(-runs // -(-runs // self.largest_block(structure)))
+        largest = self.largest_block(structure)
+        if structure.surrogate:
+            largest = min(largest, screened.largest_block(structure, self.for_cpu))
+        lanes = -(-runs // -(-runs // largest))
         if self.for_cpu and not structure.adapts_population and 2 * lanes > hints.VECTOR_LANES:
             lanes += -lanes % hints.VECTOR_LANES
         return lanes

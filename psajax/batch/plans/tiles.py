@@ -58,7 +58,8 @@ def select(structure: Structure, source: selection.Source, popsize: Array, rung:
 
     vector = jnp.zeros_like(summary.best_x)
     matrix = filled(vector, (*structure.form.identity(structure.dim, vector.dtype).shape[:-1], len(popsize)), 0)
-    zero = Moments(vector, matrix, None if store[1] is None else vector)
+    quartiles = filled(vector, (2, len(popsize)), 0) if structure.takes_quartiles else None
+    zero = Moments(vector, matrix, None if store[1] is None else vector, quartiles)
     return Selection(summary, lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, add_tile, zero))
 
 

@@ -19,14 +19,16 @@ from psajax.batch.sources import Data, Drawn, Told
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
-from psajax.generation import sampling
+from psajax.generation import sampling, screening
+from psajax.generation.update import update
 from psajax.kernels import draws
-from psajax.kernels.lanes import lanes_first
+from psajax.kernels.lanes import keep, lanes_first
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
+from psajax.policy.surrogate import assists
 from psajax.state.params import Params
-from psajax.state.run import State
+from psajax.state.run import Info, State
 
 
 class _Asked(NamedTuple):
@@ -35,22 +37,44 @@ class _Asked(NamedTuple):
     z: Array
     x: Array
     stretch: Array | None
+    ranks: Array | None  # as a surrogate predicts them
     key_words: Array | None
 
 
-def _ask(structure: Structure, layout: Layout, rung: ladder.Rung, noisy: bool, packed: Packed) -> _Asked:
-    state, rows = layout.unpack(packed)[0], jnp.arange(rung.capacity, dtype=jnp.int32)
+def _ask(structure: Structure, layout: Layout, rung: ladder.Rung | None, noisy: bool, packed: Packed) -> _Asked:
+    """With no `rung`, the surrogate's shortlist."""
+    state, ranks = layout.unpack(packed)[0], None
+    rows = jnp.arange(structure.screened_rows if rung is None else rung.capacity, dtype=jnp.int32)
     with CPU.tracing():
-        tile = sampling.sample(structure, sampling.sampler_of(structure, state), rows[:, None])
+        if rung is None:
+            tile, ranks = screening.shortlist(structure, state)
+        else:
+            tile = sampling.sample(structure, sampling.sampler_of(structure, state), rows[:, None])
         keys = draws.keys(state.key, draws.Stream.NOISE, state.generation, rows) if noisy else None
-    z, x, stretch = jax.tree.map(lambda leaf: leaf[..., 0].T, (tile.z, tile.x, tile.stretch))
-    return _Asked(z, x, stretch, None if keys is None else jax.random.key_data(keys))
+    z, x, stretch, ranks = jax.tree.map(lambda leaf: leaf[..., 0].T, (tile.z, tile.x, tile.stretch, ranks))
+    return _Asked(z, x, stretch, ranks, None if keys is None else jax.random.key_data(keys))
+
+
+def _screened_step(structure: Structure, state: State, params: Params, told: tuple[Any, ...]) -> tuple[State, Info]:
+    z, x, stretch, ranks, values, changed = jax.tree.map(lambda leaf: leaf.T[..., None], told)
+    tile = sampling.Tile(z, x, stretch)
+    if changed is not None:
+        due = screening.rows_of(structure) < state.due
+        tile = sampling.adopt(structure, sampling.sampler_of(structure, state), tile, changed, due)
+    values = keep(jnp.isfinite(tile.x).all(axis=0), values, jnp.inf)
+    found = screening.select(structure, state, screening.Shortlist(tile, ranks), values)
+    return update(structure, state, lambda then: then(found), params)
+
+
+def _counters(structure: Structure, state: State) -> list[Array]:
+    assisted = assists(structure, state.search) & structure.surrogate
+    return [state.status, state.generation, state.evaluations, state.due, assisted.astype(np.int32)]
 
 
 def _tell_and_ask(
     structure: Structure,
     layout: Layout,
-    rung: ladder.Rung,
+    rung: ladder.Rung | None,
     noisy: bool,
     record: loop.Recorder | None,
     evaluator: Told | Drawn,
@@ -61,11 +85,13 @@ def _tell_and_ask(
     state, params = layout.unpack(packed)
     data, run = Data(told, (False,) * len(told)), jnp.zeros(1, jnp.int32)
     with CPU.tracing():
-        state, info = with_ladder(rung).step(structure, evaluator, state, params, data, run)
+        if rung is None:
+            state, info = _screened_step(structure, state, params, told)
+        else:
+            state, info = with_ladder(rung).step(structure, evaluator, state, params, data, run)
         page = None if record is None else record(state, info)
     packed = pack((state, params))
-    counters = jnp.concatenate([state.status, state.generation, state.evaluations, state.popsize])
-    return packed, counters, _ask(structure, layout, rung, noisy, packed), page
+    return packed, jnp.concatenate(_counters(structure, state)), _ask(structure, layout, rung, noisy, packed), page
 
 
 @jax.jit
@@ -86,7 +112,7 @@ class HostRun:
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self._rungs = ladder.host_rungs(structure)
         self._programs: dict[Any, Any] = {}
-        counters = [int(leaf[0]) for leaf in (state.status, state.generation, state.evaluations, state.popsize)]
+        counters = [int(leaf[0]) for leaf in _counters(structure, state)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
         self._now: tuple[Packed, list[int], _Asked | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
@@ -96,11 +122,12 @@ class HostRun:
 
     @property
     def counters(self) -> list[int]:
-        """The status, the generation, the evaluations and the next population's size."""
+        """The status, the generation, the evaluations made and due, and whether a surrogate assists."""
         return self._now[1]
 
-    def _rung(self) -> ladder.Rung:
-        return next(rung for rung in self._rungs if rung.capacity >= self.counters[3])
+    def _rung(self, counters: list[int] | None = None) -> ladder.Rung | None:
+        due, assisted = (counters or self.counters)[3:]
+        return None if assisted else next(rung for rung in self._rungs if rung.capacity >= due)
 
     def _program(self, function: Any, *more: Any) -> Any:
         key = (function, rung := self._rung(), *more)
@@ -111,7 +138,7 @@ class HostRun:
 
     def _asked(self) -> _Asked:
         packed, counters, asked = self._now
-        if asked is None or len(asked.x) != self._rung().capacity:
+        if asked is None:
             asked = self._program(_ask)(packed)
             self._now = (packed, counters, asked)
         return asked
@@ -123,17 +150,22 @@ class HostRun:
 
     def tell(self, values: NDArray[Any], x: NDArray[Any] | None = None) -> Any:
         """Without `x`, the values are those of the candidates as asked. Returns the page of history, if one is kept."""
-        if x is None or np.array_equal(x, self.ask()[0]):
-            evaluator: Told | Drawn = Drawn()
-            told: tuple[Any, ...] = (*self._asked()[:3], self._padded(values))
+        rung = self._rung()
+        evaluator: Told | Drawn = Drawn()
+        changed = None if x is None or np.array_equal(x, self.ask()[0]) else self._padded(x)
+        if rung is None:
+            told: tuple[Any, ...] = (*self._asked()[:4], self._padded(values), changed)
+        elif changed is None:
+            told = (*self._asked()[:3], self._padded(values))
         else:
-            evaluator, told = Told(), (self._padded(x), self._padded(values))
+            evaluator, told = Told(), (changed, self._padded(values))
         packed, counters, asked, page = self._program(_tell_and_ask, self._record, evaluator)(self._now[0], told)
-        self._now = (packed, np.asarray(counters).tolist(), asked)
+        counters = np.asarray(counters).tolist()
+        self._now = (packed, counters, asked if self._rung(counters) == rung else None)
         return page
 
     def _padded(self, live: NDArray[Any]) -> NDArray[Any]:
-        rows = np.zeros((self._rung().capacity, *live.shape[1:]), self._dtype)
+        rows = np.zeros((len(self._asked().x), *live.shape[1:]), self._dtype)
         with np.errstate(over="ignore") if self._dtype.itemsize < 8 else contextlib.nullcontext():
             rows[: len(live)] = live
         return rows

@@ -1,5 +1,6 @@
 """The named methods: each is a recipe over the arguments of `PSACMAES` and `Params`."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from psajax import checks
 from psajax.core.constants import default_popsize
+from psajax.driver.inputs.request import Request
+from psajax.policy.schemes import CLEAR_LEAD
 from psajax.policy.structure import Structure, checked_structure
 from psajax.state.params import Params, Rule, make_params
 
@@ -28,6 +31,8 @@ METHODS = {
 RULES = {rule.name.lower(): rule for rule in Rule}
 NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
 OPTIONS = (*NUMBERS, "correction", "popsize", "max_popsize", "factorization", "active", "restarts")
+_SURROGATE_BY_DEFAULT, _SURROGATE_AT_MOST = 20, 100  # dimensions
+_MOST_SCREENED = 2048  # rows; they are ranked in pairs
 
 
 def structure(name: str, dim: int, options: Mapping[str, Any], start: Callable[..., Any] | None) -> Structure:
@@ -53,6 +58,27 @@ def structure(name: str, dim: int, options: Mapping[str, Any], start: Callable[.
         restarts=(method.restarts or "plain") if restarts else None,
         start=start,
     )
+
+
+def frugal(structure: Structure, request: Request) -> Structure:
+    """With what spares evaluations where they may be slow: a surrogate, and an early end."""
+    surrogate, scheme = request.surrogate, structure.scheme
+    if surrogate is None:
+        one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
+        pays = request.method == "auto" and structure.dim <= _SURROGATE_BY_DEFAULT and not request.noisy
+        surrogate = one_by_one and pays and structure.screened_rows <= _MOST_SCREENED
+    elif not isinstance(surrogate, bool | np.bool_):
+        raise ValueError(f"surrogate must be True, False or None, not {surrogate!r}")
+    if surrogate and (structure.dim > _SURROGATE_AT_MOST or structure.screened_rows > _MOST_SCREENED):
+        raise ValueError(
+            f"surrogate=True is for up to {_SURROGATE_AT_MOST} dimensions and populations of up to {_MOST_SCREENED}; "
+            "drop it, or lower popsize or max_popsize"
+        )
+    if scheme is not None and scheme.confirmations and not request.jit:
+        scheme = dataclasses.replace(scheme, confirmations=CLEAR_LEAD)
+    if scheme is not None and surrogate:
+        scheme = dataclasses.replace(scheme, mirrored=False)  # a model learns little from the second of a pair
+    return dataclasses.replace(structure, scheme=scheme, surrogate=bool(surrogate))
 
 
 def parameters(name: str, options: Mapping[str, Any], **limits: Any) -> Params:

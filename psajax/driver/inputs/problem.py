@@ -61,7 +61,7 @@ class Problem:
         self.space = _space(request, starts.random_tree(request.x0) if is_random else Tree.of(as_point(request.x0)))
         self._start: Program | None
         self._start, restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
-        self.structure = methods.structure(self.method, self.space.dim, self.options, restart)
+        self.structure = methods.frugal(methods.structure(self.method, self.space.dim, self.options, restart), request)
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
         self.max_generations = UNLIMITED

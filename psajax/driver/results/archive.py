@@ -20,7 +20,7 @@ import numpy as np
 from psajax.driver.results.history import Columns
 from psajax.driver.results.migrations import migrate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "psajax-result"
 _ABANDONED_SECONDS = 24 * 3600
 

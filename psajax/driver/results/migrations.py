@@ -32,7 +32,18 @@ def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
     header["identity"].pop("fun", None)
 
 
-_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _to_version_2}
+def _to_version_3(_header: dict[str, Any], groups: Groups) -> None:
+    """Version 2 kept no search's age and no rival, and did not count the searches that agree. All that ended are taken to differ."""
+    state = groups["state"]
+    for search in ("current", "parked"):
+        if f"{search}.stale" in state:
+            state[f"{search}.age"] = state[f"{search}.stale"].copy()
+    if "searches" in state:
+        state |= {"agreeing": np.zeros_like(state["searches"]), "differing": state["searches"] - 1}
+        state |= {"rival.x": state["best_x"].copy(), "rival.level": np.full_like(state["best_f"], np.inf)}
+
+
+_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _to_version_2, 2: _to_version_3}
 
 
 def migrate(header: dict[str, Any], groups: Groups) -> None:

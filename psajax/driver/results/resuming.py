@@ -14,6 +14,7 @@ from psajax.driver.results.history import Columns
 from psajax.driver.results.report import SIGNED
 from psajax.driver.results.result import Result
 from psajax.kernels import draws
+from psajax.policy import restarts
 from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
@@ -40,15 +41,16 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     if problem.request.history and not earlier.history and np.any(earlier.nit):
         raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
 
-    state = storage.from_named(problem.first_state(np.arange(1)), earlier._state)
+    first = problem.first_state(np.arange(1))
+    state = storage.from_named(first, _empty_surrogates(first, earlier._state) | earlier._state)
     if (state.evaluations > problem.params.max_evals).any():
         raise CheckpointError(
             f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it"
         )
     reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
     if state.restarts is not None:
-        patient = state.evaluations - state.restarts.improved_at <= problem.params.patience
-        reopened |= patient & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS))
+        hopeful = restarts.has_hope(problem.structure, state, problem.params)
+        reopened |= hopeful & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS))
     state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
 
     if not earlier.history:
@@ -57,6 +59,15 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     history = {name: column.reshape(problem.runs, *column.shape[axes:]) for name, column in earlier.history.items()}
     history |= {name: problem.sign * history[name] for name in SIGNED}
     return state, history | {"mean": history["mean"][..., problem.space.free]}
+
+
+def _empty_surrogates(first: State, saved: Columns) -> Columns:
+    """A search that was saved without a surrogate may go on with one."""
+    popsize = saved["current.popsize"]
+    empty = {name: array for name, array in storage.named(first).items() if name.startswith("surrogate.")}
+    return {name: np.repeat(np.asarray(array), len(popsize), axis=0) for name, array in empty.items()} | {
+        "surrogate.due": popsize
+    }
 
 
 def require_same_function(problem: Problem, earlier: Result, source: str, state: State, value_at: ValueAt) -> None:

@@ -1,0 +1,76 @@
+"""A block with surrogates, on any device: the objective sees the candidates that are due, and hardly any other."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.batch.sources import Data, Objective
+from psajax.generation import screening
+from psajax.generation.selection import Selection
+from psajax.kernels import draws
+from psajax.kernels.lanes import choose, filled
+from psajax.kernels.low_rank import dense
+from psajax.policy.stopping import RUNNING
+from psajax.policy.structure import Structure
+from psajax.policy.surrogate import assists
+from psajax.state.run import State
+
+_NUMBERS_IN_CACHE, _NUMBERS_ON_DEVICE = 2**19, 2**24
+
+
+def largest_block(structure: Structure, for_cpu: bool) -> int:
+    numbers = (structure.remembered + structure.screened_rows) ** 2
+    return max((_NUMBERS_IN_CACHE if for_cpu else _NUMBERS_ON_DEVICE) // numbers, 1)
+
+
+def select_block(
+    select: Callable[..., Any], structure: Structure, objective: Objective, state: State, data: Data, run: Array
+) -> Selection:
+    """The lanes that a surrogate does not assist go through the plan's own `select`."""
+    running = state.status == RUNNING
+    assisted = running & assists(structure, state.search)
+
+    def screened() -> Selection:
+        listed = screening.shortlist(structure, state)
+        due = jnp.where(assisted, state.due, 0)
+        return screening.select(
+            structure, state, listed, _leading_values(objective, state, data, run, listed.tile.x, due)
+        )
+
+    if not structure.adapts_population:
+        return screened()
+
+    def whole(found: Selection) -> Selection:
+        first, second, shift, quartiles = found.moments
+        moments = found.moments._make((first, dense(second), first if shift is None else shift, quartiles))
+        return Selection(found.values, moments, state.surrogate)
+
+    def plain() -> Selection:
+        others = state._replace(status=jnp.where(assisted, -1, state.status))
+        return select(structure, objective, others, data, run, whole)  # type: ignore[no-any-return]
+
+    plain = jax.jit(plain)
+    nothing = jax.tree.map(lambda leaf: filled(run, leaf.shape, 0, leaf.dtype), jax.eval_shape(plain))
+    found = lax.cond(jnp.any(running & ~assisted), plain, lambda: nothing)
+    return lax.cond(jnp.any(assisted), lambda: choose(assisted, screened(), found), lambda: found)  # type: ignore[no-any-return]
+
+
+def _leading_values(objective: Objective, state: State, data: Data, run: Array, x: Array, due: Array) -> Array:
+    """Of each lane's first `due` rows. They are laid end to end, and a call takes as many as there are lanes."""
+    lanes, ends = len(run), jnp.cumsum(due, dtype=jnp.int32)
+
+    def call(number: Array, values: Array) -> Array:
+        wanted = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        place = jnp.minimum(wanted, ends[-1] - 1)
+        lane = jnp.searchsorted(ends, place, side="right", method="scan_unrolled")
+        row = place - (ends - due)[lane]
+        keys = draws.keys(state.key[:, lane], draws.Stream.NOISE, state.generation[lane], row[None])
+        found = objective.values(data, run[lane], x[:, row, lane][:, None], keys if objective.noisy else None)[0]
+        return values.at[row, jnp.where(wanted == place, lane, lanes)].set(found, mode="drop")
+
+    calls = (ends[-1] + lanes - 1) // lanes
+    values: Array = lax.fori_loop(jnp.zeros_like(calls), calls, call, jnp.full_like(x[0], jnp.nan))
+    return values
