@@ -5,6 +5,7 @@ Finished trials are kept in the output folder, so the same command goes on where
 
 import importlib.util
 
+from ablations import ABLATIONS
 from classics import report, trials
 from trial_log import records_of
 
@@ -15,15 +16,17 @@ from psajax.cli.output import output_folder
 
 def main() -> None:
     parser = Parser(description=__doc__)
+    usual = [name for name in trials.ALGORITHMS if name not in ABLATIONS]
     parser.add_argument("--out", default="results/classics", metavar="DIR")
-    parser.add_argument("--algorithms", nargs="+", default=trials.ALGORITHMS, help=", ".join(trials.ALGORITHMS))
+    parser.add_argument("--algorithms", nargs="+", default=usual, help=f"{', '.join(usual)}; ablations")
     parser.add_argument("--problems", nargs="+", default=["untuned"], help="untuned (default), tuning, or names")
     parser.add_argument("--runs", type=int, default=10, help="for each problem (default: %(default)d)")
     parser.add_argument("--budget", type=float, default=5000, help="evaluations per dimension (default: %(default)g)")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     flags = parser.parse_args()
     try:
-        algorithms = dict.fromkeys(checks.one_of("--algorithms", name, trials.ALGORITHMS) for name in flags.algorithms)
+        chosen = (name for each in flags.algorithms for name in (ABLATIONS if each == "ablations" else [each]))
+        algorithms = dict.fromkeys(checks.one_of("--algorithms", name, trials.ALGORITHMS) for name in chosen)
         names = (name for each in flags.problems for name in trials.HALVES.get(each, [each]))
         problems = dict.fromkeys(checks.one_of("--problems", name, trials.PROBLEMS) for name in names)
         runs, jobs = checks.whole("--runs", flags.runs), checks.whole("--jobs", flags.jobs)

@@ -88,6 +88,8 @@ def moments(
     positive, negative = (jnp.where(jnp.isnan(values), 0, weight) for weight in by_rank)
     for_cov = positive = computed_once(positive)
     if structure.active:
+        if stretch is not None:  # a far-off point that is bad says nothing of the directions near the mean
+            negative = keep(~(stretch > 1), negative, 0)
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
     found = weights.moments(structure, z, positive, for_cov, stretch, low_rank)

@@ -1,6 +1,6 @@
 """A smooth function through scattered values: a quadratic, plus a polyharmonic spline (r⁵) for what that leaves.
 
-It is exact for a quadratic once there are enough points. With fewer it prefers a linear one, and one along the axes.
+It is all but exact for a quadratic once there are enough points. With fewer it prefers a linear one, and one along the axes.
 The functions take one lane, with a row for each point.
 """
 
@@ -80,10 +80,10 @@ def newton_point(spline: Spline, reach: float) -> Array:
     )
     # LAPACK may not return on input that is not finite.
     curvatures, directions = jnp.linalg.eigh(keep(jnp.isfinite(hessian).all(), hessian, 0))
-    slopes, reach = dot(gradient, directions), reach / spline.radius
-    enough = jnp.linalg.norm(slopes) / reach
+    slopes, longest = dot(gradient, directions), reach / spline.radius
+    enough = jnp.linalg.norm(slopes) / longest
     steps = slopes / (
         jnp.maximum(jnp.abs(curvatures), enough / 1e3) + enough * np.array(_DAMPINGS, axes.dtype)[:, None]
     )
-    step = steps[jnp.sum(jnp.linalg.norm(steps[:-1], axis=1) > reach)]
+    step = steps[jnp.sum(jnp.linalg.norm(steps[:-1], axis=1) > longest)]
     return spline.centre - spline.radius * dot(directions, step)

@@ -14,8 +14,8 @@ from psajax.state.values import Values
 
 _GLOBAL, _AXES = int(Role.GLOBAL), int(Role.AXES)
 _LEVEL_RATE = 0.3
+_LONGEST_PROBING = 4  # times their patience
 _GLOBAL_PATIENCE = 50  # generations without progress at a bloated population or spread
-_THOROUGH_EVERY = 4  # searches
 
 
 class Bulk(NamedTuple):
@@ -68,20 +68,23 @@ def tracked(structure: Structure, search: Search, bulk: Bulk, shape: Shape, impr
 def has_stalled(structure: Structure, scheme: Scheme, search: Search) -> Array:
     progress, n, dtype = of(search), structure.dim, search.size.dtype
     patience = scheme.patience * (10 + 10 * n / search.size) + scheme.seniority * progress.age.astype(dtype)
-    patience = jnp.where(search.role == _AXES, scheme.probes * n / search.size, patience)
     adapts = (search.role == _GLOBAL) & structure.adapts_population
-    return progress.stale.astype(dtype) > jnp.where(adapts, _GLOBAL_PATIENCE, patience)
+    stalled = progress.stale.astype(dtype) > jnp.where(adapts, _GLOBAL_PATIENCE, patience)
+    # On a long slope probes gain for ever, where a search would lengthen its steps.
+    probed = jnp.maximum(progress.stale, progress.age // _LONGEST_PROBING).astype(dtype) * search.size
+    return jnp.where(search.role == _AXES, probed > scheme.probes * n, stalled)
 
 
 def is_long(scheme: Scheme, search: Search) -> Array:
-    """Global, or so slow that others deserve a turn. In many dimensions learning the covariance takes n² generations."""
+    """Global, or so slow that others deserve a turn. Learning a large covariance takes n² generations."""
     n = len(search.mean)
     is_slow = of(search).age.astype(search.size.dtype) > scheme.long_from * n * (1 + n / 30)
     return (search.role == _GLOBAL) | (is_slow & (search.role != _AXES))
 
 
 def _runs_to_its_end(scheme: Scheme, search: Search) -> Array:
-    return (search.role == _AXES) | (~is_long(scheme, search) & (of(search).number % _THOROUGH_EVERY == 0))
+    its_turn = (of(search).number % jnp.maximum(scheme.thorough_every, 1) == 0) & (scheme.thorough_every > 0)
+    return (search.role == _AXES) | (its_turn & ~is_long(scheme, search))
 
 
 def trails(scheme: Scheme, restarts: Restarts, search: Search, best: Array, bulk: Bulk, shape: Shape) -> Array:

@@ -15,7 +15,7 @@ Row = dict[str, Any]
 
 GROUPS = {"f15 to f23": range(15, 24), "f1, f8, f10": (1, 8, 10)}
 _ECDF_GROUPS = {
-    "all functions": range(1, 25),
+    "all functions": range(1, 131),
     "unimodal": (1, 2, *range(5, 15)),
     "f15 to f19": range(15, 20),
     "f20 to f24": range(20, 25),
@@ -55,26 +55,32 @@ def summarize(trials: Sequence[Row]) -> list[Row]:
         row = {"dim": dim, "function": function, "algorithm": algorithm, "budget": cell[0]["budget"]}
         row |= expected_running_time(cell)
         row["published_bipop"] = known.get(("BIPOP-CMA-ES", function, dim))
+        row["published_lq"] = known.get(("lq-CMA-ES", function, dim))
         row["published_same"] = known.get((_PUBLISHED_PEER.get(algorithm, ""), function, dim))
         rows.append(row)
     return rows
 
 
 def _geometric_means(summary: Sequence[Row]) -> list[Row]:
-    """ERT over BIPOP's published ERT, where the whole group was run."""
+    """ERT over a published one, on the functions that both solve. A group must have been run whole."""
     rows = []
     for (dim, algorithm), cells in grouped(summary, "dim", "algorithm").items():
-        ratios = {row["function"]: row["ert"] / row["published_bipop"] for row in cells if row["published_bipop"]}
-        groups = {**GROUPS, "all with a published figure": tuple(ratios)}
-        means = {
-            name: np.exp(np.mean([np.log(ratios[f]) for f in functions]))
-            if ratios and set(functions) <= set(ratios)
-            else None
-            for name, functions in groups.items()
-        }
-        if ratios:
-            rows.append({"dim": dim, "algorithm": algorithm} | means)
+        row: Row = {"dim": dim, "algorithm": algorithm}
+        for name, functions in GROUPS.items():
+            members = [cell for cell in cells if cell["function"] in functions]
+            row[name] = _mean_ratio(members, "published_bipop") if len(members) == len(functions) else None
+        row["all"], row["all, over lq-CMA-ES"] = (
+            _mean_ratio(cells, peer) for peer in ("published_bipop", "published_lq")
+        )
+        missed = [str(cell["function"]) for cell in cells if cell["published_bipop"] and not cell["solved"]]
+        if row["all"]:
+            rows.append(row | {"left out, unsolved": " ".join(missed) or None})
     return rows
+
+
+def _mean_ratio(cells: Sequence[Row], peer: str) -> float | None:
+    ratios = [cell["ert"] / cell[peer] for cell in cells if cell[peer] and cell["solved"]]
+    return float(np.exp(np.log(ratios).mean())) if ratios else None
 
 
 def _dimension_table(cells: Sequence[Row]) -> str:

@@ -1,23 +1,25 @@
-"""One algorithm on one instance of the BBOB suite, as IOHexperimenter implements it."""
+"""One algorithm on one instance of the BBOB suite as IOHexperimenter has it, or of the noisy one as pycma has it."""
 
-import dataclasses
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import ioh
 import jax
 import numpy as np
+from ablations import ABLATIONS
 from numpy.typing import NDArray
 
 import psajax
-from psajax.driver.inputs.methods import METHODS
-from psajax.policy.schemes import SCHEMES, Auto
-from psajax.state.search import Role
 
 TARGETS = 10.0 ** (2 - np.arange(51) / 5)  # COCO's: 1e2 down to 1e-8
 ERT_TARGET = 45  # 1e-7
 START, SIGMA = 4.0, 2.0
+NOISY = range(101, 131)
+
+# points -> the values that an optimiser sees, and those without noise
+Values = Callable[[NDArray[Any]], Any]
 
 
 class Trial(NamedTuple):
@@ -32,52 +34,62 @@ class Trial(NamedTuple):
         return (self.function * 1000 + self.dim) * 1000 + self.instance
 
 
+class _Solved(Exception):
+    """Ends a trial, whose optimiser cannot know that under noise."""
+
+
+def _exact(trial: Trial) -> tuple[Values, float]:
+    problem = ioh.get_problem(trial.function, trial.instance, trial.dim, ioh.ProblemClass.BBOB)
+    return lambda x: (values := problem(x.tolist()), values), problem.optimum.y
+
+
+def _noisy(trial: Trial) -> tuple[Values, float]:
+    from cma import bbobbenchmarks
+
+    np.random.seed(trial.seed)
+    problem, optimum = bbobbenchmarks.instantiate(trial.function, trial.instance)
+    return lambda x: tuple(map(np.ravel, problem._evalfull(x))), optimum
+
+
 class Witness:
     """Evaluates the problem, and notes at which evaluation each target was first reached."""
 
     def __init__(self, trial: Trial) -> None:
-        self.problem = ioh.get_problem(trial.function, trial.instance, trial.dim, ioh.ProblemClass.BBOB)
-        self.optimum = self.problem.optimum.y
+        self._values, self.optimum = (_noisy if trial.function in NOISY else _exact)(trial)
         self.evaluations = 0
         self.hits: list[int] = []
         self._next = self.optimum + TARGETS[0]
 
-    def _note(self, value: float, evaluation: int) -> None:
-        while value <= self._next:
-            self.hits.append(evaluation)
-            self._next = self.optimum + TARGETS[len(self.hits)] if len(self.hits) < len(TARGETS) else -np.inf
+    def many(self, x: NDArray[Any]) -> Sequence[float]:
+        seen, true = self._values(x)
+        if min(true) <= self._next:
+            for evaluation, value in enumerate(true, self.evaluations + 1):
+                while value <= self._next:
+                    self.hits.append(evaluation)
+                    if len(self.hits) == len(TARGETS):
+                        self.evaluations = evaluation
+                        raise _Solved
+                    self._next = self.optimum + TARGETS[len(self.hits)]
+        self.evaluations += len(true)
+        return list(seen)
 
     def one(self, x: NDArray[Any]) -> float:
-        value: float = self.problem(x.tolist())
-        self.evaluations += 1
-        if value <= self._next:
-            self._note(value, self.evaluations)
-        return value
-
-    def many(self, x: NDArray[Any]) -> list[float]:
-        values: list[float] = self.problem(x.tolist())
-        if min(values) <= self._next:
-            for row, value in enumerate(values, 1):
-                self._note(value, self.evaluations + row)
-        self.evaluations += len(values)
-        return values
+        return self.many(x[None])[0]
 
 
-def _psajax(trial: Trial, witness: Witness, **options: Any) -> None:
+def _psajax(trial: Trial, witness: Witness, x0: Any = None, vectorized: bool = True, **options: Any) -> None:
+    fun, x0 = witness.many if vectorized else witness.one, np.zeros(trial.dim) if x0 is None else x0
+    limits: dict[str, Any] = {"max_evals": trial.budget, "seed": trial.seed, "progress": False}
+    psajax.minimize(fun, x0, SIGMA, jit=False, vectorized=vectorized, **limits, **options)
+
+
+def _from_anywhere(trial: Trial, witness: Witness, **options: Any) -> None:
+    """As in the published runs, every search starts at a new uniform point."""
+
     def start(key: jax.Array) -> jax.Array:
         return jax.random.uniform(key, (trial.dim,), minval=-START, maxval=START)
 
-    limits: dict[str, Any] = {"max_evals": trial.budget, "target": witness.optimum + TARGETS[-1]}
-    psajax.minimize(
-        witness.many, start, SIGMA, seed=trial.seed, jit=False, vectorized=True, progress=False, **limits, **options
-    )
-
-
-def _auto_with(name: str, **changes: Any) -> Callable[[Trial, Witness], None]:
-    """Register a changed "auto" as a method, in this process only."""
-    SCHEMES[name] = dataclasses.replace(Auto(), **changes)
-    METHODS[name] = METHODS["auto"]._replace(restarts=name)
-    return functools.partial(_psajax, method=name)
+    _psajax(trial, witness, start, **options)
 
 
 def _bipop(trial: Trial, witness: Witness) -> None:
@@ -104,25 +116,18 @@ def _bipop(trial: Trial, witness: Witness) -> None:
     c_maes.ModularCMAES(settings).run(witness.one)
 
 
-ABLATIONS: dict[str, Callable[[Trial, Witness], None]] = {
-    "no-active": functools.partial(_psajax, active=False),
-    "no-mirroring": _auto_with("no-mirroring", mirrored=False),
-    "no-giving-up": _auto_with("no-giving-up", give_up=0.0),
-    "no-first-cma": _auto_with("no-first-cma", first_role=int(Role.GLOBAL)),
-    "no-narrow-locals": _auto_with("no-narrow-locals", sigma_decades=0.0),
-    "no-larger-locals": _auto_with("no-larger-locals", popsize_doublings=0.0),
-    "reformulated": functools.partial(_psajax, correction="reformulated"),
-}
 ALGORITHMS: dict[str, Callable[[Trial, Witness], None]] = {
-    "auto": _psajax,
-    "psa": functools.partial(_psajax, method="psa", restarts=True),
-    "staged": functools.partial(_psajax, method="staged"),
+    "auto": functools.partial(_psajax, vectorized=False),
+    "no-surrogate": _psajax,
+    "psa": functools.partial(_from_anywhere, method="psa", restarts=True),
+    "staged": functools.partial(_from_anywhere, method="staged"),
     "bipop": _bipop,
-    **ABLATIONS,
+    **{name: functools.partial(_psajax, **options) for name, options in ABLATIONS.items()},
 }
 
 
 def run(trial: Trial) -> dict[str, Any]:
     witness = Witness(trial)
-    ALGORITHMS[trial.algorithm](trial, witness)
+    with contextlib.suppress(_Solved):
+        ALGORITHMS[trial.algorithm](trial, witness)
     return trial._asdict() | {"evaluations": witness.evaluations, "hits": witness.hits}

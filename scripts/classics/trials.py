@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from ablations import ABLATIONS
 from scipy import optimize
 
 import psajax
@@ -92,11 +93,12 @@ def _evolution(task: Task) -> None:
 
 ALGORITHMS: dict[str, Callable[[Task], None]] = {
     "auto": _psajax,
+    "no-surrogate": functools.partial(_psajax, surrogate=False),
     "cma": functools.partial(_psajax, method="cma", active=True),
     "pycma": _pycma,
     "annealing": _annealing,
     "evolution": _evolution,
-}
+} | {name: functools.partial(_psajax, surrogate=False, **options) for name, options in ABLATIONS.items()}
 
 
 def run(trial: Trial) -> dict[str, Any]:

@@ -197,9 +197,12 @@ def test_a_failed_write_keeps_the_checkpoint_before_it_and_the_result(tmp_path, 
 @pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
 def test_the_sample_of_each_format_opens_whole_and_resumes(version):
     old = Result.load(SAMPLE.with_name(f"result_v{version}.npz"))  # saved from search(max_evals=400)
-    chex.assert_trees_all_close(
-        old._state | {"best_draw": None}, search(max_evals=400)._state | {"best_draw": None}, atol=1e-4
-    )
+    with np.load(SAMPLE.with_name(f"result_v{version}.npz")) as file:
+        saved = [file[name] for name in file if name.startswith("state/")]
+    assert all(any(np.array_equal(array, kept, equal_nan=True) for kept in old._state.values()) for array in saved)
+    fresh = search(max_evals=400, surrogate=version >= 3)._state
+    chex.assert_trees_all_equal_shapes_and_dtypes(old._state | {"best_draw": None}, fresh | {"best_draw": None})
+    assert (old._state["current.sigma"], old._state["searches"]) == (old.sigma, old.restarts + 1)
     assert old.fun == pytest.approx(rastrigin(old.x))
     assert old.status == Status.MAX_EVALS
     assert old.history["popsize"].sum() == old.nfev > 350

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.batch.sources import Data, Objective
+from psajax.core.weights import Moments
 from psajax.generation import screening
 from psajax.generation.selection import Selection
 from psajax.kernels import draws
@@ -45,7 +46,7 @@ def select_block(
 
     def whole(found: Selection) -> Selection:
         first, second, shift, quartiles = found.moments
-        moments = found.moments._make((first, dense(second), first if shift is None else shift, quartiles))
+        moments = Moments(first, dense(second), first if shift is None else shift, quartiles)
         return Selection(found.values, moments, state.surrogate)
 
     def plain() -> Selection:

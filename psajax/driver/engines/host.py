@@ -26,7 +26,6 @@ from psajax.kernels.lanes import keep, lanes_first
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
-from psajax.policy.surrogate import assists
 from psajax.state.params import Params
 from psajax.state.run import Info, State
 
@@ -66,9 +65,8 @@ def _screened_step(structure: Structure, state: State, params: Params, told: tup
     return update(structure, state, lambda then: then(found), params)
 
 
-def _counters(structure: Structure, state: State) -> list[Array]:
-    assisted = assists(structure, state.search) & structure.surrogate
-    return [state.status, state.generation, state.evaluations, state.due, assisted.astype(np.int32)]
+def _counters(state: State) -> list[Array]:
+    return [state.status, state.generation, state.evaluations, state.due, state.popsize]
 
 
 def _tell_and_ask(
@@ -80,7 +78,7 @@ def _tell_and_ask(
     evaluator: Told | Drawn,
     packed: Packed,
     told: tuple[Any, ...],
-) -> tuple[Packed, Array, _Asked, Any]:
+) -> tuple[Packed, Array, _Asked | None, Any]:
     """Everything travels in a few arrays: at this size, dispatch costs by the array."""
     state, params = layout.unpack(packed)
     data, run = Data(told, (False,) * len(told)), jnp.zeros(1, jnp.int32)
@@ -91,7 +89,9 @@ def _tell_and_ask(
             state, info = with_ladder(rung).step(structure, evaluator, state, params, data, run)
         page = None if record is None else record(state, info)
     packed = pack((state, params))
-    return packed, jnp.concatenate(_counters(structure, state)), _ask(structure, layout, rung, noisy, packed), page
+    # A shortlist takes long to compile, so it is left to the one program that must have it.
+    asked = None if rung is None else _ask(structure, layout, rung, noisy, packed)
+    return packed, jnp.concatenate(_counters(state)), asked, page
 
 
 @jax.jit
@@ -112,7 +112,7 @@ class HostRun:
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self._rungs = ladder.host_rungs(structure)
         self._programs: dict[Any, Any] = {}
-        counters = [int(leaf[0]) for leaf in _counters(structure, state)]
+        counters = [int(leaf[0]) for leaf in _counters(state)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
         self._now: tuple[Packed, list[int], _Asked | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
@@ -122,12 +122,15 @@ class HostRun:
 
     @property
     def counters(self) -> list[int]:
-        """The status, the generation, the evaluations made and due, and whether a surrogate assists."""
+        """The status, the generation, the evaluations made and due, and the next population's size."""
         return self._now[1]
 
     def _rung(self, counters: list[int] | None = None) -> ladder.Rung | None:
-        due, assisted = (counters or self.counters)[3:]
-        return None if assisted else next(rung for rung in self._rungs if rung.capacity >= due)
+        """None for a surrogate's programs. They also serve a search that it does not assist, which saves compiling."""
+        popsize = (counters or self.counters)[4]
+        if self._structure.surrogate and popsize <= self._structure.screened_rows:
+            return None
+        return next(rung for rung in self._rungs if rung.capacity >= popsize)
 
     def _program(self, function: Any, *more: Any) -> Any:
         key = (function, rung := self._rung(), *more)

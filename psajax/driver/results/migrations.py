@@ -33,7 +33,7 @@ def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_3(_header: dict[str, Any], groups: Groups) -> None:
-    """Version 2 kept no search's age and no rival, and did not count the searches that agree. All that ended are taken to differ."""
+    """Version 2 kept no ages and no rival, nor which searches agree. All that have ended are taken to differ."""
     state = groups["state"]
     for search in ("current", "parked"):
         if f"{search}.stale" in state:

@@ -1,0 +1,97 @@
+"""Kinds of problem that a restart policy can get wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psajax
+from psajax import Status
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+RUNS = 15
+
+
+def test_a_search_that_gains_slowly_along_a_valley_is_kept():
+    """NIST's Lanczos3."""
+    t, x0 = np.arange(24) * 0.05, np.array([1.2, 0.3, 5.6, 5.5, 6.5, 7.6])
+    y = np.round(np.exp(-np.outer(t, [1, 3, 5])) @ [0.0951, 0.8607, 1.5576], 4)
+
+    def misfit(b):
+        return jnp.sum((jnp.exp(-t[:, None] * b[1::2]) @ b[::2] - y) ** 2)
+
+    assert psajax.minimize(misfit, x0, x0 / 2, runs=RUNS, target=1.6118e-8, max_evals=50_000).success.all()
+
+
+def test_searches_that_creep_or_diverge_towards_an_asymptote_do_not_end_the_run():
+    """NIST's MGH09, from its far start."""
+    y = np.array([0.1957, 0.1947, 0.1735, 0.16, 0.0844, 0.0627, 0.0456, 0.0342, 0.0323, 0.0235, 0.0246])
+    u = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
+
+    def misfit(b):
+        return jnp.sum((b[0] * (u**2 + u * b[1]) / (u**2 + u * b[2] + b[3]) - y) ** 2)
+
+    result = psajax.minimize(misfit, [25, 39, 41.5, 39], 20, runs=RUNS, target=3.0751e-4, max_evals=200_000)
+    assert result.success.mean() > 0.7
+    assert not (result.status == Status.DIVERGED).any()
+
+
+def test_one_lucky_value_does_not_make_later_searches_look_hopeless():
+    def sphere(x, key):
+        rare, size = jax.random.split(key)
+        return x @ x + (jax.random.uniform(rare) < 0.05) * jax.random.cauchy(size)
+
+    result = psajax.minimize(sphere, np.full(5, 3.0), 2, runs=RUNS, noisy=True, max_evals=20_000)
+    assert np.sum(result.mean**2, axis=1).max() < 1e-20
+    assert not result.success.any()
+
+
+def rings(x, is_salomon):
+    r = jnp.linalg.norm(x) * jnp.where(is_salomon, 100, 5.12)
+    return jnp.where(is_salomon, 1 - jnp.cos(2 * np.pi * r) + r / 10, 1 - (1 + jnp.cos(12 * r)) / (r**2 / 2 + 2))
+
+
+@pytest.mark.parametrize(("is_salomon", "share"), [(False, 0.8), (True, 0.55)])
+def test_a_narrow_basin_inside_rings_is_found(is_salomon, share):
+    limits = {"bounds": (-1, 1), "target": 1e-6, "max_evals": 10_000}
+    assert psajax.minimize(rings, [0.7, -0.4], args=(np.array(is_salomon),), runs=63, **limits).success.mean() > share
+
+
+def test_probes_along_the_axes_solve_a_separable_function_with_no_global_trend():
+    def schwefel(x):
+        return jnp.sum(418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
+
+    result = psajax.minimize(schwefel, np.zeros(8), bounds=(-500, 500), runs=RUNS, target=1e-6, max_evals=40_000)
+    assert result.success.all()
+
+
+@pytest.mark.parametrize("more", [{}, {"jit": False}, {"lower": 0.29}, {"inject": np.full((7, 2), 2.0)}])
+def test_the_start_is_evaluated_as_it_was_given(more):
+    x0 = np.array([0.3, 1.7])
+    result = psajax.minimize(lambda x: abs(x - x0).sum(), x0, 1, max_evals=18, max_popsize=48, **more)
+    assert (result.fun, result.x.tolist()) == (0, x0.tolist())
+
+
+def rosenbrock(x):
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def test_without_a_budget_searches_that_agree_end_the_run_and_a_budget_reopens_it():
+    call = {"fun": rosenbrock, "x0": np.zeros(2), "sigma0": 1, "jit": False, "max_popsize": 48}
+    result = psajax.minimize(**call)
+    assert (result.success, result.status) == (True, Status.NO_IMPROVEMENT)
+    assert result.fun < 1e-20
+    assert result.nfev < 2000
+    assert psajax.minimize(**call, resume=result).nfev == result.nfev
+    assert psajax.minimize(**call, resume=result, max_evals=3000).nfev > 2900
+
+
+def test_searches_that_differ_or_miss_the_target_go_on():
+    call = {"x0": [3, 4], "sigma0": 2, "jit": False, "max_popsize": 48}
+    result = psajax.minimize(
+        lambda x: np.sum(x**2 + 20 * np.sin(np.pi * x) ** 2), **call, callback=lambda so_far: so_far.fun < 1e-8
+    )
+    assert result.status == Status.CALLBACK
+    result = psajax.minimize(lambda x: x @ x, **call, target=-1, callback=lambda so_far: so_far.restarts > 5)
+    assert result.status == Status.CALLBACK
