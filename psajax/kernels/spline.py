@@ -1,6 +1,6 @@
 """A smooth function through scattered values: a quadratic, plus a polyharmonic spline (r⁵) for what that leaves.
 
-It is all but exact for a quadratic once there are enough points. With fewer it prefers a linear one, and one along the axes.
+With enough points it is all but exact for a quadratic. With fewer it prefers a plane, or squares along the axes.
 The functions take one lane, with a row for each point.
 """
 

@@ -21,7 +21,7 @@ assert es.result.fbest <= 1e-8
 """
 _PSAJAX = """
 import psajax
-assert psajax.minimize(rosenbrock, np.zeros(8), 0.5, target=1e-8, jit={}).success
+assert psajax.minimize(rosenbrock, np.zeros(8), 0.5, target=1e-8, {}).success
 """
 
 
@@ -42,9 +42,9 @@ def first_answer(scale: float) -> Iterator[Row]:
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         contenders = {"pycma": _process(_PYCMA), "only import jax": _process("import jax")}
-        for jit in (True, False):
-            contenders[f"jit={jit}"] = _process(_PSAJAX.format(jit))
-            contenders[f"jit={jit}, cached"] = _process(_PSAJAX.format(jit), **cache)
+        for options in ("jit=True", "jit=False", "jit=False, surrogate=False"):
+            contenders[options] = _process(_PSAJAX.format(options))
+            contenders[f"{options}, cached"] = _process(_PSAJAX.format(options), **cache)
         times = nanoseconds_per_evaluation(contenders, 3 if scale == 1 else 1)
     for name, own in times.items():
         yield {"process": name, "seconds": own / 1e9, "time_over_pycma": own / times["pycma"]}

@@ -208,8 +208,14 @@ def host(_scale: float) -> Iterator[Row]:
     def sphere(x: Any) -> float:
         return float(x @ x)
 
-    def ours(method: str) -> int:
-        return int(psajax.minimize(sphere, np.full(10, 3.0), SIGMA, method, jit=False, max_evals=2500).nfev)
+    def ours(method: str, surrogate: bool = False) -> int:
+        limits: dict[str, Any] = {"max_evals": 400 if surrogate else 2500, "surrogate": surrogate}
+        return int(psajax.minimize(sphere, np.full(10, 3.0), SIGMA, method, jit=False, **limits).nfev)
+
+    def lq_cma() -> int:
+        """The flat bowl that a model finds at once would end it, so its own tests of convergence are off."""
+        options = {"seed": 1, "verbose": -9, "maxfevals": 400, "tolfun": 0, "tolfunhist": 0, "tolx": 0}
+        return int(cma.fmin_lq_surr2(sphere, np.full(10, 3.0), SIGMA, options)[1].countevals)
 
     def theirs() -> int:
         es = cma.CMAEvolutionStrategy(np.full(10, 3.0), SIGMA, {"seed": 1, "verbose": -9, "maxfevals": 2500})
@@ -218,14 +224,16 @@ def host(_scale: float) -> Iterator[Row]:
     point = np.ones(10)
     objective = seconds_of(lambda: [sphere(point) for _ in range(10**5)]) * 1e4
     contenders = {}
-    for name, work in {"pycma": theirs, "cma": lambda: ours("cma"), "auto": lambda: ours("auto")}.items():
+    works = {"pycma": theirs, "psajax cma": lambda: ours("cma"), "psajax auto": lambda: ours("auto")}
+    works |= {"pycma lq-CMA-ES": lq_cma, "psajax auto, surrogate": lambda: ours("auto", True)}
+    for name, work in works.items():
         first = seconds_of(work)
         contenders[name] = Contender(work, work(), first - seconds_of(work))
     times = nanoseconds_per_evaluation(contenders, _REPEATS)
     for name, contender in contenders.items():
         yield {
-            "contender": name if name == "pycma" else f"psajax {name}",
+            "contender": name,
             "own_us_per_evaluation": (times[name] - objective) / 1e3,
             "time_over_pycma": (times[name] - objective) / (times["pycma"] - objective),
-            "compile_seconds": None if name == "pycma" else contender.compile_seconds,
+            "compile_seconds": None if name.startswith("pycma") else contender.compile_seconds,
         }

@@ -13,7 +13,6 @@ from psajax.generation import screening
 from psajax.generation.selection import Selection
 from psajax.kernels import draws
 from psajax.kernels.lanes import choose, filled
-from psajax.kernels.low_rank import dense
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
 from psajax.policy.surrogate import assists
@@ -32,7 +31,7 @@ def select_block(
 ) -> Selection:
     """The lanes that a surrogate does not assist go through the plan's own `select`."""
     running = state.status == RUNNING
-    assisted = running & assists(structure, state.search)
+    assisted = running & assists(structure, state.search) if structure.adapts_population else running
 
     def screened() -> Selection:
         listed = screening.shortlist(structure, state)
@@ -46,7 +45,7 @@ def select_block(
 
     def whole(found: Selection) -> Selection:
         first, second, shift, quartiles = found.moments
-        moments = Moments(first, dense(second), first if shift is None else shift, quartiles)
+        moments = Moments(first, second, first if shift is None else shift, quartiles)
         return Selection(found.values, moments, state.surrogate)
 
     def plain() -> Selection:
