@@ -98,7 +98,8 @@ ALGORITHMS: dict[str, Callable[[Task], None]] = {
     "pycma": _pycma,
     "annealing": _annealing,
     "evolution": _evolution,
-} | {name: functools.partial(_psajax, surrogate=False, **options) for name, options in ABLATIONS.items()}
+    **{name: functools.partial(_psajax, surrogate=False, **options) for name, options in ABLATIONS.items()},
+}
 
 
 def run(trial: Trial) -> dict[str, Any]:
