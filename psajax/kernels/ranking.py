@@ -1,5 +1,6 @@
 """Ranks, with ties, for each lane's values."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,8 +16,7 @@ Ranker = Callable[[Array], tuple[Array, Array]]
 _Score = Callable[[list[Array], Array], Array]  # rivals, values -> a count for each value
 
 _ROUNDED_FROM = 48  # rows
-_LARGEST_COUNTED = 8192
-_LARGEST_COUNTED_TILE = 1024
+_LARGEST_COUNTED = 1024  # rivals; beyond, a sort is cheaper than all pairs
 _STRIP = 16  # rivals compared per pass
 _HALF_WORD = 16
 _PAIRS_AT_ONCE = 2**27
@@ -71,21 +71,34 @@ def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
     return lambda values: _both_counts(total(values))
 
 
-def rank_searcher(rivals: Array) -> Ranker:
-    """Rank by bisection, for populations too large to compare in pairs."""
-    in_order = jnp.sort(rivals, axis=0, stable=False)
+def _as_integers(values: Array) -> Array:
+    """In the same order, with NaN last. XLA sorts integers several times faster."""
+    bits = lax.bitcast_convert_type(keep(values != 0, values, 0), f"int{8 * values.dtype.itemsize}")
+    largest = bits.dtype.type(np.iinfo(bits.dtype).max)
+    return keep(~jnp.isnan(values), jnp.where(bits < 0, bits ^ largest, bits), largest)
 
-    def search(values: Array, side: str) -> Array:
+
+def _bisect(in_order: Array, values: Array) -> tuple[Array, Array]:
+    def search(side: str) -> Array:
         find = jax.vmap(lambda rivals, own: jnp.searchsorted(rivals, own, side=side), 1, 1)
-        return find(in_order, values).astype(jnp.int32)
+        return find(in_order, _as_integers(values)).astype(jnp.int32)
 
-    return lambda values: (search(values, "left"), search(values, "right"))
+    return search("left"), search("right")
 
 
 def ranker(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
-    if len(rivals) > _LARGEST_COUNTED or tile_rows > _LARGEST_COUNTED_TILE:
-        return rank_searcher(rivals)
-    return rank_counter(rivals, live_rivals, tile_rows)
+    """By counting while few rivals are live, and by bisection once they are many."""
+    if len(rivals) <= _LARGEST_COUNTED:
+        return rank_counter(rivals, live_rivals, tile_rows)
+
+    def in_order() -> Array:
+        return lax.sort(_as_integers(rivals), dimension=0, is_stable=False)
+
+    if tile_rows > _LARGEST_COUNTED // 2:
+        return functools.partial(_bisect, in_order())
+    many, count = live_rivals > _LARGEST_COUNTED, rank_counter(rivals[:_LARGEST_COUNTED], live_rivals, tile_rows)
+    bisect = functools.partial(_bisect, lax.cond(many, in_order, lambda: jnp.zeros_like(_as_integers(rivals))))
+    return lambda values: lax.cond(many, bisect, count, values)
 
 
 def rank_tile(values: Array, live_rows: Array) -> tuple[Array, Array]:
@@ -97,7 +110,7 @@ def rank_tile(values: Array, live_rows: Array) -> tuple[Array, Array]:
     def exactly() -> tuple[Array, Array]:
         return ranker(values, live_rows, len(values))(values)
 
-    if values.dtype.itemsize < 8 or not _ROUNDED_FROM <= len(values) <= _LARGEST_COUNTED_TILE:
+    if values.dtype.itemsize < 8 or not _ROUNDED_FROM <= len(values) <= _LARGEST_COUNTED:
         return exactly()
     live = ~jnp.isnan(values)
     rounded = materialised((values - jnp.min(keep(live, values, np.inf), axis=0)).astype(jnp.float32))

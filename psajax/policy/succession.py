@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from psajax.core.search import new_search
 from psajax.kernels import draws
+from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose, keep
 from psajax.policy import progress
 from psajax.policy.schemes import APART, Plan, Scheme, Situation, Start
@@ -27,11 +28,11 @@ def switch(structure: Structure, scheme: Scheme, state: State, ended: Array, pau
     situation = Situation(books, state.search.role, pauses, discovered, restarts.converged, has_best, distance)
     n, dtype = structure.dim, distance.dtype
     normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 3)[:, None], dtype)
-    plan = scheme.plan(situation, lax.erfc(normal[n:] * -(0.5**0.5)) / 2)
+    plan = computed_once(scheme.plan(situation, lax.erfc(normal[n:] * -(0.5**0.5)) / 2))
     following = _planned_search(structure, state, restarts, plan, normal[:n])
     if parked is not None:
         waiting = progress.of(parked)
-        resumes = ended & (following.role == int(Role.GLOBAL)) & (waiting.number >= 0)
+        resumes = computed_once(ended & (following.role == int(Role.GLOBAL)) & (waiting.number >= 0))
         following, begins = choose(resumes, parked, following), begins & ~resumes
         emptied = waiting._replace(number=jnp.where(resumes, -1, waiting.number))
         # There is one place. Of two long searches, the lower keeps it.

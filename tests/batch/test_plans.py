@@ -103,6 +103,19 @@ def test_the_replay_counts_the_calls_and_rows_that_happen_and_they_give_the_cpus
     assert len(calls) > 1
 
 
+def test_a_run_that_ended_with_a_large_population_changes_nothing_for_those_beside_it(x64):
+    es = PSACMAES(2, 100)
+    states = jax.vmap(lambda key: es.init(key, [3, 4], 2))(jax.random.split(jax.random.key(0), 16))
+    step, ended = jax.jit(jax.vmap(lambda state: es.step(state, rastrigin, Params.original())[0])), np.arange(16) == 15
+
+    def beside(last_size):
+        sizes = np.where(ended, last_size, 48).astype(np.int32)  # 48 fills the first rung
+        search = states.search._replace(popsize=sizes, size=sizes.astype(float))
+        return step(states._replace(search=search, status=np.where(ended, Status.XTOL, 0).astype(np.int32))).mean
+
+    np.testing.assert_array_equal(beside(100), beside(6))
+
+
 @pytest.mark.parametrize("dim", [2, 10, 50])
 @pytest.mark.parametrize("runs", [1, 16, 1000, 100_000])
 def test_few_calls_and_few_masked_rows_for_populations_that_grow_and_runs_that_end(replay, dim, runs):

@@ -75,6 +75,20 @@ def test_float32_weights_keep_their_digits_by_counting_and_by_sorting(rows):
     np.testing.assert_allclose(weights(values)[:live, 0], expected, atol=2e-6 * expected.max())
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("tile_rows", [100, 600])
+def test_ranks_are_exact_on_both_sides_of_the_change_to_bisection(dtype, tile_rows, x64):
+    random = np.random.default_rng(0)
+    pool = np.concatenate([[-np.inf, -0.0, 0, np.inf], random.normal(size=300) * 10.0 ** random.integers(-30, 30, 300)])
+    rank = jax.jit(lambda values, live: ranking.ranker(values, live, tile_rows)(values[:tile_rows]))
+    for live in (1024, 1025, 1200):
+        values = random.choice(pool, (1200, 2)).astype(dtype)
+        values[:4, 0], values[live:], values[700:, 1] = pool[:4], np.nan, np.nan
+        smaller, not_larger = rank(values, np.int32(live))
+        np.testing.assert_array_equal(smaller, np.sum(values[:, None] < values[:tile_rows], axis=0))
+        np.testing.assert_array_equal(not_larger, np.sum(values[:, None] <= values[:tile_rows], axis=0))
+
+
 @pytest.mark.parametrize("pairs", [0, 2**27], ids=["sorted", "counted"])
 def test_segments_are_ranked_and_summed_among_themselves(monkeypatch, pairs):
     monkeypatch.setattr(ranking, "_ROWS_AT_ONCE", 0)

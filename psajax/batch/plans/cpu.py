@@ -14,7 +14,7 @@ from psajax.batch.sources import Data, Evaluator
 from psajax.generation.sampling import Sampler, sampler_of
 from psajax.generation.selection import Selection, Then
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import filled
+from psajax.kernels.lanes import filled, keep
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure
@@ -48,8 +48,12 @@ def select_block(
         )
 
     sampler, ladder = sampler_of(structure, state), ladder or rungs(structure, len(run))
+    running = state.status == RUNNING
+    if structure.adapts_population and len(run) > 1:
+        # A finished run's last population would set the number of tiles for the lanes beside it.
+        sampler = sampler._replace(popsize=keep(running, sampler.popsize, structure.min_popsize))
     if ladder[0].lanes < len(run):
-        return then(_in_chunks(structure, on_rung, ladder, sampler, run, state.status == RUNNING))
+        return then(_in_chunks(structure, on_rung, ladder, sampler, run, running))
     if len(ladder) == 1:
         return then(on_rung(ladder[0], sampler, run))
     needed = sum((jnp.max(sampler.popsize) > rung.capacity).astype(jnp.int32) for rung in ladder[:-1])
