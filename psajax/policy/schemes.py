@@ -34,7 +34,7 @@ class Start(enum.IntEnum):
     PAUSED = 3  # the mean of the search that pauses, whose σ and covariance then stand in for the first ones
 
 
-class Plan(NamedTuple):
+class Successor(NamedTuple):
     """The next search. Sizes are multiples of the first search's."""
 
     role: Array
@@ -43,9 +43,9 @@ class Plan(NamedTuple):
     popsize: Array
 
 
-def _plan(like: Array, role: Role, start: Start, sigma: Any = 1, popsize: Any = 1) -> Plan:
+def _plan(like: Array, role: Role, start: Start, sigma: Any = 1, popsize: Any = 1) -> Successor:
     zero = jnp.zeros_like(like, jnp.int32)
-    return Plan(zero + int(role), zero + int(start), jnp.full_like(like, sigma), jnp.full_like(like, popsize))
+    return Successor(zero + int(role), zero + int(start), jnp.full_like(like, sigma), jnp.full_like(like, popsize))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Scheme:
     probes: float = 0.0  # a search along the axes ends after so many in each without a gain
     confirmations: int = 0  # this lead of the searches that agree ends a run that has no budget
 
-    def plan(self, situation: Situation, uniform: Array) -> Plan:
+    def plan(self, situation: Situation, uniform: Array) -> Successor:
         """`uniform` holds three random numbers in (0, 1) per lane."""
         return _plan(uniform[0], Role.GLOBAL, Start.FRESH)
 
@@ -76,7 +76,7 @@ class Staged(Scheme):
 
     first_role: int = int(Role.LOCAL)
 
-    def plan(self, situation: Situation, uniform: Array) -> Plan:
+    def plan(self, situation: Situation, uniform: Array) -> Successor:
         narrow = _plan(uniform[0], Role.GLOBAL, Start.FRESH, 10 ** (-2 * uniform[0]))
         return choose(situation.books.searches == 1, _plan(uniform[0], Role.GLOBAL, Start.BEST), narrow)
 
@@ -104,7 +104,7 @@ class Auto(Scheme):
     scout_share: float = 0.3
     halfway_share: float = 0.35
 
-    def plan(self, situation: Situation, uniform: Array) -> Plan:
+    def plan(self, situation: Situation, uniform: Array) -> Successor:
         books, (width, size, kind) = situation.books, uniform
         local = books.locals_are_due | looks_simple(books)
         varies = local & ~looks_simple(books)

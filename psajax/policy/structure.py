@@ -12,7 +12,7 @@ from psajax.core.factorization import FACTORIZATIONS
 from psajax.policy.schemes import SCHEMES, Scheme
 
 _LARGEST_DEFAULT_BUFFER = 2**24  # numbers
-_SCREENED_POPULATIONS = 8
+_SCREENED_POPULATIONS = 8  # times λmin, which the local searches of "auto" do not exceed
 _MOST_REMEMBERED = 320
 
 

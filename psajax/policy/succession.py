@@ -9,7 +9,7 @@ from psajax.kernels import draws
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose, keep
 from psajax.policy import progress
-from psajax.policy.schemes import APART, Plan, Scheme, Situation, Start
+from psajax.policy.schemes import APART, Scheme, Situation, Start, Successor
 from psajax.policy.structure import Structure
 from psajax.space.box import fold, unfold
 from psajax.state.run import State
@@ -56,7 +56,7 @@ def _next_rival(state: State, old: Rival, ended: Array) -> Rival:
     return choose(ended & is_low & (own.level < jnp.inf) & (distance > APART) & (distance < jnp.inf), own, old)
 
 
-def _planned_search(structure: Structure, state: State, restarts: Restarts, plan: Plan, normal: Array) -> Search:
+def _planned_search(structure: Structure, state: State, restarts: Restarts, plan: Successor, normal: Array) -> Search:
     (origin, sigma, factor), number, box = restarts.origin, restarts.books.searches, state.box
 
     def unfolded(x: Array) -> Array:

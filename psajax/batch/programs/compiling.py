@@ -46,6 +46,7 @@ def compiler_options(device: Any, small_job: bool, has_fft: bool = False, fills_
     if fills_cores:
         # Every core has a block of its own, so a kernel that is split over them only waits.
         wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        wanted["xla_cpu_multi_thread_eigen"] = False
     nothing = jax.jit(lambda x: x).lower(jax.device_put(0, device))
     known = {}
     for name, value in wanted.items():
