@@ -19,7 +19,9 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "dtype": ("float32", "float64"),
     "history": (False, True),
     "bounds": (None, (-5, 5)),
+    "surrogate": (False, False, True),
 }
+LARGEST_WITH_SURROGATE = 40
 GENERATIONS = 12
 SECONDS_A_CASE = 240
 
@@ -28,7 +30,8 @@ def cases(count: int, seed: int) -> list[dict[str, Any]]:
     """Each setting goes through its values in a shuffled order, so that a few cases already cover many."""
     draw = random.Random(seed)
     columns = [[v for _ in range(count) for v in draw.sample(values, len(values))] for values in CHOICES.values()]
-    return [{name: column[i] for name, column in zip(CHOICES, columns, strict=True)} for i in range(count)]
+    drawn = [{name: column[i] for name, column in zip(CHOICES, columns, strict=True)} for i in range(count)]
+    return [case | {"surrogate": case["surrogate"] and case["dim"] <= LARGEST_WITH_SURROGATE} for case in drawn]
 
 
 def faults(dim: int, **settings: Any) -> list[str]:

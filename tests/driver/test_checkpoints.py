@@ -198,8 +198,11 @@ def test_a_failed_write_keeps_the_checkpoint_before_it_and_the_result(tmp_path, 
 def test_the_sample_of_each_format_opens_whole_and_resumes(version):
     old = Result.load(SAMPLE.with_name(f"result_v{version}.npz"))  # saved from search(max_evals=400)
     with np.load(SAMPLE.with_name(f"result_v{version}.npz")) as file:
-        saved = [file[name] for name in file if name.startswith("state/")]
-    assert all(any(np.array_equal(array, kept, equal_nan=True) for kept in old._state.values()) for array in saved)
+        saved = {name.removeprefix("state/"): file[name] for name in file if name.startswith("state/")}
+    spelt = {"search": "current", "0": "mean", "1": "sigma", "2": "factor"}
+    for name, array in saved.items():
+        words = [spelt.get(word, word) for word in name.split(".") if word not in ("restarts", "books", "progress")]
+        np.testing.assert_array_equal(old._state[".".join(words)], array, err_msg=name)
     fresh = search(max_evals=400, surrogate=version >= 3)._state
     chex.assert_trees_all_equal_shapes_and_dtypes(old._state | {"best_draw": None}, fresh | {"best_draw": None})
     assert (old._state["current.sigma"], old._state["searches"]) == (old.sigma, old.restarts + 1)
