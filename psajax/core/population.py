@@ -47,7 +47,9 @@ def wanted_size(size: Array, p_theta_squared: Array, gamma_theta: Array, params:
 
 
 def resized(algorithm: Algorithm, search: Search, wanted: Array) -> Search:
-    """`λ'` and `λr'`. A local search keeps its population."""
+    """`λ'` and `λr'`. A local search keeps its population, and a restart scheme may have set a least one."""
+    if search.progress is not None:
+        wanted = jnp.maximum(wanted, search.progress.least_popsize.astype(wanted.dtype))
     size = jnp.clip(wanted, algorithm.min_popsize, algorithm.max_popsize)
     size = jnp.where((search.role == int(Role.GLOBAL)) & ~jnp.isnan(size), size, search.size)
     return search._replace(size=size, popsize=jnp.round(size).astype(jnp.int32))

@@ -32,13 +32,14 @@ def bulk_of(values: Values, quartiles: Array | None, popsize: Array) -> Bulk:
     if quartiles is None:
         mean = jnp.minimum(values.total / popsize.astype(values.best.dtype), values.worst)
         return Bulk(values.best, mean, values.worst, values.worst - values.best)
-    low, high = jnp.minimum(quartiles, values.worst)
+    # Ties are averaged, and that rounding must not make one search on a plateau look lower than another.
+    low, high = jnp.where(values.best == values.worst, values.worst, jnp.minimum(quartiles, values.worst))
     return Bulk(low, low / 2 + high / 2, high, 2 * (high - low))
 
 
 def none_yet(number: Array, like: Array) -> Progress:
     unknown, zero = jnp.full_like(like, jnp.inf), jnp.zeros_like(number)
-    return Progress(number, unknown, unknown, zero, jnp.zeros_like(like), zero)
+    return Progress(number, unknown, unknown, zero, jnp.zeros_like(like), zero, zero)
 
 
 def of(search: Search) -> Progress:
@@ -62,7 +63,8 @@ def tracked(structure: Structure, search: Search, bulk: Bulk, shape: Shape, impr
         jnp.where(probing, improved, level < progress.record), 0, progress.stale + counts.astype(jnp.int32)
     )
     widest = jnp.fmax(shape.width, progress.widest)
-    return Progress(progress.number, level, jnp.minimum(level, progress.record), stale, widest, progress.age + 1)
+    record = jnp.minimum(level, progress.record)
+    return progress._replace(level=level, record=record, stale=stale, widest=widest, age=progress.age + 1)
 
 
 def has_stalled(structure: Structure, scheme: Scheme, search: Search) -> Array:
@@ -83,7 +85,9 @@ def is_long(scheme: Scheme, search: Search) -> Array:
 
 
 def _runs_to_its_end(scheme: Scheme, search: Search) -> Array:
-    its_turn = (of(search).number % jnp.maximum(scheme.thorough_every, 1) == 0) & (scheme.thorough_every > 0)
+    number = of(search).number
+    root = jnp.round(jnp.sqrt(number.astype(jnp.float32))).astype(jnp.int32)
+    its_turn = (root * root == number) & scheme.thorough
     return (search.role == _AXES) | (its_turn & ~is_long(scheme, search))
 
 

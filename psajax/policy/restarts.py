@@ -77,7 +77,8 @@ def advance(
     verdict = first_that_holds([(holds, verdict), (arrives, Status.FTOL), (futile, Status.NO_IMPROVEMENT)])
     is_long = progress.is_long(scheme, search)
     restarts, discovered = _book(before, state, search, bulk, shape, improved, verdict, params)
-    restarts = restarts._replace(books=_charged(restarts.books, is_long, before.due))
+    spent = _charge(scheme, restarts, search, shape, before.due)
+    restarts = restarts._replace(books=_charged(restarts.books, is_long, spent))
     restarts = choose(running, restarts, _restarts(state))
     state = state._replace(search=search, restarts=restarts)
 
@@ -104,6 +105,15 @@ def _rounding(state: State, params: Params, power: float = 2) -> Array:
     """Of the best value. Towards f = 0 it is this `power` of the dtype's precision."""
     eps = float(jnp.finfo(state.best_f.dtype).eps)
     return value_tolerance(state.best_f, params) + eps**power * jnp.minimum(state.f_scale, 1)
+
+
+def _charge(scheme: Scheme, restarts: Restarts, search: Search, shape: Shape, spent: Array) -> Array:
+    """For a generation. The less a global search is charged, the larger its share of the evaluations."""
+    leads = restarts.leader.number == progress.of(search).number
+    rate = keep(
+        ~leads, keep(shape.width > 1, jnp.full_like(shape.width, scheme.rate_if_wide), 1), scheme.rate_if_leading
+    )
+    return jnp.where(search.role == _GLOBAL, jnp.ceil(rate * spent.astype(rate.dtype)).astype(jnp.int32), spent)
 
 
 def _charged(books: Books, is_long: Array, spent: Array) -> Books:

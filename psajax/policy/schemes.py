@@ -18,6 +18,7 @@ CLEAR_LEAD = 3  # of the searches that agree over those that differ
 class Situation(NamedTuple):
     """What a scheme knows when a search ends or pauses."""
 
+    dim: int
     books: Books
     role: Array  # of that search
     pauses: Array
@@ -58,11 +59,14 @@ class Scheme:
     robust: bool = False  # a search is judged by the quartiles of its values, not by their mean and span
     tries_start: bool = False  # the first candidate is the start itself
     give_up: float = 0.0  # end a search that trails the best by this many spans of its values
-    thorough_every: int = 0  # but not one local search in so many
+    thorough: bool = False  # but not the local ones whose number is a square
     patience: float = 3.0  # for a fixed population, in units of 10 + 10 n / λ generations without progress
     seniority: float = 0.0  # and for this share of its generations more
     long_from: float = math.inf  # generations a dimension; from then a local search counts as long, like a global one
     probes: float = 0.0  # a search along the axes ends after so many in each without a gain
+    rate_if_leading: float = 1.0  # the books charge a global search's evaluations at this rate
+    rate_if_wide: float = 1.0  # and at this, if it does not lead and is wider than at the start
+    growth: float = 0.0  # a new global search's population is at least this share of their charges, over n
     confirmations: int = 0  # this lead of the searches that agree ends a run that has no budget
 
     def plan(self, situation: Situation, uniform: Array) -> Successor:
@@ -91,18 +95,21 @@ class Auto(Scheme):
     robust: bool = True
     tries_start: bool = True
     give_up: float = 10.0
-    thorough_every: int = 4
+    thorough: bool = True
     patience: float = 1.5
     seniority: float = 0.3
     long_from: float = 100.0
     probes: float = 60.0
+    rate_if_leading: float = 0.25
+    rate_if_wide: float = 2.0
+    growth: float = 0.1
     confirmations: int = 12
     sigma_decades: float = 2.0  # a local search is up to this much narrower
     popsize_doublings: float = 3.0  # and up to this much larger
-    refine_share: float = 0.5  # of the local searches, while none has converged on the best point
+    refine_share: float = 0.25  # of the local searches, while none has converged on the best point
     axes_share: float = 0.1  # of the others
     scout_share: float = 0.3
-    halfway_share: float = 0.35
+    halfway_share: float = 0.35  # but at most 1 / n, since a line is less and less of the space
 
     def plan(self, situation: Situation, uniform: Array) -> Successor:
         books, (width, size, kind) = situation.books, uniform
@@ -111,11 +118,11 @@ class Auto(Scheme):
         refines = (situation.role == int(Role.AXES)) | (books.searches == 1) | (local & (size < self.refine_share))
         refines &= situation.has_best & ~situation.converged
         probes = (situation.discovered | (varies & (kind < self.axes_share))) & situation.has_best & (self.probes > 0)
-        halfway = varies & (situation.distance > APART) & (1 - kind < self.halfway_share)
+        halfway = varies & (situation.distance > APART) & (1 - kind < min(self.halfway_share, 1 / situation.dim))
         scouts = situation.pauses & (kind < self.axes_share + self.scout_share)
 
         narrower = 10 ** (-self.sigma_decades * width)
-        larger = jnp.where(varies, 2 ** (self.popsize_doublings * size**2), 1)
+        larger = jnp.where(varies, 2 ** (self.popsize_doublings * size), 1)
         between = jnp.minimum(situation.distance / 2, 1) * narrower**0.5
         cases = [
             (refines, _plan(width, Role.NEAR, Start.BEST, narrower / 100)),
@@ -131,8 +138,8 @@ class Auto(Scheme):
 
 
 def looks_simple(books: Books) -> Array:
-    """Most searches end alike, and a few more like the first may settle the matter."""
-    return (books.lead >= 0) & (books.lead < CLEAR_LEAD)
+    """None has differed or most end alike, and a few more like the first may settle the matter."""
+    return ((books.lead > 0) | (books.differing == 0)) & (books.lead < CLEAR_LEAD)
 
 
 SCHEMES = {"plain": Scheme(), "staged": Staged(), "auto": Auto()}

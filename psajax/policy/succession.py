@@ -24,12 +24,14 @@ def switch(structure: Structure, scheme: Scheme, state: State, ended: Array, pau
     restarts = state.restarts._replace(rival=_next_rival(state, state.restarts.rival, ended))
     books, parked, begins = restarts.books, restarts.parked, ended | pauses
     distance = keep(restarts.rival.level < jnp.inf, _distance_to_best(state, restarts.rival.x), 0)
-    has_best = state.best_f < jnp.inf
-    situation = Situation(books, state.search.role, pauses, discovered, restarts.converged, has_best, distance)
-    n, dtype = structure.dim, distance.dtype
+    n, dtype, has_best = structure.dim, distance.dtype, state.best_f < jnp.inf
+    situation = Situation(n, books, state.search.role, pauses, discovered, restarts.converged, has_best, distance)
     normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 3)[:, None], dtype)
     plan = computed_once(scheme.plan(situation, lax.erfc(normal[n:] * -(0.5**0.5)) / 2))
     following = _planned_search(structure, state, restarts, plan, normal[:n])
+    # PSA finds much the same population each time, so after failures it is made to try larger ones.
+    least = jnp.minimum(books.global_evaluations.astype(dtype) * (scheme.growth / n), structure.max_popsize // 2)
+    following = following._replace(progress=progress.of(following)._replace(least_popsize=least.astype(jnp.int32)))
     if parked is not None:
         waiting = progress.of(parked)
         resumes = computed_once(ended & (following.role == int(Role.GLOBAL)) & (waiting.number >= 0))

@@ -22,6 +22,7 @@ class Progress(NamedTuple):
     stale: Array  # generations since
     widest: Array
     age: Array  # generations
+    least_popsize: Array  # if it adapts its population
 
 
 class Search(NamedTuple):
@@ -49,7 +50,7 @@ class Books(NamedTuple):
     """What a run has spent on which searches, kept like accounts. A scheme decides on these."""
 
     searches: Array  # begun so far
-    global_evaluations: Array
+    global_evaluations: Array  # at the scheme's rates
     local_evaluations: Array
     agreeing: Array  # searches that converged on the best value
     differing: Array  # and those that ended otherwise

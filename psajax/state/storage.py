@@ -63,6 +63,7 @@ def _of_search(prefix: str, search: Search) -> dict[str, Any]:
     if (progress := search.progress) is not None:
         arrays |= {"number": progress.number, "level": progress.level, "record": progress.record}
         arrays |= {"stale": progress.stale, "widest": progress.widest, "age": progress.age}
+        arrays |= {"least_popsize": progress.least_popsize}
     return {f"{prefix}.{name}": array for name, array in arrays.items()}
 
 

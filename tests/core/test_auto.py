@@ -47,6 +47,23 @@ def test_one_lucky_value_does_not_make_later_searches_look_hopeless():
     assert not result.success.any()
 
 
+def test_psa_gets_most_evaluations_while_it_leads_and_few_while_it_only_spreads():
+    def local_share(fun, **options):
+        result = psajax.minimize(fun, np.full(5, 3.3), 2, runs=RUNS, max_evals=30_000, **options)
+        return np.median(result._state["local_evaluations"] / result.nfev)
+
+    assert local_share(lambda x, key: x @ x + jax.random.normal(key), noisy=True) < 0.35
+    assert local_share(lambda x: jnp.sum(jnp.sin(np.pi * x) ** 2)) > 0.6
+
+
+def test_later_psa_searches_keep_a_population_that_grows_with_their_cost():
+    result = psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=RUNS, max_evals=8000)
+    state = result._state
+    adapting = (state["current.role"] == 0) & (state["current.age"] > 0)
+    assert (state["current.popsize"] >= state["current.least_popsize"])[adapting].all()
+    assert state["current.least_popsize"][adapting].max() > 60
+
+
 def rings(x, is_salomon):
     r = jnp.linalg.norm(x) * jnp.where(is_salomon, 100, 5.12)
     return jnp.where(is_salomon, 1 - jnp.cos(2 * np.pi * r) + r / 10, 1 - (1 + jnp.cos(12 * r)) / (r**2 / 2 + 2))

@@ -33,11 +33,12 @@ def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_3(_header: dict[str, Any], groups: Groups) -> None:
-    """Version 2 kept no ages and no rival, nor which searches agree. All that have ended are taken to differ."""
+    """Version 2 kept no ages, least populations, rival or agreeing searches. All that ended are taken to differ."""
     state = groups["state"]
     for search in ("current", "parked"):
         if f"{search}.stale" in state:
             state[f"{search}.age"] = state[f"{search}.stale"].copy()
+            state[f"{search}.least_popsize"] = np.zeros_like(state[f"{search}.stale"])
     if "searches" in state:
         state |= {"agreeing": np.zeros_like(state["searches"]), "differing": state["searches"] - 1}
         state |= {"rival.x": state["best_x"].copy(), "rival.level": np.full_like(state["best_f"], np.inf)}
