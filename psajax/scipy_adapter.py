@@ -49,10 +49,10 @@ def scipy_method(
     x0 = as_point(x0)
     tree = Tree.of(x0)
     lower, upper = (None, None) if bounds is None else sides(bounds, tree)
-    space = Space.of(tree, lower, upper, np.dtype(float))
+    space = Space.of(tree, lower, upper, np.dtype(float), keywords.get("integrality"))
     start = np.clip(tree.flatten("x0", x0), space.lower, space.upper)
     if sigma0 is None:
-        sigma0 = tree.unflatten(np.nan_to_num(suggested_sigma(space.lower, space.upper, start), posinf=1.0))
+        sigma0 = tree.unflatten(np.nan_to_num(suggested_sigma(*space.cells(), start), posinf=1.0))
 
     def converted(result: Result) -> Any:
         fields = ("x", "fun", "mean", "nfev", "nit", "status", "success", "message")

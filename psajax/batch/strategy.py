@@ -23,6 +23,7 @@ from psajax.generation.update import idle_info
 from psajax.kernels.lanes import lanes_first, lanes_last, varying_like
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure, checked_structure
+from psajax.space.integers import whole_bounds
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
 
@@ -39,6 +40,7 @@ class PSACMAES:
         active: also learn the covariance from the worse half of the candidates.
         restarts: None, "plain", "staged" or "auto".
         start: `key -> mean` for restarts. By default they start at a draw from the first distribution.
+        integrality: for each coordinate, whether it takes only whole numbers.
 
     >>> es = PSACMAES(dim=2)
     >>> state = es.init(jax.random.key(0), jnp.array([3.0, 4.0]), 1.0)
@@ -59,8 +61,11 @@ class PSACMAES:
         active: bool = False,
         restarts: str | None = None,
         start: Callable[[Array], Array] | None = None,
+        integrality: ArrayLike | None = None,
     ) -> None:
-        self._structure = checked_structure(dim, max_popsize, factorization, min_popsize, active, restarts, start)
+        self._structure = checked_structure(
+            dim, max_popsize, factorization, min_popsize, active, restarts, start, integrality
+        )
 
     @property
     def dim(self) -> int:
@@ -114,8 +119,12 @@ class PSACMAES:
                 for name, bound, missing in (("lower", lower, -np.inf), ("upper", upper, np.inf))
             )
             checks.inside("mean", mean, *bounds)
+            if self._structure.integers:
+                bounds = whole_bounds(np.array(self._structure.integrality), *bounds)
         if inject is not None:
             inject = checks.points("inject", inject, self.dim)
+            if self._structure.integers:
+                inject = jnp.where(np.array([self._structure.integrality]), jnp.round(inject), inject)
             if bounds is not None:
                 checks.inside("inject", inject, *bounds)
         if cov is not None:

@@ -63,10 +63,10 @@ def active_weights(positive: Array, negative: Array, z: Array) -> Array:
     return positive + negative * len(z) / jnp.maximum(jnp.sum(z * z, axis=0), 1e-12)
 
 
-def quartiles(values: Array, smaller: Array, not_larger: Array, popsize: Array) -> Array:
-    """These rows' share in the lower and the upper one. Masked rows, which are NaN, have no rank."""
+def quartiles(values: Array, smaller: Array, not_larger: Array, popsize: Array, median: bool = False) -> Array:
+    """These rows' share in the lower one, and in the upper one or the `median`. Masked rows are NaN, without a rank."""
     lower = (popsize - 1) // 4
-    ranks = jnp.stack([lower, popsize - 1 - lower])[:, None]
+    ranks = jnp.stack([lower, jnp.maximum((popsize - 1) // 2, 1) if median else popsize - 1 - lower])[:, None]
     share = values / jnp.maximum(not_larger - smaller, 1).astype(values.dtype)
     return jnp.sum(keep((smaller <= ranks) & (ranks < not_larger), share, 0), axis=1)
 

@@ -46,6 +46,7 @@ def minimize(
     dtype: DTypeLike | None = None,
     progress: bool | None = None,
     surrogate: bool | None = None,
+    integrality: Any = None,
     **options: Any,
 ) -> Result:
     """Minimise `fun(x, *args)`, which maps one point to a number.
@@ -84,6 +85,7 @@ def minimize(
         progress: show a bar; by default only for long work at a terminal.
         surrogate: let a model of `fun` rank most candidates, which spares evaluations and costs time of its own.
             By default "auto" does so if `jit=False` calls `fun` one point at a time, in up to 20 dimensions.
+        integrality: booleans like `sigma0`: the coordinates that take only whole numbers.
         **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `popsize`, `max_popsize`,
             `factorization`, `active`, `restarts`, `xtol` and `ftol`.
 

@@ -28,6 +28,7 @@ _APPLY = (
     "resume",
     "dtype",
     "surrogate",
+    "integrality",
 )
 
 
@@ -35,7 +36,7 @@ class AskTell:
     """One run, with live candidates only, in float64.
 
     It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `bounds`, `max_evals`,
-    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype` and `surrogate`.
+    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype`, `surrogate` and `integrality`.
 
     >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)

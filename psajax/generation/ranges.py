@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.constants import default_popsize
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
+from psajax.space import integers
 from psajax.space.box import Box, original, widest_deviation
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -13,10 +15,10 @@ from psajax.state.search import Search
 _DRIFT = 256.0  # a power of two, so moving it between σ and C rounds nothing
 
 
-def keep_in_range(structure: Structure, state: State, search: Search) -> tuple[Search, Array, Array]:
-    """Narrow what outgrew the box, and move scale that drifted into C back to σ before either overflows.
+def keep_in_range(structure: Structure, state: State, search: Search, best_x: Array) -> tuple[Search, Array, Array]:
+    """Narrow what outgrew the box, widen integers that would freeze, and move scale that drifted into C back to σ.
 
-    Returns the search, its `√C_ii` and the factor on σ.
+    `best_x` is this generation's. Returns the search, its `√C_ii` and the factor on σ.
     """
     deviations = computed_once(structure.form.deviations(search.factor))
     rescaled = jnp.ones_like(search.sigma)
@@ -26,6 +28,12 @@ def keep_in_range(structure: Structure, state: State, search: Search) -> tuple[S
     scale = (1 / rescaled)[None]
     if state.box is not None:
         scale *= jnp.minimum(1, widest_deviation(state.box.lower, state.box.upper) / (search.sigma * deviations))
+    if state.box is not None and state.box.whole is not None:
+        widths = search.sigma * deviations
+        scale *= keep(state.box.whole, jnp.maximum(1, integers.least_deviation(structure.integers) / widths), 1)
+        # A large population's mean wanders less, and under noise its best candidate says less.
+        share = jnp.minimum(default_popsize(structure.dim) / state.search.size, 1)
+        search = search._replace(mean=integers.centred(state.box, search.mean, widths, best_x, share))
     search = search._replace(sigma=search.sigma * rescaled, factor=structure.form.scale_rows(search.factor, scale))
     if state.box is not None:
         search = _out_of_far_images(structure, state.box, search, deviations * scale)

@@ -93,4 +93,7 @@ def moments(
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
     found = weights.moments(structure, z, positive, for_cov, stretch, low_rank)
-    return found._replace(quartiles=weights.quartiles(values, *ranks, popsize)) if structure.takes_quartiles else found
+    if not structure.takes_quartiles:
+        return found
+    # The worse half holds the candidates that try other whole numbers, however well the search has converged.
+    return found._replace(quartiles=weights.quartiles(values, *ranks, popsize, median=structure.integers > 0))

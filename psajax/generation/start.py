@@ -13,7 +13,8 @@ from psajax.kernels import draws
 from psajax.kernels.lanes import lane_broadcasting, varying_like
 from psajax.policy import restarts, surrogate
 from psajax.policy.structure import Structure
-from psajax.space.box import make_box, unfold, widest_deviation
+from psajax.space import integers
+from psajax.space.box import make_box, nearest, unfold, widest_deviation
 from psajax.state.run import State
 
 
@@ -36,13 +37,19 @@ def _in_lanes(
     """`sigma` has one entry per coordinate; the first candidates have covariance `diag(σ) cov diag(σ)`."""
     form, dtype = structure.form, mean.dtype
     factor = form.identity(structure.dim, dtype) if cov is None else form.from_cov(cov)
-    box, best_x = None, mean
+    box, best_x, whole = None, mean, None
     sigma = usable_deviation(sigma, mean / form.deviations(factor))
+    if structure.integers:
+        whole = jnp.asarray(structure.integrality)[:, None]
+        lower, upper = bounds or (jnp.full_like(mean, -jnp.inf), jnp.full_like(mean, jnp.inf))
+        bounds = jnp.where(whole, lower - 0.5, lower), jnp.where(whole, upper + 0.5, upper)
+        least = integers.least_deviation(structure.integers) / form.deviations(factor)
+        sigma = jnp.where(whole, jnp.maximum(sigma, least), sigma)
     if bounds is not None:
         sigma = jnp.minimum(sigma, widest_deviation(*bounds) / form.deviations(factor))
-        box = make_box(*bounds, sigma * form.deviations(factor), mean)
-        best_x = jnp.clip(mean, *bounds)
-        mean = unfold(box, best_x, best_x)
+        box = make_box(*bounds, sigma * form.deviations(factor), mean, whole)
+        best_x, mean = nearest(box, mean), jnp.clip(mean, *bounds)
+        mean = unfold(box, mean, mean)
     x_scale = sigma * form.deviations(factor)
     largest = jnp.max(sigma, axis=0)
     factor = form.scale_rows(factor, sigma / largest)

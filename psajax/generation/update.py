@@ -27,21 +27,21 @@ def update(structure: Structure, state: State, select: Callable[[Then], Any], pa
         return found.values, found.moments.quartiles, found.surrogate, *next_search(structure, state, found, params)
 
     values, quartiles, taught, search, variant, info = select(learn)
-    search, deviations, rescaled = keep_in_range(structure, state, search)
+    search, deviations, rescaled = keep_in_range(structure, state, search, values.best_x)
     shape = computed_once(stopping.measure(structure, state, search, deviations))
 
     saw_values = values.best < jnp.inf
     adapts = running if structure.scheme is None else running & (state.search.role != int(Role.AXES))
     learns = adapts & saw_values & shape.finite
     search = choose(learns, search, state.search)
-    agree = stopping.values_agree(state, values, shape, params)
+    still = stopping.stillness(structure, state, values, quartiles, shape, params)
     # With nothing to rank, or nothing but rounding since the start, look further afield.
     is_level = (state.f_scale == 0) & jnp.isfinite(values.total) & ~stopping.values_differ(values)
     widens = adapts & is_level & structure.equations.stops_on_convergence
     search = search._replace(
         sigma=jnp.where(adapts & ~saw_values, 2 * search.sigma, jnp.where(widens, 4 * search.sigma, search.sigma)),
         blind=jnp.where(running, jnp.where(saw_values, 0, search.blind + 1), search.blind),
-        still=jnp.where(running, jnp.where(agree, search.still + 1, 0), search.still),
+        still=jnp.where(running, still, search.still),
     )
     verdict = stopping.search_verdict(structure, state, search, values, shape, params)
 

@@ -72,6 +72,8 @@ def has_stalled(structure: Structure, scheme: Scheme, search: Search) -> Array:
     patience = scheme.patience * (10 + 10 * n / search.size) + scheme.seniority * progress.age.astype(dtype)
     adapts = (search.role == _GLOBAL) & structure.adapts_population
     stalled = progress.stale.astype(dtype) > jnp.where(adapts, _GLOBAL_PATIENCE, patience)
+    if structure.integers:  # it is trying the neighbours, and ends by itself
+        stalled &= search.still == 0
     # On a long slope probes gain for ever, where a search would lengthen its steps.
     probed = jnp.maximum(progress.stale, progress.age // _LONGEST_PROBING).astype(dtype) * search.size
     return jnp.where(search.role == _AXES, probed > scheme.probes * n, stalled)

@@ -12,6 +12,7 @@ from jax import Array
 from psajax.kernels.hints import any_in_each
 from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
+from psajax.space.integers import settling_evaluations
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -20,6 +21,7 @@ from psajax.state.values import Values
 
 STILL_GENERATIONS = 10
 BLIND_GENERATIONS = 12
+_SETBACK = 3  # generations
 _NARROWEST = 1e-25  # of the start; a cusp such as Schaffer's still needs 1e-20 to reach f = 1e-8
 _WIDEST = 1e12
 _ROUNDING = 1e-13  # what an objective computed in float64 typically loses
@@ -49,6 +51,8 @@ def first_that_holds(cases: Sequence[tuple[Array, int | Array]], otherwise: Arra
 def measure(structure: Structure, state: State, search: Search, deviations: Array) -> Shape:
     eps = float(jnp.finfo(search.mean.dtype).eps)
     free = True if state.box is None else state.box.lower < state.box.upper
+    whole = None if state.box is None else state.box.whole
+    free = free if whole is None else free & ~whole  # integers never become narrow
     conditional = structure.form.conditional_deviations(search.factor)
     relative = deviations / state.x_scale
     widest = jnp.max(jnp.where(free, relative, 0), axis=0)
@@ -72,6 +76,8 @@ def measure(structure: Structure, state: State, search: Search, deviations: Arra
             ~jnp.isfinite(search.mean + step + search.p_c),
         ]
     )
+    if whole is not None:
+        widest = jnp.maximum(widest, jnp.max(keep(whole & (search.sigma * relative > 2), relative, 0), axis=0))
     return Shape(search.sigma * widest, ~moves, is_pinched, singular, ~unlocated, ~wide, frozen, ~broken)
 
 
@@ -97,6 +103,24 @@ def values_agree(state: State, values: Values, shape: Shape, params: Params) -> 
     return jnp.isfinite(values.best) & ((span <= value_tolerance(values.best, params)) | vanished)
 
 
+def _points_agree(shape: Shape, params: Params) -> Array:
+    return shape.resolved | (shape.pinched & shape.located) | (shape.width <= params.xtol)
+
+
+def stillness(
+    structure: Structure, state: State, values: Values, quartiles: Array | None, shape: Shape, params: Params
+) -> Array:
+    """The next `search.still`. With integers only the better half must agree, and not in every generation."""
+    still = state.search.still
+    if not structure.integers:
+        return jnp.where(values_agree(state, values, shape, params), still + 1, 0)
+    assert quartiles is not None
+    agree = values_agree(state, values._replace(worst=quartiles[1]), shape, params)
+    agree |= _points_agree(shape, params) & (structure.integers < structure.dim)
+    gains = state.best_f - values.best > value_tolerance(values.best, params) + (quartiles[1] - quartiles[0])
+    return jnp.where(agree, still + 1, keep(~gains, jnp.maximum(still - _SETBACK, 0), 0))
+
+
 def search_verdict(
     structure: Structure, state: State, search: Search, values: Values, shape: Shape, params: Params
 ) -> Array:
@@ -111,6 +135,10 @@ def search_verdict(
         return first_that_holds(broken)
     degenerate = shape.singular | shape.pinched
     still = search.still >= STILL_GENERATIONS
+    points_agree = _points_agree(shape, params)
+    if structure.integers:
+        still &= search.still * search.popsize >= settling_evaluations(structure.integers)
+        degenerate, points_agree = degenerate & ~points_agree, jnp.zeros_like(points_agree)
     eps = float(jnp.finfo(values.best.dtype).eps)
     return first_that_holds(
         [
@@ -121,10 +149,7 @@ def search_verdict(
             (still & (state.f_scale == 0), Status.FLAT_FITNESS),
             (still & shape.frozen, Status.ILL_CONDITIONED),
             (still, Status.FTOL),
-            (
-                shape.resolved | (shape.pinched & shape.located) | (shape.width <= params.xtol),
-                Status.XTOL,
-            ),
+            (points_agree, Status.XTOL),
             (degenerate & (shape.width > 1e3), Status.DIVERGED),
             (degenerate, Status.ILL_CONDITIONED),
         ]

@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from jax import Array
 
 from psajax import checks
@@ -10,6 +12,7 @@ from psajax.core.algorithm import Algorithm
 from psajax.core.constants import default_popsize
 from psajax.core.factorization import FACTORIZATIONS
 from psajax.policy.schemes import SCHEMES, Scheme
+from psajax.space.integers import checked_mask
 
 _LARGEST_DEFAULT_BUFFER = 2**24  # numbers
 _SCREENED_POPULATIONS = 8  # times λmin, which the local searches of "auto" do not exceed
@@ -21,10 +24,15 @@ class Structure(Algorithm):
     scheme: Scheme | None = None
     start: Callable[[Array], Array] | None = None  # key -> the mean of a restart
     surrogate: bool = False
+    integrality: tuple[bool, ...] | None = None
+
+    @property
+    def integers(self) -> int:
+        return sum(self.integrality or ())
 
     @property
     def takes_quartiles(self) -> bool:
-        return self.scheme is not None and self.scheme.robust
+        return (self.scheme is not None and self.scheme.robust) or self.integers > 0
 
     @property
     def screened_rows(self) -> int:
@@ -49,6 +57,7 @@ def checked_structure(
     active: bool = False,
     restarts: str | None = None,
     start: Callable[[Array], Array] | None = None,
+    integrality: Any = None,
 ) -> Structure:
     """From the arguments of `PSACMAES`."""
     dim = checks.whole("dim", dim)
@@ -65,4 +74,12 @@ def checked_structure(
         active=bool(active),
         scheme=None if restarts is None else SCHEMES[checks.one_of("restarts", restarts, SCHEMES)],
         start=None if restarts is None else start,
+        integrality=None if integrality is None else _checked_integrality(integrality, dim),
     )
+
+
+def _checked_integrality(integrality: Any, dim: int) -> tuple[bool, ...] | None:
+    mask = checked_mask(checks.numbers("integrality", integrality))
+    if mask.shape not in ((), (dim,)):
+        raise ValueError(f"integrality must be one boolean or have shape ({dim},), not {mask.shape}")
+    return tuple(np.broadcast_to(mask, dim).tolist()) if mask.any() else None

@@ -18,12 +18,23 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     margin: Array
+    whole: Array | None = None  # the integer coordinates, whose bounds are the outer edges of their cells
 
 
-def make_box(lower: Array, upper: Array, deviation: Array, start: Array) -> Box:
+def make_box(lower: Array, upper: Array, deviation: Array, start: Array, whole: Array | None = None) -> Box:
     # Points within the margin are no finer than its rounding, which a bound such as 1e20 must not set.
     widest = jnp.maximum(jnp.abs(start), 1) * float(jnp.finfo(start.dtype).eps) ** -0.5
-    return Box(lower, upper, jnp.minimum(jnp.minimum((upper - lower) / 10, deviation / 2), widest))
+    margin = jnp.minimum(jnp.minimum((upper - lower) / 10, deviation / 2), widest)
+    return Box(lower, upper, margin if whole is None else keep(~whole, margin, 0), whole)
+
+
+def nearest(box: Box, x: Array) -> Array:
+    """The point of the box that is closest to `x`."""
+    inside = jnp.clip(x, box.lower, box.upper)
+    if box.whole is None:
+        return inside
+    rounded = jnp.clip(jnp.round(x), jnp.ceil(box.lower), jnp.floor(box.upper))
+    return jnp.where(box.whole, keep(rounded != 0, rounded, 0), inside)  # never −0
 
 
 def widest_deviation(lower: Array, upper: Array) -> Array:
@@ -58,7 +69,7 @@ def fold(box: Box, x: Array) -> Array:
     near_lower = box.lower + box.margin * ((x - low) / span) ** 2
     near_upper = box.upper - box.margin * ((high - x) / span) ** 2
     x = jnp.where(x < box.lower + box.margin, near_lower, jnp.where(x > box.upper - box.margin, near_upper, x))
-    return jnp.clip(x, box.lower, box.upper)
+    return nearest(box, x)
 
 
 def unfold(box: Box, x: Array, near: Array) -> Array:

@@ -24,6 +24,7 @@ def named(state: State) -> dict[str, Any]:
     } | _of_search("current", state.search)
     if state.box is not None:
         arrays |= {"box.lower": state.box.lower, "box.upper": state.box.upper, "box.margin": state.box.margin}
+        arrays |= {"box.whole": state.box.whole}
     if state.restarts is not None:
         arrays |= _of_restarts(state.restarts)
     if (surrogate := state.surrogate) is not None:

@@ -32,10 +32,11 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
     optimiser = optax.with_extra_args_support(request.polish)
     steps = checks.whole("polish_steps", request.polish_steps)
     lower, upper = space.bounds() or (-np.inf, np.inf)
+    whole = space.whole[space.free]
 
-    def weights(whole: Array) -> Any:
+    def weights(flat: Array) -> Any:
         """The point as the optimiser sees it, without a module's other leaves."""
-        return space.tree.assemble(space.tree.leaves(space.tree.unflatten(whole)), carry=False)
+        return space.tree.assemble(space.tree.leaves(space.tree.unflatten(flat)), carry=False)
 
     def free(point: Any) -> Array:
         return space.tree.flatten_traced(point, space.dtype)[space.free]
@@ -47,6 +48,7 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
         def inside(point: Any) -> Array:
             x = free(point)
             # Unlike clip, this keeps the whole gradient on a bound.
+            x = jnp.where(whole, best_x, x)
             return jnp.where(x < lower, lower, jnp.where(x > upper, upper, jnp.where(jnp.isfinite(x), x, best_x)))
 
         def value_fn(point: Any) -> Array:

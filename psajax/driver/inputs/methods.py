@@ -9,6 +9,7 @@ import numpy as np
 from psajax import checks
 from psajax.core.constants import default_popsize
 from psajax.driver.inputs.request import Request
+from psajax.driver.inputs.space import Space
 from psajax.policy.schemes import CLEAR_LEAD
 from psajax.policy.structure import Structure, checked_structure
 from psajax.state.params import Params, Rule, make_params
@@ -35,8 +36,8 @@ _SURROGATE_BY_DEFAULT, _SURROGATE_AT_MOST = 20, 100  # dimensions
 _MOST_SCREENED = 2048  # rows; they are ranked in pairs
 
 
-def structure(name: str, dim: int, options: Mapping[str, Any], start: Callable[..., Any] | None) -> Structure:
-    method = METHODS[name]
+def structure(name: str, space: Space, options: Mapping[str, Any], start: Callable[..., Any] | None) -> Structure:
+    method, dim = METHODS[name], space.dim
     popsize, largest = options.get("popsize"), options.get("max_popsize")
     if popsize is not None:
         popsize = checks.whole("popsize", popsize, 2)
@@ -57,6 +58,7 @@ def structure(name: str, dim: int, options: Mapping[str, Any], start: Callable[.
         active=options.get("active", method.active),
         restarts=(method.restarts or "plain") if restarts else None,
         start=start,
+        integrality=space.whole[space.free],
     )
 
 
@@ -66,7 +68,7 @@ def frugal(structure: Structure, request: Request) -> Structure:
     if surrogate is None:
         one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
         pays = request.method == "auto" and structure.dim <= _SURROGATE_BY_DEFAULT and not request.noisy
-        surrogate = one_by_one and pays and structure.screened_rows <= _MOST_SCREENED
+        surrogate = one_by_one and pays and not structure.integers and structure.screened_rows <= _MOST_SCREENED
     elif not isinstance(surrogate, bool | np.bool_):
         raise ValueError(f"surrogate must be True, False or None, not {surrogate!r}")
     if surrogate and (structure.dim > _SURROGATE_AT_MOST or structure.screened_rows > _MOST_SCREENED):

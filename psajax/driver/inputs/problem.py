@@ -61,7 +61,7 @@ class Problem:
         self.space = _space(request, starts.random_tree(request.x0) if is_random else Tree.of(as_point(request.x0)))
         self._start: Program | None
         self._start, restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
-        self.structure = methods.frugal(methods.structure(self.method, self.space.dim, self.options, restart), request)
+        self.structure = methods.frugal(methods.structure(self.method, self.space, self.options, restart), request)
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
         self.max_generations = UNLIMITED
@@ -100,7 +100,7 @@ class Problem:
         if self._cov is not None:
             smallest = smallest * np.sqrt(self._cov if self._cov.ndim == 1 else np.diag(self._cov))
         floor = usable_deviation(smallest, np.abs(self._means).max(axis=0))
-        for i in np.flatnonzero(smallest < floor)[:1]:
+        for i in np.flatnonzero((smallest < floor) & ~self.space.whole[self.space.free])[:1]:
             at = self.space.tree.coordinate_name(self.space.free[i])
             warnings.warn(
                 f"sigma0 = {smallest[i]:g} is below the rounding of x0{at} in {self.dtype}, so the search starts with "
@@ -126,6 +126,8 @@ class Problem:
             "options": (settings, numbers, kappa, np.ravel(self.params.significance)[:: self.seeds]),
             "maximize or noisy": (bool(request.maximize), bool(request.noisy)),
         }
+        if self.space.whole.any():
+            parts["integrality"] = self.space.whole
         if request.seed is not None:
             parts["seed"] = starts.seed_words(request.seed)
         digests = {name: digest(part) for name, part in parts.items()}
@@ -173,7 +175,7 @@ class Problem:
         space, sigma0 = self.space, self.request.sigma0
         if sigma0 is not None or "sigma0" in self.grid:
             return space.tree.per_coordinate("sigma0", 1 if sigma0 is None else sigma0, above=0)[space.free]
-        sigma = bounds.suggested_sigma(space.lower[space.free], space.upper[space.free], self._means[0])
+        sigma = bounds.suggested_sigma(*(side[space.free] for side in space.cells()), self._means[0])
         for i in space.free[np.isinf(sigma)][:1]:
             raise ValueError(
                 f"sigma0 is needed, since x0{space.tree.coordinate_name(i)} has no finite range to take it from; "
@@ -204,10 +206,10 @@ class Problem:
 
 def _space(request: Request, tree: Tree) -> Space:
     if request.bounds is None:
-        return Space.of(tree, request.lower, request.upper, dtype_of(request))
+        return Space.of(tree, request.lower, request.upper, dtype_of(request), request.integrality)
     if request.lower is not None or request.upper is not None:
         raise ValueError("bounds stands in place of lower and upper; give one or the other")
-    return Space.of(tree, *bounds.sides(request.bounds, tree), dtype_of(request))
+    return Space.of(tree, *bounds.sides(request.bounds, tree), dtype_of(request), request.integrality)
 
 
 def _checked_grid(request: Request) -> dict[str, NDArray[Any]]:

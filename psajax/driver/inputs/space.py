@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.driver.inputs.tree import Tree, Vector
+from psajax.space.integers import checked_mask, whole_bounds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,15 +21,18 @@ class Space:
     lower: Vector
     upper: Vector
     dtype: np.dtype[Any]
+    whole: NDArray[np.bool_]  # the integer coordinates, whose bounds are whole numbers too
 
     @staticmethod
-    def of(tree: Tree, lower: Any, upper: Any, dtype: np.dtype[Any]) -> "Space":
+    def of(tree: Tree, lower: Any, upper: Any, dtype: np.dtype[Any], integrality: Any = None) -> "Space":
         low = tree.per_coordinate("lower", lower, -np.inf, finite=False)
         high = tree.per_coordinate("upper", upper, np.inf, finite=False)
         checks.inside("x0", np.empty((0, tree.size)), low, high, tree.coordinate_name)
+        whole = checked_mask(tree.per_coordinate("integrality", integrality, 0))
+        low, high = whole_bounds(whole, low, high, tree.coordinate_name)
         if (low == high).all():
             raise ValueError("lower equals upper in every coordinate, which leaves nothing to search")
-        return Space(tree, low, high, dtype)
+        return Space(tree, low, high, dtype, whole)
 
     @functools.cached_property
     def free(self) -> NDArray[np.intp]:
@@ -49,8 +53,16 @@ class Space:
         high = np.where(high > upper, np.nextafter(high, self.dtype.type(-np.inf)), high)
         return low, np.maximum(low, high)
 
+    def cells(self) -> tuple[Vector, Vector]:
+        """The bounds, with room for the cells of the least and the largest whole number."""
+        half = np.where(self.whole & (self.lower < self.upper), 0.5, 0)
+        return self.lower - half, self.upper + half
+
     def free_part(self, name: str, flat: Vector) -> NDArray[Any]:
-        """The free coordinates of points `[..., size]`, which must lie inside the bounds."""
+        """The free coordinates of points `[..., size]`, which must lie inside the bounds. Integers are rounded."""
+        if self.whole.any():
+            near = self.whole & (flat > self.lower - 1) & (flat < self.upper + 1)
+            flat = np.where(near, np.clip(np.round(flat), self.lower, self.upper) + 0.0, flat)
         with np.errstate(over="ignore"):
             # A float32 point on a bound such as 0.1 is not outside it.
             low = np.minimum(self.lower, self.lower.astype(np.float32))

@@ -15,6 +15,7 @@ from psajax.driver.results.report import SIGNED
 from psajax.driver.results.result import Result
 from psajax.kernels import draws
 from psajax.policy import restarts
+from psajax.space.box import nearest
 from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
@@ -23,6 +24,7 @@ from psajax.state.status import Status
 ValueAt = Callable[[NDArray[Any], Any, int], float]
 
 _RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
+_ABSENT_UNLESS_GIVEN = ("integrality",)
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
 
@@ -31,8 +33,8 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     """The state and history in `earlier`, with the runs that only a limit had stopped running again."""
     if not isinstance(earlier, Result):
         raise TypeError(f"resume must be a Result, not a {type(earlier).__name__}; for a file use Result.load(path)")
-    for name, digest in problem.identity.items():
-        if earlier._identity.get(name, None if name == "seed" else digest) != digest:
+    for name, digest in (dict.fromkeys(_ABSENT_UNLESS_GIVEN) | problem.identity).items():
+        if earlier._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN) else digest) != digest:
             raise CheckpointError(
                 f"{source} is from another problem: its {name} differs; restore that, or start afresh"
             )
@@ -115,7 +117,7 @@ def _rounding(state: State, evaluate: Callable[[Any], float], value: float, ceil
     x, eps = state.best_x, np.finfo(state.best_x.dtype).eps
 
     def change(step: Any) -> float:
-        moved = x + step if state.box is None else np.clip(x + step, state.box.lower, state.box.upper)
+        moved = x + step if state.box is None else np.asarray(nearest(state.box, x + step))
         return float(np.nan_to_num(abs(evaluate(moved.astype(x.dtype)) - value), posinf=0))
 
     last_digit = max(change(eps * x), change(-eps * x))
