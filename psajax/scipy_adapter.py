@@ -40,8 +40,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if constraints:
-        raise ValueError("constraints are not supported, only bounds; add a penalty to fun")
     # SciPy may pass further arguments in a later version, and asks its methods to accept them.
     unknown = {name: keywords.pop(name) for name in list(keywords) if name not in (*KEYWORDS, *OPTIONS)}
     if given := [name for name, value in unknown.items() if value is not None]:
@@ -55,8 +53,8 @@ def scipy_method(
         sigma0 = tree.unflatten(np.nan_to_num(suggested_sigma(*space.cells(), start), posinf=1.0))
 
     def converted(result: Result) -> Any:
-        fields = ("x", "fun", "mean", "nfev", "nit", "status", "success", "message")
-        return OptimizeResult({name: getattr(result, name) for name in fields})
+        fields = ("x", "fun", "mean", "nfev", "nit", "status", "success", "message", "feasible", "violation")
+        return OptimizeResult({name: getattr(result, name) for name in fields}, maxcv=result.violation)
 
     def relay(result: Result) -> None:
         assert callback is not None
@@ -67,6 +65,7 @@ def scipy_method(
 
     translated: dict[str, Any] = {
         "jit": False,
+        "constraints": constraints,
         "max_generations": maxiter,
         "max_evals": maxfev,
         "xtol": tol,

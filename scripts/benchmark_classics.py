@@ -42,7 +42,8 @@ def main() -> None:
         for name in problems
         for seed in range(1, runs + 1)
     ]
-    print(report.write(records_of(wanted, trials.run, folder, jobs), folder))
+    dims = {name: trials.PROBLEMS[name].dim for name in problems}
+    print(report.write(records_of(wanted, trials.run, folder, jobs), folder, dims))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -14,15 +15,16 @@ from psajax import checks
 from psajax.batch import loop
 from psajax.batch.plans.choice import Plan, by_device, by_device_now
 from psajax.batch.programs.compiling import compiled
-from psajax.batch.programs.tracing import Program, detached, with_frozen_functions
-from psajax.batch.sources import Data, Evaluator, Told, traced_objective
+from psajax.batch.programs.tracing import Program, detached, key_type, with_frozen_functions
+from psajax.batch.sources import Data, Evaluator, Objective, Told, traced_objective
 from psajax.batch.vmapping import for_one_run
-from psajax.generation import sampling
+from psajax.generation import constrained, sampling
 from psajax.generation.start import first_state
 from psajax.generation.update import idle_info
 from psajax.kernels.lanes import lanes_first, lanes_last, varying_like
 from psajax.policy.stopping import RUNNING
 from psajax.policy.structure import Structure, checked_structure
+from psajax.space.constraints import TOLERANCE, Constraints
 from psajax.space.integers import whole_bounds
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
@@ -103,11 +105,14 @@ class PSACMAES:
         upper: ArrayLike | None = None,
         inject: ArrayLike | None = None,
         dtype: DTypeLike | None = None,
+        constraints: Any = None,
+        equalities: Any = None,
     ) -> State:
         """Start a run at `mean`, with covariance `diag(sigma) cov diag(sigma)`.
 
         `sigma`, `lower` and `upper` are one number or one per coordinate. The points `inject [k, n]` become
         the first candidates. Without `dtype`, a JAX array `mean` sets the precision, and otherwise JAX's setting.
+        `constraints` and `equalities` are those that the steps will get, or how many values each has.
         """
         dtype = _state_dtype(mean, dtype)
         mean = self._vector("mean", checks.numbers("mean", mean), broadcast=False)
@@ -131,7 +136,8 @@ class PSACMAES:
             cov = checks.covariance(cov, self.dim, diagonal=self.factorization == "diagonal")
         arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
         state: State = first_state(self._structure.without_functions(), key, *arrays)
-        return state
+        excesses = _count_excesses(state.best_x, constraints, equalities)
+        return _with_excesses(state, excesses) if excesses else state
 
     def ask(self, state: State) -> Population:
         """The next candidates. Masked rows hold the mean; a finished run has no live row."""
@@ -139,8 +145,18 @@ class PSACMAES:
         population: Population = _ask(self._structure.without_functions(), state)
         return population
 
-    def tell(self, state: State, population: Population, fitness: ArrayLike, params: Params) -> tuple[State, Info]:
-        """Learn from `population.x` and its `fitness [λmax]`. Masked rows are ignored."""
+    def tell(
+        self,
+        state: State,
+        population: Population,
+        fitness: ArrayLike,
+        params: Params,
+        *,
+        constraints: Any = None,
+        equalities: Any = None,
+        constraint_tol: float = TOLERANCE,
+    ) -> tuple[State, Info]:
+        """Learn from `population.x`, its `fitness [λmax]` and any constraints' values. Masked rows are ignored."""
         structure, params = self._checked(state, params)
         x, fitness = (jnp.asarray(detached(checks.unmasked(each))) for each in (population.x, fitness))
         if x.shape != (self.max_popsize, self.dim):
@@ -150,32 +166,51 @@ class PSACMAES:
                 f"fitness must hold one value for each of the {self.max_popsize} rows, masked ones included, "
                 f"but it has shape {fitness.shape}; pad it with anything, or use psajax.AskTell"
             )
-        result: tuple[State, Info] = compiled(_step, structure, Told())((x, fitness.reshape(-1)), state, params)
+        outputs, (rules, values) = fitness.reshape(-1), Constraints.told(constraints, equalities, constraint_tol)
+        if rules:
+            columns = (outputs[:, None], jnp.asarray(rules.excesses(values, self.max_popsize)))
+            outputs = jnp.concatenate([each.astype(state.best_f.dtype) for each in columns], axis=1)
+        state = _with_excesses(state, outputs[0].size - 1 if rules else 0)
+        result: tuple[State, Info] = compiled(_step, structure, Told())((x, outputs), state, params)
         return result
 
     def step(
-        self, state: State, fun: Callable[..., ArrayLike], params: Params, *, noisy: bool = False
+        self,
+        state: State,
+        fun: Callable[..., Any],
+        params: Params,
+        *,
+        noisy: bool = False,
+        constraints: Any = None,
+        equalities: Any = None,
+        constraint_tol: float = TOLERANCE,
     ) -> tuple[State, Info]:
-        """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell."""
+        """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell.
+
+        The constraints are written as for `minimize`.
+        """
         structure, params = self._checked(state, params)
-        objective, data = traced_objective(fun, state.best_x, state.key if noisy else None)
+        state, objective, data = _traced(state, fun, noisy, constraints, equalities, constraint_tol)
         result: tuple[State, Info] = compiled(_step, structure, objective)(data, state, params)
         return result
 
     def run(
         self,
         state: State,
-        fun: Callable[..., ArrayLike],
+        fun: Callable[..., Any],
         params: Params,
         max_generations: ArrayLike = UNLIMITED,
         *,
         noisy: bool = False,
+        constraints: Any = None,
+        equalities: Any = None,
+        constraint_tol: float = TOLERANCE,
     ) -> State:
         """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
         structure, params = self._checked(state, params)
         if not checks.is_traced(max_generations):
             max_generations = checks.whole("max_generations", max_generations, 0)
-        objective, data = traced_objective(fun, state.best_x, state.key if noisy else None)
+        state, objective, data = _traced(state, fun, noisy, constraints, equalities, constraint_tol)
         result: State = compiled(_run, structure, objective)(data, state, params, as_count(max_generations))
         return result
 
@@ -197,6 +232,39 @@ class PSACMAES:
         if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
             raise ValueError("params holds a batch of settings; map over it with jax.vmap")
         return with_frozen_functions(self._structure, cast_params(params, state.best_f.dtype))
+
+
+def _traced(state: State, fun: Any, noisy: bool, *constraints: Any) -> tuple[State, Objective, tuple[Array, ...]]:
+    rules = Constraints.of(*constraints, noisy=noisy)  # type: ignore[misc]
+    objective, data = traced_objective(fun, state.best_x, state.key if noisy else None, rules)
+    return _with_excesses(state, objective.program.types[0].size - 1), objective, data
+
+
+def _count_excesses(x: Array, constraints: Any, equalities: Any) -> int:
+    if constraints is True or equalities is True:
+        raise TypeError("init cannot tell from True how many values fun returns; pass their number")
+    counted = 0
+    if isinstance(constraints, Integral):
+        counted, constraints = checks.whole("constraints", constraints, 0), None
+    if isinstance(equalities, Integral):
+        counted, equalities = counted + 2 * checks.whole("equalities", equalities, 0), None
+    if not (rules := Constraints.of(constraints, equalities, TOLERANCE, noisy=True)):
+        return counted
+    return counted + int(jax.eval_shape(lambda x, key: rules.excesses(rules.values(x, key, ())), x, key_type()).size)
+
+
+def _with_excesses(state: State, excesses: int) -> State:
+    """A run that has not begun takes on its constraints."""
+    has = 0 if state.finding is None else len(state.finding.outputs) - 1
+    if has == excesses:
+        return state
+    if has or not (checks.is_traced(state.generation) or state.generation == 0):
+        raise ValueError(
+            f"state has {has} constraints, but this call has {excesses}, where an equality counts twice; "
+            "pass the same constraints and equalities in every call"
+        )
+    begun = constrained.begin(jax.tree.map(lambda leaf: leaf[None], state), excesses)
+    return jax.tree.map(lambda leaf: leaf[0], begun)  # type: ignore[no-any-return]
 
 
 def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from psajax.driver.inputs.request import Request
 from psajax.driver.results.result import Result
 from psajax.driver.solve import solve
+from psajax.space.constraints import TOLERANCE
 
 
 def minimize(
@@ -46,6 +47,9 @@ def minimize(
     dtype: DTypeLike | None = None,
     progress: bool | None = None,
     surrogate: bool | None = None,
+    constraints: Any = None,
+    equalities: Any = None,
+    constraint_tol: float = TOLERANCE,
     integrality: Any = None,
     **options: Any,
 ) -> Result:
@@ -84,7 +88,12 @@ def minimize(
         dtype: float32 or float64, whatever JAX's setting.
         progress: show a bar; by default only for long work at a terminal.
         surrogate: let a model of `fun` rank most candidates, which spares evaluations and costs time of its own.
-            By default "auto" does so if `jit=False` calls `fun` one point at a time, in up to 20 dimensions.
+            By default "auto" does so if `jit=False` calls `fun` one point at a time, in up to 20 dimensions,
+            with neither constraints nor integers.
+        constraints: a function like `fun` whose values must all be at most 0; SciPy's `LinearConstraint`,
+            `NonlinearConstraint` or dict; or a list of those. True says that `fun` returns `(value, constraints)`.
+        equalities: a function, a list or True, for values that must all be 0. `fun` returns them last.
+        constraint_tol: by how much an equality may miss.
         integrality: booleans like `sigma0`: the coordinates that take only whole numbers.
         **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `popsize`, `max_popsize`,
             `factorization`, `active`, `restarts`, `xtol` and `ftol`.

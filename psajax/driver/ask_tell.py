@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.host import HostRun
-from psajax.driver.engines.host_objective import host_values
+from psajax.driver.engines.host_objective import host_values, with_excesses
+from psajax.driver.inputs.methods import NO_SURROGATE
 from psajax.driver.inputs.problem import Problem, dtype_of
 from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
+from psajax.space.constraints import Constraints
 from psajax.state.status import Status
 
 _APPLY = (
@@ -28,6 +30,7 @@ _APPLY = (
     "resume",
     "dtype",
     "surrogate",
+    "constraint_tol",
     "integrality",
 )
 
@@ -36,7 +39,8 @@ class AskTell:
     """One run, with live candidates only, in float64.
 
     It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `bounds`, `max_evals`,
-    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype`, `surrogate` and `integrality`.
+    `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype`, `surrogate`,
+    `constraint_tol` and `integrality`.
 
     >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)
@@ -49,6 +53,8 @@ class AskTell:
 
     def __init__(self, x0: Any, sigma0: Any = None, method: str = "auto", **keywords: Any) -> None:
         for name in keywords:
+            if name in ("constraints", "equalities"):
+                raise TypeError(f"AskTell takes no {name}: you evaluate them; pass their values as tell(..., {name}=)")
             if name in KEYWORDS and name not in _APPLY:
                 raise TypeError(f"AskTell takes no {name}: you run the loop; use minimize for that")
         request = request_of(None, x0, sigma0, method, jit=False, **keywords)
@@ -79,14 +85,27 @@ class AskTell:
         with settings(self._problem.dtype):
             return self._problem.space.point(self._run.ask()[0].copy())
 
-    def tell(self, x: Any, values: ArrayLike) -> None:
-        """Learn from k candidates and their values. Rows of `x` may be repaired, or replaced by any point in bounds."""
+    def tell(self, x: Any, values: ArrayLike, constraints: Any = None, equalities: Any = None) -> None:
+        """Learn from k candidates and their values. Rows of `x` may be repaired, or replaced by any point in bounds.
+
+        `constraints` and `equalities` have a row for each candidate, which is feasible if they are at most 0, and 0.
+        """
         self._require_running()
         problem, count = self._problem, self._run.counters[3]
         minimised = problem.sign * host_values("values", values, count)
         points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
+        rules, found = Constraints.told(constraints, equalities, problem.request.constraint_tol)
+        if self._run.counters[1] and bool(rules) != self._run.is_constrained:
+            raise ValueError(
+                "tell needs constraints and equalities in every generation or in none; use NaN for a failure"
+            )
+        if rules and problem.structure.surrogate:
+            raise ValueError(NO_SURROGATE)
+        outputs = with_excesses(problem, rules, minimised, found, count) if rules else minimised
         with settings(problem.dtype):
-            self._run.tell(minimised, points)
+            if rules and not self._run.is_constrained:
+                self._run.constrain(len(problem.excesses))
+            self._run.tell(outputs, points)
 
     def _require_running(self) -> None:
         if self.done:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from psajax.generation.constrained import places
 from psajax.policy.structure import Structure
 
 _SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
@@ -48,10 +49,11 @@ def require(what: str, size: float, remedy: str, available: float | None = None)
         raise MemoryError(f"{what} would need about {size / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB; {remedy}")
 
 
-def state_numbers(structure: Structure) -> int:
+def state_numbers(structure: Structure, excesses: int = 0) -> int:
     n, matrices = structure.dim, 2 if structure.scheme is None else 5
     surrogate = structure.surrogate * structure.remembered * (n + 1)
-    return matrices * (structure.matrix_entries + 3 * n + 10) + 6 * n + surrogate
+    lagrangian = (places(n, excesses) + 9) * (n + excesses + 1) if excesses else 0
+    return matrices * (structure.matrix_entries + 3 * n + 10) + 6 * n + surrogate + (1 + (matrices > 2)) * lagrangian
 
 
 def _buffer_bytes(structure: Structure, itemsize: int) -> int:
@@ -59,9 +61,9 @@ def _buffer_bytes(structure: Structure, itemsize: int) -> int:
     return structure.max_popsize * (4 * structure.dim * itemsize + 300)
 
 
-def require_search(structure: Structure, runs: int, itemsize: int) -> None:
+def require_search(structure: Structure, runs: int, itemsize: int, excesses: int = 0) -> None:
     """Runs advance a block at a time, so only their states grow with their number."""
-    n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
+    n, state, buffers = structure.dim, itemsize * state_numbers(structure, excesses), _buffer_bytes(structure, itemsize)
     remedy = "use factorization='diagonal'" if structure.matrix_entries > n else "search fewer coordinates"
     if _STATE_COPIES * runs * state + buffers < _SURELY_FITS:
         return

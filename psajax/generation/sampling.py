@@ -11,10 +11,11 @@ from jax import Array
 from psajax.core.equations import Drawing
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once, materialised
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import choose, keep
 from psajax.policy.schemes import Scheme
 from psajax.policy.structure import Structure
 from psajax.space.box import Box, fold, unfold
+from psajax.state.constraints import Evidence, Penalty, Repair
 from psajax.state.run import State
 from psajax.state.search import Role
 
@@ -33,6 +34,8 @@ class Sampler(NamedTuple):
     box: Box | None
     injected: tuple[Array, Array] | None  # the points, and how many are used up
     variant: Any
+    penalty: Penalty | None  # with `repair`, if there are constraints
+    repair: Repair | None
 
 
 class Tile(NamedTuple):
@@ -40,6 +43,7 @@ class Tile(NamedTuple):
     x: Array  # [n, rows, lanes]
     stretch: Array | None = None  # [rows, lanes], by how much a foreign step was shortened
     tally: Array | None = None  # [rows, lanes], a variant's count
+    evidence: Evidence | None = None
 
     @property
     def whole_steps(self) -> Array:
@@ -61,6 +65,8 @@ def sampler_of(structure: Structure, state: State) -> Sampler:
         box=state.box,
         injected=None if state.injected is None else (state.injected, state.evaluations),
         variant=state.variant,
+        penalty=None if search.lagrangian is None else search.lagrangian.penalty,
+        repair=None if search.lagrangian is None else search.lagrangian.repair,
     )
 
 
@@ -96,6 +102,9 @@ def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
     drawing = Drawing(draw, functools.partial(whiten, structure, sampler), rows < sampler.popsize)
     z, x, tally = structure.equations.redraw(sampler.variant, drawing, *draw(draws.Stream.CANDIDATES))
     tile = Tile(z, _folded(sampler, x) if sampler.role is None else _steered(scheme, sampler, rows, z, x), tally=tally)
+    if (repair := sampler.repair) is not None:
+        z, x = choose((rows == 0) & repair.is_due, (repair.z[:, None], repair.x[:, None]), (tile.z, tile.x))
+        tile = tile._replace(z=z, x=x)
     if sampler.injected is not None:
         points, used = sampler.injected
         index = jnp.minimum(used, points.shape[1]) + rows

@@ -9,6 +9,7 @@ from jax import Array
 
 from psajax.core import weights
 from psajax.core.weights import Moments
+from psajax.generation import constrained
 from psajax.generation.sampling import Tile
 from psajax.kernels.hints import computed_once, materialised
 from psajax.kernels.lanes import keep
@@ -54,6 +55,7 @@ def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Valu
         worst=jnp.max(keep(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
         tally=None if tile.tally is None else jnp.sum(jnp.where(live, tile.tally, 0), axis=0, dtype=jnp.int32),
+        evidence=tile.evidence,
     )
 
 
@@ -70,6 +72,7 @@ def merge_values(a: Values, b: Values) -> Values:
         worst=jnp.maximum(a.worst, b.worst),
         total=a.total + b.total,
         tally=jax.tree.map(jnp.add, a.tally, b.tally),
+        evidence=None if a.evidence is None or b.evidence is None else constrained.merge(a.evidence, b.evidence),
     )
 
 

@@ -6,12 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.generation import constrained
 from psajax.generation.ranges import keep_in_range
+from psajax.generation.repair import Gradients
 from psajax.generation.selection import Selection, Then
 from psajax.generation.stages import next_search
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose
-from psajax.policy import progress, restarts, stopping, surrogate
+from psajax.policy import feasibility, progress, restarts, stopping, surrogate
 from psajax.policy.structure import Structure
 from psajax.state.params import Params
 from psajax.state.run import Branch, Info, State
@@ -19,7 +21,13 @@ from psajax.state.search import Role
 from psajax.state.values import Values
 
 
-def update(structure: Structure, state: State, select: Callable[[Then], Any], params: Params) -> tuple[State, Info]:
+def update(
+    structure: Structure,
+    state: State,
+    select: Callable[[Then], Any],
+    params: Params,
+    gradients: Gradients | None = None,
+) -> tuple[State, Info]:
     """Advance the running lanes by one generation. The others come back unchanged."""
     running = state.status == stopping.RUNNING
 
@@ -32,18 +40,24 @@ def update(structure: Structure, state: State, select: Callable[[Then], Any], pa
 
     saw_values = values.best < jnp.inf
     adapts = running if structure.scheme is None else running & (state.search.role != int(Role.AXES))
-    learns = adapts & saw_values & shape.finite
+    ranks = adapts if values.evidence is None else adapts & feasibility.can_rank(state.search)
+    learns = ranks & saw_values & shape.finite
     search = choose(learns, search, state.search)
     still = stopping.stillness(structure, state, values, quartiles, shape, params)
     # With nothing to rank, or nothing but rounding since the start, look further afield.
     is_level = (state.f_scale == 0) & jnp.isfinite(values.total) & ~stopping.values_differ(values)
-    widens = adapts & is_level & structure.equations.stops_on_convergence
+    widens = ranks & is_level & structure.equations.stops_on_convergence
     search = search._replace(
         sigma=jnp.where(adapts & ~saw_values, 2 * search.sigma, jnp.where(widens, 4 * search.sigma, search.sigma)),
         blind=jnp.where(running, jnp.where(saw_values, 0, search.blind + 1), search.blind),
         still=jnp.where(running, still, search.still),
     )
     verdict = stopping.search_verdict(structure, state, search, values, shape, params)
+    if (evidence := values.evidence) is not None:
+        known = constrained.taught(structure, state, search, evidence, params, gradients)
+        search = search._replace(lagrangian=choose(adapts, known, feasibility.lagrangian_of(search)))
+        verdict = feasibility.verdict_of(search, verdict)
+        info = info._replace(generation_best=constrained.feasible_value(evidence.finding))
 
     variant = choose(learns, structure.equations.carry(variant, values.tally), state.variant)
     after = _record(state, values, running)._replace(search=search, variant=variant)
@@ -59,17 +73,22 @@ def update(structure: Structure, state: State, select: Callable[[Then], Any], pa
 
 
 def _record(state: State, values: Values, running: Array) -> State:
-    improved = running & (values.best < state.best_f)
-    draw = jnp.stack([state.generation, values.best_row])
+    best_x, best_f, row, finding = values.best_x, values.best, values.best_row, None
+    improved = running & (best_f < state.best_f)
+    if values.evidence is not None and state.finding is not None:
+        best_x, row, finding = values.evidence[:3]
+        best_f, improved = constrained.feasible_value(finding), running & constrained.is_better(finding, state.finding)
+    draw = jnp.stack([state.generation, row])
     return state._replace(
         generation=state.generation + running.astype(jnp.int32),
         evaluations=state.evaluations + jnp.where(running, state.due, 0),
-        best_x=jnp.where(improved, values.best_x, state.best_x),
-        best_f=jnp.where(improved, values.best, state.best_f),
+        best_x=jnp.where(improved, best_x, state.best_x),
+        best_f=jnp.where(improved, best_f, state.best_f),
         f_scale=jnp.where(
             running & (state.f_scale == 0) & stopping.values_differ(values), values.worst - values.best, state.f_scale
         ),
         best_draw=None if state.best_draw is None else jnp.where(improved, draw, state.best_draw),
+        finding=choose(improved, finding, state.finding),
     )
 
 

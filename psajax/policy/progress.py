@@ -64,6 +64,8 @@ def tracked(structure: Structure, search: Search, bulk: Bulk, shape: Shape, impr
     )
     widest = jnp.fmax(shape.width, progress.widest)
     record = jnp.minimum(level, progress.record)
+    if search.lagrangian is not None:  # an earlier penalty may have been too mild
+        record = jnp.where(jnp.isfinite(bulk.low) & ~probing, jnp.maximum(record, bulk.low), record)
     return progress._replace(level=level, record=record, stale=stale, widest=widest, age=progress.age + 1)
 
 

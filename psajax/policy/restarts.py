@@ -5,7 +5,7 @@ from jax import Array
 
 from psajax.kernels.hints import where_rare
 from psajax.kernels.lanes import choose, keep
-from psajax.policy import progress, succession
+from psajax.policy import feasibility, progress, succession
 from psajax.policy.progress import Bulk
 from psajax.policy.schemes import Scheme
 from psajax.policy.stopping import RUNNING, Shape, first_that_holds, value_tolerance
@@ -18,6 +18,7 @@ from psajax.state.values import Values
 
 _GLOBAL = int(Role.GLOBAL)
 _BLIND_SEARCHES = 3
+_INFEASIBLE_SEARCHES = 24  # end a run that has no budget
 _STEEP = 1e-3  # a relative gain in one generation
 
 
@@ -51,6 +52,9 @@ def has_hope(structure: Structure, state: State, params: Params) -> Array:
     restarts, needed = _restarts(state), _scheme(structure).confirmations
     confirmed = restarts.converged & (restarts.books.lead >= needed) & (needed > 0)
     confirmed &= (params.patience < UNLIMITED) & (params.target == -jnp.inf)
+    if state.finding is not None:
+        is_outside = (state.finding.violation > 0) & (restarts.books.searches > _INFEASIBLE_SEARCHES)
+        confirmed |= is_outside & (params.patience < UNLIMITED)
     return ~confirmed & (state.evaluations - restarts.improved_at <= params.patience)
 
 
@@ -77,18 +81,22 @@ def advance(
     verdict = first_that_holds([(holds, verdict), (arrives, Status.FTOL), (futile, Status.NO_IMPROVEMENT)])
     is_long = progress.is_long(scheme, search)
     restarts, discovered = _book(before, state, search, bulk, shape, improved, verdict, params)
-    spent = _charge(scheme, restarts, search, shape, before.due)
-    restarts = restarts._replace(books=_charged(restarts.books, is_long, spent))
+    restarts = restarts._replace(books=_charged(scheme, restarts, search, shape, is_long, before.due))
     restarts = choose(running, restarts, _restarts(state))
     state = state._replace(search=search, restarts=restarts)
 
     # Towards an asymptote a search diverges too, and another may do better.
     falls = state.best_f < before.best_f - _STEEP * jnp.abs(keep(before.best_f < jnp.inf, before.best_f, 0))
+    is_blind = state.best_f == jnp.inf
+    if state.finding is not None:
+        is_outside = (state.finding.violation > 0) & (state.finding.violation < jnp.inf)
+        is_blind &= ~is_outside
     run_verdict = first_that_holds(
         [
             ((verdict == int(Status.DIVERGED)) & falls, Status.DIVERGED),
-            ((state.best_f == jnp.inf) & (restarts.books.searches > _BLIND_SEARCHES), Status.NO_FINITE_VALUE),
+            (is_blind & (restarts.books.searches > _BLIND_SEARCHES), Status.NO_FINITE_VALUE),
             (has_hope(structure, state, params), Status.RUNNING),
+            *([] if state.finding is None else [(is_outside, Status.INFEASIBLE)]),
             (restarts.leader.verdict == int(Status.FLAT_FITNESS), Status.FLAT_FITNESS),
         ],
         otherwise=int(Status.NO_IMPROVEMENT),
@@ -107,16 +115,13 @@ def _rounding(state: State, params: Params, power: float = 2) -> Array:
     return value_tolerance(state.best_f, params) + eps**power * jnp.minimum(state.f_scale, 1)
 
 
-def _charge(scheme: Scheme, restarts: Restarts, search: Search, shape: Shape, spent: Array) -> Array:
+def _charged(scheme: Scheme, restarts: Restarts, search: Search, shape: Shape, is_long: Array, spent: Array) -> Books:
     """For a generation. The less a global search is charged, the larger its share of the evaluations."""
-    leads = restarts.leader.number == progress.of(search).number
+    books, leads = restarts.books, restarts.leader.number == progress.of(search).number
     rate = keep(
         ~leads, keep(shape.width > 1, jnp.full_like(shape.width, scheme.rate_if_wide), 1), scheme.rate_if_leading
     )
-    return jnp.where(search.role == _GLOBAL, jnp.ceil(rate * spent.astype(rate.dtype)).astype(jnp.int32), spent)
-
-
-def _charged(books: Books, is_long: Array, spent: Array) -> Books:
+    spent = jnp.where(search.role == _GLOBAL, jnp.ceil(rate * spent.astype(rate.dtype)).astype(jnp.int32), spent)
     return books._replace(
         global_evaluations=books.global_evaluations + jnp.where(is_long, spent, 0),
         local_evaluations=books.local_evaluations + jnp.where(is_long, 0, spent),
@@ -136,8 +141,9 @@ def _book(
     """Also says whether the search has just converged on a minimum that is new, and the best."""
     restarts, own = _restarts(state), progress.of(search)
     books, is_global = restarts.books, search.role == _GLOBAL
-    leads = (own.number == restarts.leader.number) | (own.level < restarts.leader.level)
-    leader = choose(leads, Leader(own.number, own.level, search.mean, verdict), restarts.leader)
+    level = feasibility.level_of(state, own.level)
+    leads = (own.number == restarts.leader.number) | (level < restarts.leader.level)
+    leader = choose(leads, Leader(own.number, level, search.mean, verdict), restarts.leader)
 
     converges = (verdict == int(Status.XTOL)) | (verdict == int(Status.FTOL))
     gap = bulk.low - state.best_f

@@ -11,6 +11,7 @@ from jax import Array
 
 from psajax.kernels.hints import any_in_each
 from psajax.kernels.lanes import keep
+from psajax.policy.feasibility import spanning_values
 from psajax.policy.structure import Structure
 from psajax.space.integers import settling_evaluations
 from psajax.state.params import Params
@@ -113,9 +114,9 @@ def stillness(
     """The next `search.still`. With integers only the better half must agree, and not in every generation."""
     still = state.search.still
     if not structure.integers:
-        return jnp.where(values_agree(state, values, shape, params), still + 1, 0)
+        return jnp.where(values_agree(state, spanning_values(values, state.box), shape, params), still + 1, 0)
     assert quartiles is not None
-    agree = values_agree(state, values._replace(worst=quartiles[1]), shape, params)
+    agree = values_agree(state, spanning_values(values._replace(worst=quartiles[1]), state.box), shape, params)
     agree |= _points_agree(shape, params) & (structure.integers < structure.dim)
     gains = state.best_f - values.best > value_tolerance(values.best, params) + (quartiles[1] - quartiles[0])
     return jnp.where(agree, still + 1, keep(~gains, jnp.maximum(still - _SETBACK, 0), 0))

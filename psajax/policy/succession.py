@@ -8,7 +8,7 @@ from psajax.core.search import new_search
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose, keep
-from psajax.policy import progress
+from psajax.policy import feasibility, progress
 from psajax.policy.schemes import APART, Scheme, Situation, Start, Successor
 from psajax.policy.structure import Structure
 from psajax.space.box import fold, unfold
@@ -28,10 +28,7 @@ def switch(structure: Structure, scheme: Scheme, state: State, ended: Array, pau
     situation = Situation(n, books, state.search.role, pauses, discovered, restarts.converged, has_best, distance)
     normal = draws.normal(state.key, draws.Stream.RESTART, books.searches, jnp.arange(n + 3)[:, None], dtype)
     plan = computed_once(scheme.plan(situation, lax.erfc(normal[n:] * -(0.5**0.5)) / 2))
-    following = _planned_search(structure, state, restarts, plan, normal[:n])
-    # PSA finds much the same population each time, so after failures it is made to try larger ones.
-    least = jnp.minimum(books.global_evaluations.astype(dtype) * (scheme.growth / n), structure.max_popsize // 2)
-    following = following._replace(progress=progress.of(following)._replace(least_popsize=least.astype(jnp.int32)))
+    following = _planned_search(structure, scheme, state, restarts, plan, normal[:n])
     if parked is not None:
         waiting = progress.of(parked)
         resumes = computed_once(ended & (following.role == int(Role.GLOBAL)) & (waiting.number >= 0))
@@ -58,7 +55,9 @@ def _next_rival(state: State, old: Rival, ended: Array) -> Rival:
     return choose(ended & is_low & (own.level < jnp.inf) & (distance > APART) & (distance < jnp.inf), own, old)
 
 
-def _planned_search(structure: Structure, state: State, restarts: Restarts, plan: Successor, normal: Array) -> Search:
+def _planned_search(
+    structure: Structure, scheme: Scheme, state: State, restarts: Restarts, plan: Successor, normal: Array
+) -> Search:
     (origin, sigma, factor), number, box = restarts.origin, restarts.books.searches, state.box
 
     def unfolded(x: Array) -> Array:
@@ -75,6 +74,13 @@ def _planned_search(structure: Structure, state: State, restarts: Restarts, plan
         paused = state.search.mean, state.search.sigma, state.search.factor
         mean, sigma, factor = choose(plan.start == int(Start.PAUSED), paused, (mean, sigma, factor))
     size = jnp.minimum(jnp.round(plan.popsize * structure.min_popsize), structure.max_popsize)
+    # PSA finds much the same population each time, so after failures it is made to try larger ones.
+    spent = restarts.books.global_evaluations.astype(sigma.dtype)
+    least = jnp.minimum(spent * (scheme.growth / structure.dim), structure.max_popsize // 2)
     return new_search(structure, mean, sigma * plan.sigma, factor)._replace(
-        size=size, popsize=size.astype(jnp.int32), role=plan.role, progress=progress.none_yet(number, sigma)
+        size=size,
+        popsize=size.astype(jnp.int32),
+        role=plan.role,
+        progress=progress.none_yet(number, sigma)._replace(least_popsize=least.astype(jnp.int32)),
+        lagrangian=None if state.search.lagrangian is None else feasibility.afresh(state.search.lagrangian),
     )

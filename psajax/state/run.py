@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.space.box import Box, fold
+from psajax.state.constraints import Finding
 from psajax.state.search import Restarts, Search, Surrogate
 
 
@@ -28,6 +29,7 @@ class State(NamedTuple):
     variant: tuple[Any, ...] | None = None  # the data of the structure's `equations`, if they are not standard
     best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
     surrogate: Surrogate | None = None
+    finding: Finding | None = None  # with constraints
 
     @property
     def mean(self) -> Array:
@@ -56,6 +58,11 @@ class State(NamedTuple):
     def popsize(self) -> Array:
         """The number of live rows in the next generation."""
         return self.search.popsize
+
+    @property
+    def violation(self) -> Array:
+        """By how much `best_x` misses its worst constraint: 0 if it is feasible. Until then `best_f` is infinite."""
+        return jnp.zeros_like(self.best_f) if self.finding is None else self.finding.violation
 
     @property
     def due(self) -> Array:

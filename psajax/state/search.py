@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from psajax.state.constraints import Lagrangian
+
 
 class Role(enum.IntEnum):
     """What a search is for, among a run's restarts."""
@@ -44,6 +46,7 @@ class Search(NamedTuple):
     still: Array  # generations in a row whose values agreed
     blind: Array  # generations in a row without a finite value
     progress: Progress | None = None  # kept by the restart scheme
+    lagrangian: Lagrangian | None = None
 
 
 class Books(NamedTuple):

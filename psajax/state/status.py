@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 11
     CALLBACK = 12
     INTERRUPTED = 13
+    INFEASIBLE = 14
 
     @property
     def message(self) -> str:
@@ -46,4 +47,5 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The time was up; raise max_time to go on.",
     Status.CALLBACK: "The callback stopped the search.",
     Status.INTERRUPTED: "The search was interrupted; pass this result as resume= to go on.",
+    Status.INFEASIBLE: "The search ended outside the feasible set: the constraints may contradict each other.",
 }

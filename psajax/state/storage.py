@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from psajax.state.constraints import Lagrangian
 from psajax.state.run import State
 from psajax.state.search import Restarts, Search
 
@@ -30,6 +31,8 @@ def named(state: State) -> dict[str, Any]:
     if (surrogate := state.surrogate) is not None:
         arrays |= {"surrogate.points": surrogate.points, "surrogate.values": surrogate.values}
         arrays |= {"surrogate.doubt": surrogate.doubt, "surrogate.due": surrogate.due}
+    if (finding := state.finding) is not None:
+        arrays |= {"best_outputs": finding.outputs, "violation": finding.violation, "best_score": finding.score}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -65,7 +68,30 @@ def _of_search(prefix: str, search: Search) -> dict[str, Any]:
         arrays |= {"number": progress.number, "level": progress.level, "record": progress.record}
         arrays |= {"stale": progress.stale, "widest": progress.widest, "age": progress.age}
         arrays |= {"least_popsize": progress.least_popsize}
+    if search.lagrangian is not None:
+        arrays |= {f"lagrangian.{name}": array for name, array in _of_lagrangian(search.lagrangian).items()}
     return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def _of_lagrangian(known: Lagrangian) -> dict[str, Any]:
+    return {
+        "unit": known.penalty.unit,
+        "slope": known.penalty.slope,
+        "stiffness": known.penalty.stiffness,
+        "ceiling": known.penalty.ceiling,
+        "rounding": known.penalty.rounding,
+        "repair.x": known.repair.x,
+        "repair.z": known.repair.z,
+        "repair.is_due": known.repair.is_due,
+        "points": known.points,
+        "outputs": known.outputs,
+        "size": known.size,
+        "pressure": known.pressure,
+        "aim": known.aim,
+        "distance": known.distance,
+        "miss": known.miss,
+        "outside": known.outside,
+    }
 
 
 def _of_restarts(restarts: Restarts) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from psajax.state.constraints import Evidence
+
 
 class Values(NamedTuple):
     best_x: Array
@@ -12,3 +14,4 @@ class Values(NamedTuple):
     worst: Array  # among the finite
     total: Array
     tally: Array | None
+    evidence: Evidence | None = None  # with constraints, where the values above are merits

@@ -1,12 +1,11 @@
 """Shares of solved runs and expected running times, from finished trials."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from classics.trials import PROBLEMS
 from psajax.cli.output import grouped, table, text_of, write_csv
 
 Row = dict[str, Any]
@@ -48,10 +47,10 @@ def _cell(row: Row) -> str:
     return text_of(row["ert"]) + tally if row["solved"] else "unsolved"
 
 
-def write(trials: Sequence[Row], folder: Path) -> str:
+def write(trials: Sequence[Row], folder: Path, dims: Mapping[str, int]) -> str:
     summary = summarize(trials)
     by_problem = [
-        {"problem": name, "n": PROBLEMS[name].dim} | {row["algorithm"]: _cell(row) for row in cells}
+        {"problem": name, "n": dims[name]} | {row["algorithm"]: _cell(row) for row in cells}
         for (name,), cells in grouped(summary, "problem").items()
     ]
     text = f"ERT [solved/trials, unless all]\n\n{table(by_problem)}\n\n{table(against_the_first(summary))}"

@@ -42,7 +42,9 @@ class Plan:
         if structure.surrogate and isinstance(evaluator, Objective):
             found = screened.select_block(self.select, structure, evaluator, state, data, run)
             return update(structure, state, lambda then: then(found), params)
-        return update(structure, state, functools.partial(self.select, structure, evaluator, state, data, run), params)
+        select = functools.partial(self.select, structure, evaluator, state, data, run)
+        gradients = evaluator.gradients_in(data, run) if isinstance(evaluator, Objective) else None
+        return update(structure, state, select, params, gradients)
 
     def block_lanes(self, structure: Structure, runs: int) -> int:
         """Equal blocks, as few as fit. With a pinned population a CPU gains by filling its vectors."""

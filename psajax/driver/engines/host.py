@@ -1,6 +1,7 @@
 """Advance runs whose values come from outside JAX: one compiled call per generation."""
 
 import contextlib
+import copy
 import operator
 import time
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from psajax.batch.sources import Data, Drawn, Told
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
-from psajax.generation import sampling, screening
+from psajax.generation import constrained, sampling, screening
 from psajax.generation.update import update
 from psajax.kernels import draws
 from psajax.kernels.lanes import keep, lanes_first
@@ -106,19 +107,28 @@ class HostRun:
         self, structure: Structure, state: State, params: Params, device: Any, noisy: bool = False, record: Any = None
     ) -> None:
         """`state` and `params` have a leading axis of length 1."""
-        state, params = jax.device_get(_prepare(*jax.device_put((state, params), device)))
-        self._device = device
+        self._device, self._params = device, params
         self._structure, self._noisy, self._record = structure, noisy, record
-        self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self._rungs = ladder.host_rungs(structure)
+        self._start(state)
+
+    def _start(self, state: State, asked: _Asked | None = None) -> None:
+        device = self._device
+        state, params = jax.device_get(_prepare(*jax.device_put((state, self._params), device)))
+        self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
+        self.is_constrained = state.finding is not None
         self._programs: dict[Any, Any] = {}
         counters = [int(leaf[0]) for leaf in _counters(state)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
         self._now: tuple[Packed, list[int], _Asked | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
             counters,
-            None,
+            asked,
         )
+
+    def constrain(self, excesses: int) -> None:
+        """Only the first evaluation shows how many there are. They do not change the first candidates."""
+        self._start(constrained.begin(jax.device_put(self.state(), self._device), excesses), self._now[2])
 
     @property
     def counters(self) -> list[int]:
@@ -204,7 +214,7 @@ class HostEngine:
         if self._history is not None and earlier:
             self._history.extend(earlier)
         self._turn = 0
-        self._unfinished: tuple[int, NDArray[Any], NDArray[Any]] | None = None  # a run, its candidates and values
+        self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None  # a run, its candidates and values
 
     def advance(self, one_generation: bool, deadline: float) -> None:
         end = min(time.monotonic() + ROUND_SECONDS, deadline)
@@ -224,9 +234,16 @@ class HostEngine:
     def _generation(self, number: int) -> None:
         run = self._runs[number]
         x, keys = run.ask()
-        values = np.full(len(x), np.nan)
-        self._unfinished = (number, x, values)
-        self._objective.fill(values, x, keys, number)
+        outputs: list[Any] = []
+        self._unfinished = (number, x, outputs)
+        self._objective.fill(outputs, x, keys, number)
+        values = np.array(outputs)
+        if values.ndim > 1 and not run.is_constrained:
+            # On copies, so that Ctrl-C cannot leave the runs of two kinds.
+            runs = [copy.copy(each) for each in self._runs]
+            for each in runs:
+                each.constrain(values.shape[1] - 1)
+            self._runs, run = runs, runs[number]
         page = run.tell(values)
         self._unfinished = None
         if self._history is not None:
@@ -244,8 +261,10 @@ class HostEngine:
 
     def best_so_far(self, state: State) -> tuple[NDArray[Any], NDArray[Any]]:
         best_x, best_f = np.array(state.best_x), np.array(state.best_f)
-        if self._unfinished is not None:
-            number, x, values = self._unfinished
+        if self._unfinished is not None and self._unfinished[2]:
+            number, x, outputs = self._unfinished
+            table = np.reshape(outputs, (len(outputs), -1))
+            values = np.where((table[:, 1:] <= 0).all(axis=1), table[:, 0], np.inf)
             row = np.argmin(np.where(np.isnan(values), np.inf, values))
             if values[row] < best_f[number]:
                 best_x[number], best_f[number] = x[row], values[row]

@@ -1,7 +1,8 @@
 """The caller's Python function, called on the host."""
 
 import contextlib
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from psajax.driver.engines import workers
 from psajax.driver.inputs.objectives import checked_arguments
 from psajax.driver.inputs.problem import Problem
 from psajax.kernels.draws import wrap_keys
+from psajax.space.constraints import Constraints
 
 
 def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:
@@ -29,6 +31,33 @@ def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:
     if array.size != count or (array.ndim and len(array) != count):
         raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}")
     return array.astype(np.float64).reshape(count)
+
+
+def with_excesses(
+    problem: Problem, constraints: Constraints, values: NDArray[Any], found: list[Any], count: int | None
+) -> NDArray[np.float64]:
+    """A row for each candidate: its value, and the excesses of the constraints' values that were `found`."""
+    require_concrete(found)
+    excesses = np.atleast_2d(constraints.excesses(found, count))
+    if count is not None or excesses.shape[1] != len(problem.excesses):
+        problem.note_excesses(constraints.names(found, count))
+    return np.column_stack([values, excesses])
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithConstraints:
+    """`fun`'s value and the constraints' values from one call, which a worker can make."""
+
+    fun: Callable[..., Any]
+    constraints: Constraints
+    noisy: bool
+    count: int | None
+
+    def __call__(self, point: Any, *rest: Any) -> tuple[Any, list[Any]]:
+        key, arguments = (rest[0], rest[1:]) if self.noisy else (None, rest)
+        copy = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
+        values = self.constraints.values(copy, key, arguments, self.count)
+        return self.constraints.joined(self.fun(point, *rest), values)
 
 
 class HostObjective:
@@ -48,9 +77,15 @@ class HostObjective:
         with contextlib.nullcontext() if self._workers is None else workers.mapper(self._workers) as self._map:
             yield
 
-    def fill(self, values: NDArray[np.float64], x: NDArray[Any], key_words: Any, run: int) -> None:
-        """Write the values to be minimised as they arrive, so that an exception loses none."""
+    def fill(self, outputs: list[Any], x: NDArray[Any], key_words: Any, run: int) -> None:
+        """Append each value to be minimised as it arrives, so that an exception loses none.
+
+        With constraints it is an array, of the value and the excesses.
+        """
         request, space, sign = self._request, self._problem.space, self._problem.sign
+        fun, constraints = request.fun, self._problem.constraints
+        if constraints:
+            fun = _WithConstraints(fun, constraints, self.noisy, len(x) if request.vectorized else None)
         rest = self._args
         if self._run_args:
             rest += jax.tree.map(lambda leaf: leaf[run % self._problem.seeds], self._run_args)
@@ -58,23 +93,28 @@ class HostObjective:
         keys = wrap_keys(key_words) if request.noisy else None
         if request.vectorized:
             with on_mesh(request.mesh):
-                result = request.fun(space.tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
-            values[:] = sign * host_values("the result of fun", result, len(x))
+                result = fun(space.tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
+            outputs.extend(self._outputs(result, len(x)))
             return
         points = space.tree.unflatten(x) if space.tree.is_array else map(space.tree.unflatten, x)
         calls = zip(points) if keys is None else zip(points, keys, strict=True)
-        results = (request.fun(*call, *rest) for call in calls)
+        results = (fun(*call, *rest) for call in calls)
         if self._map is not None:
-            results = self._map(workers.Call(request.fun, rest), list(calls))
+            results = self._map(workers.Call(fun, rest), list(calls))
         with contextlib.closing(results), on_mesh(request.mesh):
-            for row, value in enumerate(results):
-                values[row] = sign * (
-                    value if isinstance(value, float) else host_values("the result of fun", value, 1)[0]
-                )
+            for result in results:
+                outputs.append(sign * result if isinstance(result, float) else self._outputs(result, None)[0])
 
-    def value_at(self, x: NDArray[Any], key_words: Any, run: int) -> float:
-        values = np.empty(1)
+    def _outputs(self, result: Any, count: int | None) -> NDArray[np.float64]:
+        problem = self._problem
+        if not problem.constraints:
+            return problem.sign * host_values("the result of fun", result, count or 1)
+        values = problem.sign * host_values("the result of fun", result[0], count or 1)
+        return with_excesses(problem, problem.constraints, values, result[1], count)
+
+    def value_at(self, x: NDArray[Any], key_words: Any, run: int) -> NDArray[Any]:
+        outputs: list[Any] = []
         with self.open():
-            self.fill(values, x[None], None if key_words is None else key_words[None], run)
+            self.fill(outputs, x[None], None if key_words is None else key_words[None], run)
         with np.errstate(over="ignore"):
-            return float(values.astype(x.dtype)[0])
+            return np.ravel(outputs).astype(x.dtype)

@@ -23,7 +23,7 @@ Polisher = Callable[[Any, Any], tuple[Any, Any]]
 
 
 def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
-    """`(best_x, best_f) -> (x, f)`, never worse. It is traced now, so a mismatch shows before the search."""
+    """`(best_x, best_f) -> (x, f)`, never worse or infeasible. It is traced now, so a mismatch shows at once."""
     import optax
 
     request, space = problem.request, problem.space
@@ -52,7 +52,7 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
             return jnp.where(x < lower, lower, jnp.where(x > upper, upper, jnp.where(jnp.isfinite(x), x, best_x)))
 
         def value_fn(point: Any) -> Array:
-            return objective.function(inside(point), None, leaves)
+            return jnp.ravel(objective.function(inside(point), None, leaves))[0]
 
         def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, state, kept_x, kept_f = carry
@@ -64,6 +64,8 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
             gradient = weights(full)
             updates, after = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
             better = value < kept_f
+            if problem.constraints:
+                better &= jnp.all(objective.function(x, None, leaves)[1:] <= 0)
             x_next = inside(optax.apply_updates(point, updates))
             return x_next, after, jnp.where(better, x, kept_x), jnp.where(better, value, kept_f)
 

@@ -34,7 +34,7 @@ class Call:
         with jax.enable_x64(self.x64), jax.default_matmul_precision(self.matmul_precision):
             value = self.fun(*leading, *self.rest)
         # A JAX array from another process would arrive in float32.
-        return np.asarray(value) if isinstance(value, jax.Array) else value
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, value)
 
 
 def checked(workers: Any) -> Any:

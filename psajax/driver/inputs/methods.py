@@ -33,6 +33,7 @@ RULES = {rule.name.lower(): rule for rule in Rule}
 NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
 OPTIONS = (*NUMBERS, "correction", "popsize", "max_popsize", "factorization", "active", "restarts")
 _SURROGATE_BY_DEFAULT, _SURROGATE_AT_MOST = 20, 100  # dimensions
+NO_SURROGATE = "surrogate=True does not go with constraints or equalities; drop it"
 _MOST_SCREENED = 2048  # rows; they are ranked in pairs
 
 
@@ -62,15 +63,22 @@ def structure(name: str, space: Space, options: Mapping[str, Any], start: Callab
     )
 
 
-def frugal(structure: Structure, request: Request) -> Structure:
+def frugal(structure: Structure, request: Request, is_constrained: bool) -> Structure:
     """With what spares evaluations where they may be slow: a surrogate, and an early end."""
     surrogate, scheme = request.surrogate, structure.scheme
     if surrogate is None:
         one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
         pays = request.method == "auto" and structure.dim <= _SURROGATE_BY_DEFAULT and not request.noisy
-        surrogate = one_by_one and pays and not structure.integers and structure.screened_rows <= _MOST_SCREENED
+        surrogate = (
+            one_by_one
+            and pays
+            and not (structure.integers or is_constrained)
+            and structure.screened_rows <= _MOST_SCREENED
+        )
     elif not isinstance(surrogate, bool | np.bool_):
         raise ValueError(f"surrogate must be True, False or None, not {surrogate!r}")
+    if surrogate and is_constrained:
+        raise ValueError(NO_SURROGATE)
     if surrogate and (structure.dim > _SURROGATE_AT_MOST or structure.screened_rows > _MOST_SCREENED):
         raise ValueError(
             f"surrogate=True is for up to {_SURROGATE_AT_MOST} dimensions and populations of up to {_MOST_SCREENED}; "

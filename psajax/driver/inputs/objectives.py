@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from psajax.batch.programs.compiling import compiled, compiler_options
 from psajax.batch.programs.lapack import without_hangs
 from psajax.batch.programs.tracing import detached, key_type, trace
-from psajax.batch.sources import Data, Objective, one_value
+from psajax.batch.sources import Data, Objective, one_value, outputs_of
 from psajax.driver.context import on_mesh, require_concrete
 from psajax.driver.inputs.problem import Problem
 from psajax.kernels.draws import wrap_keys
@@ -59,14 +59,30 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
     shared = tuple(_as_data(leaf) for leaf in leaves if _is_passed(leaf))
     own, own_structure = jax.tree.flatten(jax.tree.map(_as_data, run_args))
 
-    def value(x: Array, key: Array | None, shared: tuple[Array, ...], own: list[Array]) -> Array:
+    constraints, count = problem.constraints, 1 if request.vectorized else None
+
+    def call(x: Array, key: Array | None, shared: tuple[Array, ...], own: list[Array]) -> tuple[Any, Any, Any]:
+        """The point, the key and the arguments, as the caller's functions get them."""
         data = iter(shared)
         arguments = jax.tree.unflatten(structure, [next(data) if _is_passed(leaf) else leaf for leaf in leaves])
         if request.vectorized:
             x, key = x[None], None if key is None else key[None]
-        leading = (space.point(x), key) if request.noisy else (space.point(x),)
-        result = one_value(request.fun(*leading, *arguments, *jax.tree.unflatten(own_structure, own))).astype(x.dtype)
-        return -result if request.maximize else result
+        return space.point(x), key, (*arguments, *jax.tree.unflatten(own_structure, own))
+
+    def value(x: Array, *rest: Any) -> Array:
+        point, key, arguments = call(x, *rest)
+        values = constraints.values(point, key, arguments, count)
+        result, values = constraints.joined(request.fun(point, *[key] * bool(request.noisy), *arguments), values)
+        result = one_value(result).astype(x.dtype)
+        result = -result if request.maximize else result
+        if not constraints:
+            return result
+        problem.note_excesses(constraints.names(values, count))
+        return outputs_of(result, constraints.excesses(values, count), x.dtype)
+
+    def excesses(x: Array, *data: Any) -> Array:
+        values = constraints.values(*call(x, None, *data), count)
+        return jnp.ravel(constraints.excesses(values, count)).astype(x.dtype)
 
     examples = (
         jax.ShapeDtypeStruct((space.dim,), space.dtype),
@@ -80,13 +96,15 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
         if not _needs_real_numbers(error):
             raise
         raise TypeError(
-            f"fun cannot be traced by JAX ({type(error).__name__}): pass jit=False for NumPy or plain Python code, "
-            "or write it with jax.numpy"
+            f"fun{' or a constraint' * bool(constraints)} cannot be traced by JAX ({type(error).__name__}): "
+            "pass jit=False for NumPy or plain Python code, or write it with jax.numpy"
         ) from error
+    objective = Objective(program, len(constants), bool(request.noisy), mesh)
+    if constraints.stand_alone and mesh is None:
+        objective, more = objective.with_gradients(excesses, examples[0], *examples[2:])
+        constants = (*constants, *more)
     shared = (*constants, *shared)
-    return Objective(program, len(constants), bool(request.noisy), mesh), Data(
-        (*shared, *own), (False,) * len(shared) + (True,) * len(own)
-    )
+    return objective, Data((*shared, *own), (False,) * len(shared) + (True,) * len(own))
 
 
 def _traced_where_it_runs(value: Any, examples: tuple[Any, ...], callers_mesh: Any) -> tuple[Any, Any, Any]:
@@ -115,10 +133,10 @@ def _needs_real_numbers(error: BaseException | None) -> bool:
     return any(sign in str(error) for sign in signs) or _needs_real_numbers(error.__cause__)
 
 
-def value_at(objective: Objective, device: Any, data: Data, x: NDArray[Any], key_words: Any, run: int) -> float:
+def value_at(objective: Objective, device: Any, data: Data, x: NDArray[Any], key_words: Any, run: int) -> NDArray[Any]:
     options = compiler_options(device, True, "fft" in objective.program.operations)
     with on_mesh(objective.mesh):
-        return float(compiled(_value_at, objective, options=options)(data, x, key_words, np.int32(run)))
+        return np.ravel(compiled(_value_at, objective, options=options)(data, x, key_words, np.int32(run)))
 
 
 @without_hangs

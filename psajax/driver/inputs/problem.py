@@ -21,9 +21,11 @@ from psajax.driver.inputs.digest import digest, digest_of_arguments
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, Vector, as_point
+from psajax.generation import constrained
 from psajax.generation.start import first_state, usable_deviation
 from psajax.kernels.draws import wrap_keys
 from psajax.policy.structure import Structure
+from psajax.space.constraints import Constraints
 from psajax.state.params import UNLIMITED, Params, make_params
 from psajax.state.run import State
 
@@ -61,7 +63,13 @@ class Problem:
         self.space = _space(request, starts.random_tree(request.x0) if is_random else Tree.of(as_point(request.x0)))
         self._start: Program | None
         self._start, restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
-        self.structure = methods.frugal(methods.structure(self.method, self.space, self.options, restart), request)
+        arguments = sum(len(each) if isinstance(each, tuple) else 1 for each in (request.args, request.run_args))
+        self.constraints = Constraints.of(
+            request.constraints, request.equalities, request.constraint_tol, arguments, bool(request.noisy)
+        )
+        self.excesses: tuple[str, ...] = ()  # their names, once the constraints have been traced or called
+        structure = methods.structure(self.method, self.space, self.options, restart)
+        self.structure = methods.frugal(structure, request, bool(self.constraints))
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
         self.max_generations = UNLIMITED
@@ -87,10 +95,22 @@ class Problem:
         shared = (self._shared_sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
         placed = jax.device_put((shared, per_run), place or self.devices[0])
         state: State = _init_runs(self.structure.without_functions(), *placed)
+        if self.excesses:
+            state = constrained.begin(state, len(self.excesses))
         unknown = (
             jax.device_put(np.full((len(runs), 2), -1, np.int32), state.key.sharding) if self.request.noisy else None
         )
         return state._replace(best_draw=unknown)
+
+    def note_excesses(self, names: tuple[str, ...]) -> None:
+        if self.excesses and names != self.excesses:
+            raise ValueError(
+                f"the constraints gave other values before, {len(self.excesses)} in place of {len(names)} where an "
+                "equality counts twice; give the same ones at every point, and NaN where one fails"
+            )
+        if not self.excesses:
+            memory.require_search(self.structure, self.runs, self.dtype.itemsize, len(names))
+        self.excesses = names
 
     def _check_resolution(self, smallest: Vector, largest: Vector) -> None:
         with np.errstate(over="ignore"):

@@ -32,9 +32,13 @@ def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
     header["identity"].pop("fun", None)
 
 
-def _to_version_3(_header: dict[str, Any], groups: Groups) -> None:
-    """Version 2 kept no ages, least populations, rival or agreeing searches. All that ended are taken to differ."""
-    state = groups["state"]
+def _to_version_3(header: dict[str, Any], groups: Groups) -> None:
+    """Version 2 had no constraints, and kept no ages, least populations, rival or agreeing searches.
+
+    All searches that ended are taken to differ.
+    """
+    state, runs, header["excesses"] = groups["state"], groups["runs"], []
+    runs |= {"feasible": np.ones_like(runs["success"]), "violation": np.zeros_like(runs["fun"])}
     for search in ("current", "parked"):
         if f"{search}.stale" in state:
             state[f"{search}.age"] = state[f"{search}.stale"].copy()

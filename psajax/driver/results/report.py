@@ -41,18 +41,25 @@ def result_of(
     stopped = np.where(state.generation >= problem.max_generations, Status.MAX_GENERATIONS, reason)
     status = np.where(state.status == Status.RUNNING, stopped, state.status).astype(np.int32)
     if problem.request.target is not None:
-        success = best_f <= problem.params.target.astype(best_f.dtype)
+        success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (state.finding is None))
         status = np.where(success, np.int32(Status.TARGET), status)
     elif state.restarts is None:
         success = np.isin(status, (Status.XTOL, Status.FTOL))
     else:
         success = state.restarts.converged & np.isin(status, _LIMITS)
+    fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints else 0)
+    if state.finding is not None:
+        fun = np.where((best_f < np.inf) | (state.finding.violation == 0), best_f, state.finding.outputs[:, 0])
+        violation = state.finding.violation
+    violation = np.where(best_f < np.inf, 0, violation).astype(best_f.dtype)
     per_run = {
-        "fun": problem.sign * best_f,
+        "fun": problem.sign * fun,
+        "feasible": violation == 0,
+        "violation": violation,
         "nfev": state.evaluations.astype(np.int64),
         "nit": state.generation.astype(np.int64),
         "status": status,
-        "success": success,
+        "success": success & (violation == 0),
         "sigma": state.sigma,
         "spread": spread,
         "popsize": state.popsize,
@@ -72,5 +79,6 @@ def result_of(
         grid=problem.grid,
         _state=storage.named(state),
         _identity=problem.identity | ({} if problem.function_name is None else {"fun name": problem.function_name}),
+        _excesses=() if state.finding is None else problem.excesses,
         **as_fields({name: shaped(value) for name, value in per_run.items()}),
     )

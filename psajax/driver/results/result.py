@@ -14,6 +14,7 @@ from psajax.driver.results.history import Columns
 from psajax.state.status import Status
 
 _PER_RUN = ("fun", "nfev", "nit", "status", "success", "sigma", "spread", "popsize", "restarts")
+_PER_RUN += ("feasible", "violation")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +22,7 @@ class Result:
     """NumPy values. With `runs=` or a grid, every field has their axes in front.
 
     Attributes:
-        x: the best point evaluated, in the structure of `x0`.
+        x: the best feasible point evaluated, or else the least infeasible, in the structure of `x0`.
         fun: its value.
         mean: the centre of the best search. Under noise it is the better answer.
         nfev: evaluations made.
@@ -32,6 +33,8 @@ class Result:
         spread: the last `σ √(tr C / n)`.
         popsize: the last population size.
         restarts: searches begun after the first.
+        feasible: `x` meets the constraints.
+        violation: by how much it misses the worst one, beyond an equality's tolerance.
         history: with `history=True`, columns with an axis of generations after those of the runs.
         grid: the swept names and values, in the order of the axes.
     """
@@ -51,16 +54,26 @@ class Result:
     grid: dict[str, NDArray[Any]]
     _state: Columns  # what `resume=` goes on from, as `state/storage.py` names it
     _identity: dict[str, str]
+    feasible: Any
+    violation: Any
+    _excesses: tuple[str, ...]  # the constraint behind each
 
     @functools.cached_property
     def message(self) -> Any:
-        """`status` in words."""
-        return np.array([status.message for status in Status], dtype=object)[self.status]
+        """`status` in words, and which constraint is missed."""
+        messages = np.array([status.message for status in Status], dtype=object)[np.ravel(self.status)]
+        for run in np.flatnonzero(np.logical_not(self.feasible)) if self._excesses else ():
+            excesses = self._state["best_outputs"][run, 1:]
+            worst = np.argmax(excesses)  # or the first NaN
+            by = f"misses by {excesses[worst]:.3g}" if np.isfinite(excesses[worst]) else "has no finite value"
+            messages[run] += f" No feasible point was found: at x the worst is {self._excesses[worst]}, which {by}."
+        return messages.reshape(np.shape(self.status))[()]
 
     def __repr__(self) -> str:
         shape = np.shape(self.fun)
         if not shape:
             fields = ("message", "success", "fun", "x", "nfev", "nit", "restarts")
+            fields += ("feasible",) * bool(self._excesses)
             with np.printoptions(threshold=20):
                 return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in fields)
         codes, counts = np.unique(self.status, return_counts=True)
@@ -97,7 +110,7 @@ class Result:
             "state": self._state,
         }
         description = archive.describe_tree(tree.assemble(tree.leaves(self.x), carry=False))
-        archive.write(path, {"identity": self._identity, "tree": description}, groups)
+        archive.write(path, {"identity": self._identity, "tree": description, "excesses": self._excesses}, groups)
 
     @staticmethod
     def load(path: str | os.PathLike[str], like: Any = None) -> "Result":
@@ -121,6 +134,7 @@ class Result:
             grid=groups["grid"],
             _state=groups["state"],
             _identity=header["identity"],
+            _excesses=tuple(header["excesses"]),
             **as_fields(groups["runs"]),
         )
 

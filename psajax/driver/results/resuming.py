@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax.driver.inputs.methods import NO_SURROGATE
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.archive import CheckpointError
 from psajax.driver.results.history import Columns
@@ -20,11 +21,12 @@ from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
 
-# (point, its key's data or None, run) -> the value to be minimised
-ValueAt = Callable[[NDArray[Any], Any, int], float]
+# (point, its key's data or None, run) -> the value to be minimised, and any excesses
+ValueAt = Callable[[NDArray[Any], Any, int], NDArray[Any]]
 
 _RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
 _ABSENT_UNLESS_GIVEN = ("integrality",)
+_REMEDY = "restore that, or start afresh"
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
 
@@ -35,16 +37,22 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
         raise TypeError(f"resume must be a Result, not a {type(earlier).__name__}; for a file use Result.load(path)")
     for name, digest in (dict.fromkeys(_ABSENT_UNLESS_GIVEN) | problem.identity).items():
         if earlier._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN) else digest) != digest:
-            raise CheckpointError(
-                f"{source} is from another problem: its {name} differs; restore that, or start afresh"
-            )
+            raise CheckpointError(f"{source} is from another problem: its {name} differs; {_REMEDY}")
     if "seed" in earlier._identity:
         problem.identity.setdefault("seed", earlier._identity["seed"])
     if problem.request.history and not earlier.history and np.any(earlier.nit):
         raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
 
+    if np.any(earlier.nit):
+        is_told, is_known = problem.request.fun is None, bool(problem.excesses) or not problem.constraints
+        if not is_told and (problem.excesses != earlier._excesses if is_known else not earlier._excesses):
+            raise CheckpointError(f"{source} is from another problem: its constraints differ; {_REMEDY}")
+        if earlier._excesses and problem.structure.surrogate:
+            raise ValueError(NO_SURROGATE)
+        problem.excesses = earlier._excesses
+
     first = problem.first_state(np.arange(1))
-    state = storage.from_named(first, _empty_surrogates(first, earlier._state) | earlier._state)
+    state = storage.from_named(first, _untouched(first, earlier._state) | earlier._state)
     if (state.evaluations > problem.params.max_evals).any():
         raise CheckpointError(
             f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it"
@@ -52,7 +60,7 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
     if state.restarts is not None:
         hopeful = restarts.has_hope(problem.structure, state, problem.params)
-        reopened |= hopeful & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS))
+        reopened |= hopeful & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS, Status.INFEASIBLE))
     state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
 
     if not earlier.history:
@@ -63,10 +71,10 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     return state, history | {"mean": history["mean"][..., problem.space.free]}
 
 
-def _empty_surrogates(first: State, saved: Columns) -> Columns:
-    """A search that was saved without a surrogate may go on with one."""
+def _untouched(first: State, saved: Columns) -> Columns:
+    """A search that was saved without a surrogate may go on with one, and one that had not begun with constraints."""
     popsize = saved["current.popsize"]
-    empty = {name: array for name, array in storage.named(first).items() if name.startswith("surrogate.")}
+    empty = {name: array for name, array in storage.named(first).items() if name not in saved}
     return {name: np.repeat(np.asarray(array), len(popsize), axis=0) for name, array in empty.items()} | {
         "surrogate.due": popsize
     }
@@ -77,25 +85,34 @@ def require_same_function(problem: Problem, earlier: Result, source: str, state:
     name = problem.function_name
     same_name = earlier._identity.get("fun name", name) == name
     if not _is_same_function(state, value_at, same_name, _RUNS_COMPARED if problem.request.jit else 1):
-        raise CheckpointError(f"{source} is from another problem: its fun differs; restore that, or start afresh")
+        differs = "fun or a constraint" if problem.constraints else "fun"
+        raise CheckpointError(f"{source} is from another problem: its {differs} differs; {_REMEDY}")
 
 
 def _is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_try: int) -> bool:
     """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
-    for run in np.flatnonzero(state.best_f < np.inf)[:runs_to_try]:
+    has_value = state.best_f < np.inf if state.finding is None else state.finding.violation < np.inf
+    for run in np.flatnonzero(has_value)[:runs_to_try]:
         own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
         key = None
         if own.best_draw is not None:
             if own.best_draw[0] < 0:
                 return same_name
             key = np.asarray(jax.random.key_data(draws.keys(own.key, draws.Stream.NOISE, *own.best_draw)))
-        if not _explains(own, lambda x, key=key, run=run: value_at(x, key, int(run)), same_name):  # type: ignore[misc]
+        if not _explains_all(own, lambda x, key=key, run=run: value_at(x, key, int(run)), same_name):  # type: ignore[misc]
             return False
     return True
 
 
-def _explains(state: State, evaluate: Callable[[Any], float], same_name: bool) -> bool:
-    value, saved = evaluate(state.best_x), float(state.best_f)
+def _explains_all(state: State, outputs_at: Callable[[Any], NDArray[Any]], same_name: bool) -> bool:
+    found, saved = outputs_at(state.best_x), np.ravel(state.best_f if state.finding is None else state.finding.outputs)
+    return all(
+        _explains(state, lambda x, i=i: float(outputs_at(x)[i]), float(found[i]), float(saved[i]), same_name)  # type: ignore[misc]
+        for i in np.flatnonzero(saved < np.inf)
+    )
+
+
+def _explains(state: State, evaluate: Callable[[Any], float], value: float, saved: float, same_name: bool) -> bool:
     gap, relative = abs(value - saved), float(np.finfo(state.best_f.dtype).eps) ** 0.75
     if value == saved or (np.isfinite(saved) and gap <= relative * abs(saved)):
         return True

@@ -1,0 +1,1 @@
+"""Problems with constraints or integers, and the optimisers that take them."""

@@ -1,0 +1,112 @@
+"""CEC 2006's G problems as pymoo ships them, and COCO's bbob-constrained and bbob-mixint."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+EQUALITY_TOLERANCE = 1e-4  # CEC's, as is the gap to the optimum
+_G_DIMS = (13, 20, 10, 5, 4, 2, 10, 2, 7, 8, 2, 3, 5, 10, 3, 5, 6, 9, 15, 24, 7, 22, 9, 2)
+
+SUITES = {
+    "g": {f"g{number}": dim for number, dim in enumerate(_G_DIMS, 1)},
+    **{f"constrained-{n}": {f"constrained-{n}-f{f}": n for f in range(1, 55)} for n in (5, 10)},
+    **{f"mixint-{n}": {f"mixint-{n}-f{f}": n for f in range(1, 25)} for n in (5, 10)},
+}
+DIMS = {name: dim for suite in SUITES.values() for name, dim in suite.items()}
+
+
+class Problem(NamedTuple):
+    outputs: Callable[[Any], tuple[Any, Any, Any]]  # points [k, n] -> values [k], inequalities and equalities [k, m]
+    target: float
+    lower: Vector
+    upper: Vector
+    start: Vector
+    integers: int = 0  # the leading coordinates
+
+
+def _g_problem(name: str, seed: int, xp: Any) -> Problem:
+    from pymoo import gradient
+    from pymoo.problems import get_problem
+
+    gradient.activate("numpy")
+    problem = get_problem(name)
+    optimum, lower, upper = float(np.min(problem.pareto_front())), 1.0 * problem.xl, 1.0 * problem.xu
+
+    def outputs(x: Any) -> tuple[Any, Any, Any]:
+        gradient.activate("numpy" if xp is np else "jax")
+        found: dict[str, Any] = {}
+        problem._evaluate(x, found)
+        columns = (found.get(kind, xp.zeros((len(x), 0))) for kind in "GH")
+        g, h = (
+            xp.column_stack(each) if isinstance(each, list) else each.reshape(len(x), each.size // len(x))
+            for each in columns
+        )
+        return xp.ravel(found["F"]), g, h
+
+    return Problem(outputs, optimum + 1e-4, lower, upper, np.random.default_rng(seed).uniform(lower, upper))
+
+
+def _coco_problem(name: str, instance: int) -> Problem:
+    import cocoex
+
+    kind, dim, function = name.split("-")
+    suite = cocoex.Suite(f"bbob-{kind}", f"instances:{instance}", f"dimensions:{dim} function_indices:{function[1:]}")
+    problem = suite[0]
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        problem._best_parameter("print")  # COCO tells its optimum only in this file
+        optimum = problem(np.loadtxt("._bbob_problem_best_parameter.txt"))
+
+    def outputs(x: Any, _alive: Any = suite) -> tuple[Any, Any, Any]:
+        none = np.zeros((len(x), 0))
+        g = np.array([problem.constraint(row) for row in x]) if problem.number_of_constraints else none
+        return np.array([problem(row) for row in x]), g, none
+
+    lower, upper, integers = (
+        problem.lower_bounds.copy(),
+        problem.upper_bounds.copy(),
+        problem.number_of_integer_variables,
+    )
+    start = problem.initial_solution.astype(float)
+    return Problem(outputs, optimum + (1e-7 if integers else 1e-6), lower, upper, start, integers)
+
+
+def _through_callbacks(problem: Problem) -> Problem:
+    """COCO's functions are C code. Central differences stand in for the gradients that JAX would give."""
+    import jax
+
+    n, (_, g, none) = len(problem.start), problem.outputs(problem.start[None])
+
+    def on_host(function: Callable[[Vector], Vector], shape: tuple[int, ...], x: Any) -> Any:
+        def call(x: Any) -> Vector:
+            return function(np.reshape(x, (-1, n))).reshape(*x.shape[:-1], *shape)
+
+        return jax.pure_callback(call, jax.ShapeDtypeStruct((len(x), *shape), float), x, vmap_method="expand_dims")
+
+    def differences(x: Vector, step: float = 1e-9) -> Vector:
+        shifted = (x[:, None] + sign * step * np.eye(n) for sign in (1, -1))
+        above, below = (problem.outputs(each.reshape(-1, n))[1] for each in shifted)
+        return (above - below) / (2 * step)  # type: ignore[no-any-return]
+
+    inequalities = jax.custom_jvp(lambda x: on_host(lambda x: problem.outputs(x)[1], g.shape[1:], x))
+    inequalities.defjvps(lambda dx, _, x: (dx[..., None] * on_host(differences, (n, g.size), x)).sum(axis=-2))
+    return problem._replace(
+        outputs=lambda x: (
+            on_host(lambda x: problem.outputs(x)[0], (), jax.lax.stop_gradient(x)),
+            inequalities(x),
+            none,
+        )
+    )
+
+
+def load(name: str, run: int, for_jax: bool = False) -> Problem:
+    """A run's number is its instance of a COCO function, and seeds its start on a G problem."""
+    if name in SUITES["g"]:
+        import jax.numpy as jnp
+
+        return _g_problem(name, run, jnp if for_jax else np)
+    return _through_callbacks(_coco_problem(name, run)) if for_jax else _coco_problem(name, run)
