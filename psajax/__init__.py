@@ -35,7 +35,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`psajax.plot` and `psajax.paper` load on first use: Matplotlib is slow to import."""
-    if name in ("plot", "paper"):
+    """These load on first use: Matplotlib is slow to import, and Optuna is an extra."""
+    if name in ("plot", "paper", "optuna"):
         return importlib.import_module(f"psajax.{name}")
     raise AttributeError(f"module 'psajax' has no attribute {name!r}")

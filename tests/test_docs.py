@@ -36,6 +36,21 @@ def test_the_scan_shows_that_damping_costs_global_minima(root):
     assert solved[0] < 0.2 < 0.5 < solved[-1]
 
 
+def test_the_beams_are_feasible_and_as_cheap_as_the_best_known(root):
+    beams = example(root, "welded_beam")
+    result = beams["result"]
+    assert result.feasible.all()
+    assert (np.diff(result.fun) > 0).all()
+    assert result.fun[beams["loads"] == 6000] == pytest.approx(1.724852, abs=1e-4)
+
+
+def test_the_tuned_machine_is_small_and_accurate(root, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    best = example(root, "tune_svm")["study"].best_trial
+    assert best.constraints["support vectors"] <= 0
+    assert best.value > 0.965
+
+
 def test_the_readmes_code_runs(root):
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL):

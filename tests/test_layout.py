@@ -1,7 +1,7 @@
 import re
 
-ROOMS = ["cli", "plot", "scipy_adapter", "paper", "functions", "driver", "batch", "generation", "policy", "core"]
-ROOMS += ["state", "space", "kernels", "checks"]
+ROOMS = ["cli", "plot", "optuna", "scipy_adapter", "paper", "functions", "driver", "batch", "generation", "policy"]
+ROOMS += ["core", "state", "space", "kernels", "checks"]
 
 
 def imports(root):

@@ -103,7 +103,7 @@ def _pycma(witness: Witness) -> None:
 
 
 def _evolution(witness: Witness) -> None:
-    """It asks for the constraints at every point, and for the value at feasible ones. It is begun again when it stops."""
+    """It asks for the constraints at every point, so those calls count. It is begun again when it stops."""
     problem, random = witness.problem, np.random.default_rng(witness.trial.seed)
     keywords: dict[str, Any] = {"bounds": optimize.Bounds(problem.lower, problem.upper), "seed": random}
     if problem.integers:

@@ -161,6 +161,13 @@ class HostRun:
         asked, popsize = self._asked(), self.counters[3]
         return np.asarray(asked.x)[:popsize], None if asked.key_words is None else np.asarray(asked.key_words)[:popsize]
 
+    def spare(self, number: int) -> NDArray[Any]:
+        """One more candidate from this generation's distribution, and another for each `number`."""
+        state, params = self._layout.unpack(jax.device_get(self._now[0]))
+        state = state._replace(key=state.key ^ np.random.SeedSequence(number % 2**63).generate_state(2)[:, None])
+        asked = self._program(_ask)(jax.device_put(pack((state, params), np.concatenate), self._device))
+        return np.asarray(asked.x)[1 + number % (self.counters[4] - 1)]  # type: ignore[no-any-return]
+
     def tell(self, values: NDArray[Any], x: NDArray[Any] | None = None) -> Any:
         """Without `x`, the values are those of the candidates as asked. Returns the page of history, if one is kept."""
         rung = self._rung()

@@ -1,6 +1,7 @@
 """The file format: a NumPy `.npz` of `group/name` arrays and one JSON header. It holds no pickle."""
 
 import contextlib
+import io
 import json
 import os
 import re
@@ -19,6 +20,8 @@ import numpy as np
 
 from psajax.driver.results.history import Columns
 from psajax.driver.results.migrations import migrate
+
+Place = str | os.PathLike[str] | io.BytesIO
 
 FORMAT_VERSION = 3
 _FORMAT = "psajax-result"
@@ -41,17 +44,21 @@ def require_writable(name: str, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"{name}: cannot write {os.fspath(path)!r} ({error.strerror}); choose another place") from None
 
 
-def write(path: str | os.PathLike[str], header: Mapping[str, Any], groups: Mapping[str, Columns]) -> None:
+def write(path: Place, header: Mapping[str, Any], groups: Mapping[str, Columns]) -> None:
     """The file at `path` is the old one or the new one, whenever the process dies."""
-    path = Path(path).resolve()
     names = {group: list(arrays) for group, arrays in groups.items()}
     text = json.dumps({"format": _FORMAT, "version": FORMAT_VERSION, "groups": names, **header})
     arrays: dict[str, Any] = {f"{g}/{name}": array for g, members in groups.items() for name, array in members.items()}
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    if isinstance(path, io.BytesIO):
+        np.savez(path, **arrays)
+        return
+    path = Path(path).resolve()
     _remove_abandoned(path)
     partial = path.with_name(f"{_partial_prefix(path)}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -89,9 +96,9 @@ def _is_alive(process: int) -> bool:
     return True
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Columns]]:
-    name = os.fspath(path)
-    with Path(path).open("rb") as file:
+def read(path: Place) -> tuple[dict[str, Any], dict[str, Columns]]:
+    name = "the buffer" if isinstance(path, io.BytesIO) else os.fspath(path)
+    with io.BytesIO(path.getvalue()) if isinstance(path, io.BytesIO) else Path(path).open("rb") as file:
         try:
             # NumPy stops reading where a member's own header says, and so may never reach its checksum.
             with zipfile.ZipFile(file) as container:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from typing import Any
 
 import numpy as np
@@ -98,7 +97,7 @@ class Result:
             columns |= {name + label: flat[:, i] for i, label in enumerate(tree.coordinate_names())}
         return columns
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: archive.Place) -> None:
         """Write atomically, without pickle. The file also serves as a checkpoint."""
         tree = Tree.of(self.x)
         groups = {
@@ -113,7 +112,7 @@ class Result:
         archive.write(path, {"identity": self._identity, "tree": description, "excesses": self._excesses}, groups)
 
     @staticmethod
-    def load(path: str | os.PathLike[str], like: Any = None) -> "Result":
+    def load(path: archive.Place, like: Any = None) -> "Result":
         """Read a saved result or a checkpoint.
 
         Dicts, lists and tuples in `x` come back as they were. Other pytree nodes become dicts,

@@ -1,0 +1,10 @@
+"""A sampler for Optuna."""
+
+import importlib.util
+
+if not importlib.util.find_spec("optuna"):
+    raise ModuleNotFoundError('psajax.optuna needs Optuna: pip install "psajax[optuna]"', name="optuna")
+
+from psajax.optuna.sampler import Sampler
+
+__all__ = ["Sampler"]

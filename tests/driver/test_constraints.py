@@ -1,0 +1,237 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+
+import psajax
+from psajax import Status, minimize
+from psajax.kernels.quadratic import nonnegative
+
+N = 4
+E = np.eye(N)
+both_ways = pytest.mark.parametrize("jit", [True, False], ids=["gradients", "black box"])
+
+
+def problem(rows=(), limits=(), scale=1.0, ball=np.inf, f_fails=False, g_fails_below=-np.inf):
+    """Data for one program that serves most tests: three planes, and a ball around (3, 3, 3, 3)."""
+    planes, offsets = np.zeros((3, N)), np.ones(3)
+    planes[: len(rows)], offsets[: len(rows)] = np.reshape(rows, (-1, N)), limits
+    numbers = {"ball": min(ball, 100.0), "f_fails": float(f_fails), "g_fails_below": g_fails_below}
+    return {"planes": planes, "offsets": offsets, "scale": np.ones(N) * scale} | numbers
+
+
+def limits(x, p):
+    xp = jnp if isinstance(x, jax.Array) else np
+    g = p["scale"] * xp.append(p["planes"] @ x - p["offsets"], xp.sum((x - 3) ** 2) - p["ball"] ** 2)
+    return xp.where(x[1] < p["g_fails_below"], np.nan, g)
+
+
+def sphere(x, p):
+    xp = jnp if isinstance(x, jax.Array) else np
+    return xp.where((p["f_fails"] > 0) & xp.any(limits(x, p) > 0), np.nan, xp.sum(x**2))
+
+
+def solve(p, jit, x0=(-2.0,) * N, **keywords):
+    keywords = {"max_evals": 8000, "bounds": (-5, 5), "dtype": "float64", "runs": 3} | keywords
+    return minimize(sphere, x0, args=(p,), constraints=limits, jit=jit, **keywords)
+
+
+CORNER = {"rows": [-E[0], -E[1] - E[2]], "limits": [-1, -1]}
+SOLVABLE = {
+    "an infeasible start": (problem(**CORNER), [1, 0.5, 0.5, 0]),
+    "a millionth of the box": (problem(ball=0.2), [2.9] * N),
+    "scales of 1e9 and 1e-9": (problem(**CORNER, scale=[1e9, 1e-9, 1, 1]), [1, 0.5, 0.5, 0]),
+    "one given twice": (problem([*CORNER["rows"], -E[0]], [-1, -1, -1]), [1, 0.5, 0.5, 0]),
+    "g is NaN in part": (problem(**CORNER, g_fails_below=0.3), [1, 0.5, 0.5, 0]),
+    "f is NaN outside": (problem(**CORNER, f_fails=True), [1, 0.5, 0.5, 0]),
+    "none is active": (problem([E[0]], [4]), [0] * N),
+}
+
+
+@both_ways
+@pytest.mark.parametrize("name", SOLVABLE)
+def test_it_is_solved(name, jit):
+    p, solution = SOLVABLE[name]
+    result = solve(p, jit)
+    assert result.success.all()
+    assert (result.feasible & (result.violation == 0)).all()
+    assert all((limits(x, p) <= 0).all() for x in result.x)
+    np.testing.assert_allclose(result.x, np.tile(solution, (3, 1)), atol=1e-5)
+    np.testing.assert_allclose(result.fun, np.sum(result.x**2, axis=1), atol=1e-14)
+
+
+@both_ways
+def test_constraints_that_contradict_each_other_end_the_run(jit, tmp_path):
+    p = problem([E[0], -E[0]], [-1, -1], scale=[1, 3, 1, 1])
+    result = solve(p, jit, max_evals=None, target=1e9)
+    assert (result.status == Status.INFEASIBLE).all()
+    assert not (result.success | result.feasible).any()
+    assert (result.nfev < 60_000).all()
+    np.testing.assert_allclose(result.violation, [limits(x, p).max() for x in result.x])
+    np.testing.assert_allclose(result.violation, 1.5, rtol=0.02)
+    np.testing.assert_allclose(result.fun, np.sum(result.x**2, axis=1))
+    assert f"constraints[{limits(result.x[0], p).argmax()}]" in result.message[0]
+    result.save(tmp_path / "result.npz")
+    assert list(psajax.Result.load(tmp_path / "result.npz").message) == list(result.message)
+
+
+@both_ways
+def test_a_checkpoint_resumes_bit_for_bit_and_only_with_its_constraints(jit, tmp_path):
+    p, path = problem(**CORNER), tmp_path / "search.npz"
+    solve(p, jit, max_evals=300, checkpoint=path)
+    keywords = {"args": (p,), "bounds": (-5, 5), "dtype": "float64", "runs": 3, "jit": jit, "checkpoint": path}
+    for other in (None, lambda x, p: limits(x, p) + 0.01, lambda x, p: limits(x, p)[:2]):
+        with pytest.raises(psajax.CheckpointError, match="constraint"):
+            minimize(sphere, (-2.0,) * N, constraints=other, **keywords)
+    np.testing.assert_array_equal(solve(p, jit, max_evals=3000, checkpoint=path).x, solve(p, jit, max_evals=3000).x)
+
+
+def test_polish_stays_feasible():
+    p = problem(**CORNER)
+    result = solve(p, True, max_evals=200, polish=optax.sgd(0.1))
+    assert all((limits(x, p) <= 0).all() for x in result.x)
+
+
+def test_a_vertex_among_200_inactive_constraints():
+    random = np.random.default_rng(0)
+    rows = np.vstack([-E - 0.3 * random.normal(size=(N, N)), random.normal(size=(200, N))])
+    vertex, slack = np.arange(N) / 2, np.r_[np.zeros(N), random.uniform(0.5, 3, 200)]
+    planes, slope = optimize.LinearConstraint(rows, -np.inf, rows @ vertex + slack), -rows[:N].sum(axis=0)
+    result = minimize(lambda x: slope @ x, np.full(N, 5.0), 2.0, "cma", constraints=planes, jit=False)
+    assert result.success
+    np.testing.assert_allclose(result.x, vertex, atol=1e-9)
+
+
+def test_an_equality_on_a_sphere_in_float32_on_an_accelerators_plan(force):
+    force("accelerator")
+    result = minimize(
+        lambda x: x["a"].sum(), {"a": np.zeros(N)}, 1.0, "psa", 4, equalities=lambda x: x["a"] @ x["a"] - 1
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, -2, atol=5e-6)
+    assert np.abs(np.sum(result.x["a"].astype(float) ** 2, axis=1) - 1).max() <= 1.2e-6
+
+
+def test_under_noise_the_mean_finds_the_constrained_optimum():
+    def noisy(x, key):
+        return jnp.sum(x**2) + 0.1 * jax.random.normal(key)
+
+    result = minimize(noisy, np.zeros(N), 1.0, "psa", noisy=True, constraints=lambda x: 1 - x[0], max_evals=30_000)
+    np.testing.assert_allclose(result.mean, E[0], atol=0.1)
+
+
+def test_one_simulation_gives_value_and_constraints_and_the_best_feasible_point_is_kept():
+    p, seen = problem(**CORNER), []
+
+    def simulate(x):
+        seen.append((np.sum(x**2), limits(x, p)))
+        return -seen[-1][0], seen[-1][1]
+
+    keywords = {"bounds": (-5, 5), "jit": False, "maximize": True, "constraints": True}
+    result = minimize(simulate, np.zeros(N), target=-1.51, **keywords)
+    assert (result.status, result.nfev) == (Status.TARGET, len(seen))
+    assert -result.fun == min(value for value, g in seen if (g <= 0).all()) >= 1.5
+
+
+@pytest.mark.parametrize("calls", [3, 100])
+def test_an_exception_loses_no_feasible_point_and_resumes(calls):
+    p, seen = problem(**CORNER), []
+
+    def crashing(x, p):
+        if len(seen) == calls:
+            raise OSError
+        seen.append(np.sum(x**2) if (limits(x, p) <= 0).all() else np.inf)
+        return np.sum(x**2)
+
+    keywords = {"args": (p,), "bounds": (-5, 5), "jit": False, "constraints": limits, "target": 1.5001}
+    with pytest.raises(OSError, match="partial_result") as caught:
+        minimize(crashing, np.full(N, 2.0), **keywords)
+    partial = caught.value.partial_result
+    assert (partial.fun, partial.feasible) == (min(seen), True)
+    assert minimize(sphere, np.full(N, 2.0), resume=partial, **keywords).success
+
+
+def test_ask_and_tell_take_the_values():
+    p, search = problem(**CORNER), psajax.AskTell(np.zeros(N), bounds=(-5, 5), target=1.75001)
+
+    def tell(search):
+        x = search.ask()
+        search.tell(x, np.sum(x**2, axis=1), [limits(row, p)[:2] for row in x], equalities=x[:, 3] - 0.5)
+
+    tell(search)
+    search = psajax.AskTell(np.zeros(N), bounds=(-5, 5), target=1.75001, max_evals=5000, resume=search.result)
+    with pytest.raises(ValueError, match="every generation"):
+        search.tell(search.ask(), np.zeros(len(search.ask())))
+    while not search.done:
+        tell(search)
+    assert search.result.success
+    np.testing.assert_allclose(search.result.x, [1, 0.5, 0.5, 0.5], atol=0.01)
+
+
+def test_scipys_constraints_keep_their_signs():
+    constraints = [
+        {"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (1,)},
+        optimize.NonlinearConstraint(lambda x: x[1] + x[2], 1, np.inf),
+        {"type": "eq", "fun": lambda x: x[3] - 0.5},
+    ]
+    keywords = {"method": psajax.scipy_method, "bounds": [(-5, 5)] * N, "constraints": constraints}
+    result = optimize.minimize(lambda x, power: np.sum(x**power), np.zeros(N), (2,), **keywords)
+    assert (result.success, result.maxcv) == (True, 0)
+    np.testing.assert_allclose(result.x, [1, 0.5, 0.5, 0.5], atol=1e-5)
+
+
+def test_the_step_takes_constraints_under_vmap():
+    es, params = psajax.PSACMAES(2, max_popsize=6), psajax.Params.uncorrected()
+
+    def run(key, least):
+        def g(x):
+            return least - x[0]
+
+        def step(state, _):
+            population = es.ask(state)
+            values = jnp.sum(population.x**2, axis=1)
+            return es.tell(state, population, values, params, constraints=jax.vmap(g)(population.x))[0], None
+
+        state = jax.lax.scan(step, es.init(key, jnp.zeros(2), 1.0, constraints=g), length=5)[0]
+        return es.run(state, lambda x: jnp.sum(x**2), params, 300, constraints=g)
+
+    least = jnp.array([1.0, 2.0, 3.0])
+    states = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3), least)
+    assert (states.violation == 0).all()
+    np.testing.assert_allclose(states.best_f, least**2, rtol=1e-5)
+
+
+@both_ways
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"constraints": optimize.NonlinearConstraint(lambda x: x, [0, 0], [1, 1])}, "gives 4 values"),
+        ({"constraints": optimize.LinearConstraint(np.ones((1, 3)), 0, 1)}, "3 columns"),
+        ({"constraints": lambda x: x[:0]}, "gives no value"),
+        ({"constraints": lambda x: x[0] > 1}, "how far"),
+        ({"constraints": lambda x: None}, "real numbers"),
+        ({"constraints": lambda x, y: x}, "must take the point"),
+        ({"constraints": lambda x: x.T, "vectorized": True}, "a row for each"),
+        ({"constraints": True}, "must return the tuple"),
+        ({"constraints": {"type": "leq", "fun": abs}}, "choose from ineq, eq"),
+        ({"constraints": 3}, "must be a function"),
+        ({"equalities": abs, "constraint_tol": -1}, "constraint_tol must be at least 0"),
+        ({"constraints": abs, "surrogate": True}, "surrogate"),
+    ],
+)
+def test_a_wrong_constraint_is_named(keywords, words, jit):
+    with pytest.raises((TypeError, ValueError), match=words):
+        minimize(lambda x: x.sum(axis=-1), np.zeros(N), bounds=(-5, 5), jit=jit, **keywords)
+
+
+def test_the_quadratic_programs_agree_with_scipy(x64):
+    random = np.random.default_rng(0)
+    rows, linear = random.normal(size=(6, 8, 50)) / 3, random.normal(size=(6, 50))
+    rows[5], linear[5] = rows[4], linear[4]
+    found = nonnegative(jnp.array(rows), jnp.array(linear), 1e-3, jnp.zeros((6, 50), bool), linear, 6)
+    for lane in range(50):
+        root = np.linalg.cholesky(rows[..., lane] @ rows[..., lane].T + 1e-3 * np.eye(6))
+        expected = optimize.nnls(root.T, np.linalg.solve(root, linear[:, lane]))[0]
+        np.testing.assert_allclose(found[:, lane], expected, atol=1e-8)

@@ -1,0 +1,82 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import psajax
+from psajax import minimize
+
+HALF = [True, True, False, False]
+
+
+def test_fun_sees_whole_numbers_in_bounds_and_the_ends_get_their_share():
+    search = psajax.AskTell([2, 0], 10.0, "cma", bounds=[(0.5, 3.5), (0, 1)], integrality=True, popsize=3000)
+    x = search.ask()
+    numbers, counts = np.unique(x[:, 0], return_counts=True)
+    assert numbers.tolist() == [1, 2, 3]
+    np.testing.assert_allclose(counts / len(x), 1 / 3, atol=0.06)
+    assert not np.signbit(x).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_integer_moves_from_a_tiny_sigma0(seed):
+    goal = np.array([7.2, -30.4, 0.5, 0.25])
+    result = minimize(lambda x: np.sum((x - goal) ** 2), np.zeros(4), 0.01, seed=seed, integrality=HALF, jit=False)
+    assert result.success
+    assert result.x[:2].tolist() == result.mean[:2].tolist() == [7, -30]
+    np.testing.assert_allclose(result.x[2:], goal[2:], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["psa", "auto"])
+def test_a_binary_problem_is_solved_and_stops_by_itself(method):
+    goal = np.arange(12) % 2
+    result = minimize(
+        lambda x: np.sum(x != goal), np.zeros(12), None, method, 4, bounds=(0, 1), integrality=True, jit=False
+    )
+    assert (result.success & (result.fun == 0) & (result.nfev < 20_000)).all()
+
+
+def test_a_leaf_of_integers_in_a_compiled_batch_with_polish():
+    def fun(p):
+        return jnp.sum((p["count"] - 2.4) ** 2) + (p["size"] - p["count"][0] / 3) ** 2
+
+    x0, integrality = {"count": np.zeros(2), "size": 0.0}, {"count": True, "size": False}
+    result = minimize(fun, x0, 1.0, "cma", 8, integrality=integrality, polish=optax.sgd(0.1))
+    assert result.success.all()
+    assert (result.x["count"] == 2).all()
+    np.testing.assert_allclose(result.x["size"], 2 / 3, atol=1e-3)
+
+
+def test_integers_with_constraints():
+    def fun(x):
+        return -3 * x[0] - 2 * x[1] + np.sum((x[2:] - 2) ** 2)
+
+    def limits(x):
+        return [2 * x[0] + x[1] - 7.5, x[1] + x[2] + x[3] - 5]
+
+    result = minimize(
+        fun, np.zeros(4), bounds=(0, 4), integrality=HALF, constraints=limits, jit=False, max_evals=10_000
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, [3, 1, 2, 2], atol=1e-4)
+
+
+def test_a_result_resumes_only_with_its_integers():
+    keywords = {"fun": lambda x: np.sum(x**2), "x0": np.ones(4), "sigma0": 1.0, "jit": False}
+    earlier = minimize(**keywords, integrality=HALF, max_evals=100)
+    assert minimize(**keywords, integrality=HALF, resume=earlier).fun < 1e-20
+    with pytest.raises(psajax.CheckpointError, match="integrality"):
+        minimize(**keywords, resume=earlier)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"integrality": HALF, "bounds": [(0, 1), (0.2, 0.8), (0, 1), (0, 1)]}, r"x0\[1\].*\[0.2, 0.8\]"),
+        ({"integrality": [True, False]}, r"integrality has shape \(2,\)"),
+        ({"integrality": [0, 1, 2, 3]}, "not the places"),
+    ],
+)
+def test_a_wrong_mask_is_named(keywords, words):
+    with pytest.raises(ValueError, match=words):
+        minimize(np.sum, np.full(4, 0.5), 1.0, **keywords)
