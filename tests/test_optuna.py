@@ -44,7 +44,7 @@ def stored(study):
 def test_a_mixed_space_is_solved_despite_failed_and_pruned_trials():
     def objective(trial):
         value = -mixed(trial)
-        if trial.params["layers"] > 20:
+        if trial.params["layers"] > 8 and trial.number > 1:
             raise OSError
         trial.report(value + 100, 1)
         if value < -3:

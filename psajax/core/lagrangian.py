@@ -14,13 +14,15 @@ from psajax.kernels.ranking import rank_at_once
 from psajax.state.constraints import Lagrangian, Penalty
 
 _FEWEST_POINTS = 3
+_BRIEFLY = 3  # generations
+_CLEARANCE = 2.0  # units, kept from a constraint beyond which there are no values
 _OUTLIER = 2.0  # distances between the quartiles; a value further out weighs less
 _RIDGE = 1e-3  # towards the last multipliers, which settles constraints that repeat each other
 _RATE = 0.5
 _LEAST_REST = 1e-7  # of the values' deviation; at a vertex the multipliers may explain all of it
 _PUSH = 0.3  # over n, a generation
 _RELIEF = 2.0
-_MOST_PRESSURE = math.log(1e4)
+MOST_PRESSURE = math.log(1e4)
 
 
 class Sample(NamedTuple):
@@ -113,14 +115,19 @@ def fitted(old: Lagrangian, sample: Sample, tolerance: Array) -> tuple[Lagrangia
     spread, position = length(sample.values), jnp.clip(sample.latest / sample.unit, -1 / info.eps, 1 / info.eps)
     last = old.penalty.slope * keep(old.penalty.slope > 0, sample.unit / old.penalty.unit, 0)
 
-    # The penalty gets the share of one direction in what the multipliers leave unexplained. Flat values leave it all.
+    # The penalty gets one direction's share in what the multipliers leave unexplained. Outside, flat values leave all.
     share = jnp.clip(_rest(sample, last), _LEAST_REST * spread, spread) / n
-    is_flat = spread <= tolerance * sample.magnitude
+    is_flat = (spread <= tolerance * sample.magnitude) & (old.outside > _BRIEFLY)
     flat_share = 1e3 * tolerance * keep(sample.magnitude > 0, sample.magnitude, 1)
     share = jnp.where(is_flat, flat_share, jnp.maximum(share, 16 * info.eps * sample.magnitude))
 
     # The multipliers of a step that minimises the linear models, with curvature `share`.
-    linear = share * position - weighted_sum(sample.values, sample.excesses) + _RIDGE * last
+    has_wall = jnp.any(~jnp.isfinite(old.outputs[0]) & (old.outputs[1:] > 0), axis=1)
+    linear = (
+        share * jnp.where(has_wall, position + _CLEARANCE, position)
+        - weighted_sum(sample.values, sample.excesses)
+        + _RIDGE * last
+    )
     priority = keep(~(last > 0), position, jnp.inf)
     slope = nonnegative(sample.excesses, linear, _RIDGE, jnp.zeros_like(last, bool), priority, most_active(n))
     is_active = slope > 0
@@ -128,7 +135,7 @@ def fitted(old: Lagrangian, sample: Sample, tolerance: Array) -> tuple[Lagrangia
 
     size = jnp.hypot(sample.unit, jnp.maximum(sample.latest, 0))
     growth = _PUSH / n + _RELIEF * keep(old.size > 0, jnp.log(size / old.size), 0)
-    pressure = jnp.clip(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, _MOST_PRESSURE)
+    pressure = jnp.clip(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, MOST_PRESSURE)
     is_ready = (sample.count >= _FEWEST_POINTS) | (old.penalty.stiffness[0] > 0)
     penalty = old.penalty._replace(
         unit=sample.unit,

@@ -20,6 +20,7 @@ Gradients = Callable[[Array], tuple[Array, Array]]
 _NEWTON_STEPS = 3
 _MARGIN = 1.5  # recent misses
 _FEWEST_CANDIDATES = 4
+_USELESS, _FADING = 0.5, 0.9  # a miss, and what a generation without a repair leaves of it
 
 
 def _inside(box: Box | None, x: Array) -> Array:
@@ -29,7 +30,7 @@ def _inside(box: Box | None, x: Array) -> Array:
 def with_miss(old: Lagrangian, evidence: Evidence) -> Lagrangian:
     miss = jnp.abs(evidence.outputs[1:, 0] - old.aim) / (old.penalty.unit * old.distance)
     miss = jnp.maximum(keep(miss < 1, miss, 1), old.miss / 2)
-    return old._replace(miss=jnp.where(old.repair.is_due & jnp.isfinite(old.aim), miss, old.miss))
+    return old._replace(miss=jnp.where(old.repair.is_due & jnp.isfinite(old.aim), miss, _FADING * old.miss))
 
 
 def _distance(unit: Array, excess: Array, is_active: Array) -> Array:
@@ -96,5 +97,6 @@ def planned(
     z /= jnp.maximum(equations.length(z) / structure.dim**0.5, 1)
     has_sample = sample.count >= min(structure.dim + 2, known.points.shape[1] // 2)
     is_due = has_sample & is_active.any(axis=0) & jnp.isfinite(x + z).all(axis=0)
-    is_due &= search.popsize >= _FEWEST_CANDIDATES
+    # One that misses is only a copy of an old candidate, which would narrow the search.
+    is_due &= (search.popsize >= _FEWEST_CANDIDATES) & ~jnp.any(is_active & (known.miss > _USELESS), axis=0)
     return known._replace(repair=Repair(keep(is_due, x, 0), keep(is_due, z, 0), is_due))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.lagrangian import MOST_PRESSURE
 from psajax.kernels.lanes import filled, keep
 from psajax.space.box import Box
 from psajax.state.constraints import Lagrangian, Penalty, Repair
@@ -12,6 +13,8 @@ from psajax.state.status import Status
 from psajax.state.values import Values
 
 _LONGEST_OUTSIDE = 20  # generations
+_FEWEST_VALUES = 3
+_FAR = 30  # units
 _ENDS = (Status.XTOL, Status.FTOL, Status.FLAT_FITNESS, Status.ILL_CONDITIONED)
 
 
@@ -54,11 +57,14 @@ def spanning_values(merits: Values, box: Box | None) -> Values:
     if (evidence := merits.evidence) is None:
         return merits
     values = evidence.outputs[0]
-    counts = jnp.isfinite(values)
-    if box is not None and box.whole is not None:
-        counts &= jnp.all(~box.whole[:, None] | (evidence.points == merits.best_x[:, None]), axis=0)
+    counts, whole = jnp.isfinite(values), None if box is None else box.whole
+    if whole is not None:
+        counts &= jnp.all(~whole[:, None] | (evidence.points == merits.best_x[:, None]), axis=0)
     span = jnp.max(keep(counts, values, -jnp.inf), axis=0) - jnp.min(keep(counts, values, jnp.inf), axis=0)
-    return merits._replace(worst=jnp.maximum(merits.worst, merits.best + jnp.maximum(span, 0)))
+    worst = merits.best + jnp.maximum(span, 0)
+    # Near rounding the merits no longer agree. They still tell whether a search is on its way in.
+    is_inside = (evidence.finding.violation == 0) & (jnp.sum(counts, axis=0) >= _FEWEST_VALUES) & (whole is None)
+    return merits._replace(worst=jnp.where(is_inside, worst, jnp.maximum(merits.worst, worst)))
 
 
 def level_of(state: State, level: Array) -> Array:
@@ -71,5 +77,8 @@ def level_of(state: State, level: Array) -> Array:
 
 
 def verdict_of(search: Search, verdict: Array) -> Array:
-    ends = jnp.any(jnp.stack([verdict == int(status) for status in _ENDS]), axis=0)
-    return keep(~(ends & (lagrangian_of(search).outside > _LONGEST_OUTSIDE)), verdict, int(Status.INFEASIBLE))
+    """It also ends far outside a constraint to which the stiffest penalty brings it no closer."""
+    known = lagrangian_of(search)
+    is_stuck = (known.pressure > 0.99 * MOST_PRESSURE) & (known.size > _FAR * known.penalty.unit)
+    ends = jnp.any(jnp.concatenate([is_stuck, jnp.stack([verdict == int(status) for status in _ENDS])]), axis=0)
+    return keep(~(ends & (known.outside > _LONGEST_OUTSIDE)), verdict, int(Status.INFEASIBLE))

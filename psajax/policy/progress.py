@@ -65,7 +65,7 @@ def tracked(structure: Structure, search: Search, bulk: Bulk, shape: Shape, impr
     widest = jnp.fmax(shape.width, progress.widest)
     record = jnp.minimum(level, progress.record)
     if search.lagrangian is not None:  # an earlier penalty may have been too mild
-        record = jnp.where(jnp.isfinite(bulk.low) & ~probing, jnp.maximum(record, bulk.low), record)
+        record = jnp.where(jnp.isfinite(bulk.centre) & ~probing, jnp.maximum(record, bulk.centre), record)
     return progress._replace(level=level, record=record, stale=stale, widest=widest, age=progress.age + 1)
 
 

@@ -18,7 +18,7 @@ from psajax.state.values import Values
 
 _GLOBAL = int(Role.GLOBAL)
 _BLIND_SEARCHES = 3
-_INFEASIBLE_SEARCHES = 24  # end a run that has no budget
+_IMPATIENCE = 4  # of a run that has found no feasible point
 _STEEP = 1e-3  # a relative gain in one generation
 
 
@@ -53,7 +53,7 @@ def has_hope(structure: Structure, state: State, params: Params) -> Array:
     confirmed = restarts.converged & (restarts.books.lead >= needed) & (needed > 0)
     confirmed &= (params.patience < UNLIMITED) & (params.target == -jnp.inf)
     if state.finding is not None:
-        is_outside = (state.finding.violation > 0) & (restarts.books.searches > _INFEASIBLE_SEARCHES)
+        is_outside = (state.finding.violation > 0) & (state.evaluations > params.patience // _IMPATIENCE)
         confirmed |= is_outside & (params.patience < UNLIMITED)
     return ~confirmed & (state.evaluations - restarts.improved_at <= params.patience)
 

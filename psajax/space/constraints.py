@@ -109,6 +109,7 @@ class Constraints:
 
     rules: tuple[Rule, ...]
     tolerance: float
+    _known_sides: dict[tuple[Rule, int], Any] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def of(constraints: Any, equalities: Any, tolerance: Any, arguments: int = 0, noisy: bool = False) -> "Constraints":
@@ -171,8 +172,11 @@ class Constraints:
         parts = []
         for rule, own in zip(self.rules, values, strict=True):
             flat = xp.concatenate([leaf for _, leaf in _leaves(rule.name, own, count, xp)], axis=-1)
-            for sign, places, limit, slack in self._sides(rule, flat.shape[-1]):
-                limit, slack = (each.astype(flat.dtype)[(None,) * (flat.ndim - 1)] for each in (limit, slack))
+            if (kind := (rule, flat.shape[-1])) not in self._known_sides:
+                self._known_sides[kind] = list(self._sides(*kind))
+            for sign, places, limit, slack in self._known_sides[kind]:
+                if xp is jnp:
+                    limit, slack = (each.astype(flat.dtype)[(None,) * (flat.ndim - 1)] for each in (limit, slack))
                 parts.append(sign * (flat[..., places] - limit) - slack)
         if not parts:
             raise ValueError("constraints: every lb and ub is infinite, so there is nothing to hold; drop them")
@@ -211,6 +215,8 @@ def stacked(name: str, rows: Any) -> Any:
 
 def _leaves(name: str, values: Any, count: int | None, xp: Any) -> list[tuple[str, Any]]:
     """Each array with its name, flat."""
+    if count is None and type(values) is np.ndarray and values.size and values.dtype == np.float64:
+        return [(name, values.reshape(-1))]
     if count is not None and isinstance(values, list) and not any(map(np.ndim, jax.tree.leaves(values))):
         values = stacked(name, values)
     leaves = []

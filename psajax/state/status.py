@@ -47,5 +47,5 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The time was up; raise max_time to go on.",
     Status.CALLBACK: "The callback stopped the search.",
     Status.INTERRUPTED: "The search was interrupted; pass this result as resume= to go on.",
-    Status.INFEASIBLE: "The search ended outside the feasible set: the constraints may contradict each other.",
+    Status.INFEASIBLE: "Ended outside the feasible set. Check the constraints, or give 'auto' a larger max_evals.",
 }

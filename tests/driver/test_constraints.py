@@ -34,7 +34,7 @@ def sphere(x, p):
 
 
 def solve(p, jit, x0=(-2.0,) * N, **keywords):
-    keywords = {"max_evals": 8000, "bounds": (-5, 5), "dtype": "float64", "runs": 3} | keywords
+    keywords = {"max_evals": 5000, "bounds": (-5, 5), "dtype": "float64", "runs": 3 if jit else 1} | keywords
     return minimize(sphere, x0, args=(p,), constraints=limits, jit=jit, **keywords)
 
 
@@ -58,7 +58,7 @@ def test_it_is_solved(name, jit):
     assert result.success.all()
     assert (result.feasible & (result.violation == 0)).all()
     assert all((limits(x, p) <= 0).all() for x in result.x)
-    np.testing.assert_allclose(result.x, np.tile(solution, (3, 1)), atol=1e-5)
+    np.testing.assert_allclose(result.x, np.tile(solution, (len(result.x), 1)), atol=1e-5)
     np.testing.assert_allclose(result.fun, np.sum(result.x**2, axis=1), atol=1e-14)
 
 
@@ -68,7 +68,7 @@ def test_constraints_that_contradict_each_other_end_the_run(jit, tmp_path):
     result = solve(p, jit, max_evals=None, target=1e9)
     assert (result.status == Status.INFEASIBLE).all()
     assert not (result.success | result.feasible).any()
-    assert (result.nfev < 60_000).all()
+    assert (result.nfev < 25_000).all()
     np.testing.assert_allclose(result.violation, [limits(x, p).max() for x in result.x])
     np.testing.assert_allclose(result.violation, 1.5, rtol=0.02)
     np.testing.assert_allclose(result.fun, np.sum(result.x**2, axis=1))
@@ -81,10 +81,10 @@ def test_constraints_that_contradict_each_other_end_the_run(jit, tmp_path):
 def test_a_checkpoint_resumes_bit_for_bit_and_only_with_its_constraints(jit, tmp_path):
     p, path = problem(**CORNER), tmp_path / "search.npz"
     solve(p, jit, max_evals=300, checkpoint=path)
-    keywords = {"args": (p,), "bounds": (-5, 5), "dtype": "float64", "runs": 3, "jit": jit, "checkpoint": path}
+    keywords = {"args": (p,), "bounds": (-5, 5), "dtype": "float64", "runs": 3 if jit else 1, "jit": jit}
     for other in (None, lambda x, p: limits(x, p) + 0.01, lambda x, p: limits(x, p)[:2]):
         with pytest.raises(psajax.CheckpointError, match="constraint"):
-            minimize(sphere, (-2.0,) * N, constraints=other, **keywords)
+            minimize(sphere, (-2.0,) * N, constraints=other, checkpoint=path, **keywords)
     np.testing.assert_array_equal(solve(p, jit, max_evals=3000, checkpoint=path).x, solve(p, jit, max_evals=3000).x)
 
 

@@ -38,6 +38,10 @@ def dtype_of(request: Request) -> np.dtype[Any]:
     return np.dtype(jnp.result_type(float) if request.jit else np.float64)
 
 
+class OtherConstraints(ValueError):
+    """They do not give the values that they gave before."""
+
+
 class Problem:
     """Runs are numbered through the grid's cells in C order, and within a cell by seed."""
 
@@ -104,7 +108,7 @@ class Problem:
 
     def note_excesses(self, names: tuple[str, ...]) -> None:
         if self.excesses and names != self.excesses:
-            raise ValueError(
+            raise OtherConstraints(
                 f"the constraints gave other values before, {len(self.excesses)} in place of {len(names)} where an "
                 "equality counts twice; give the same ones at every point, and NaN where one fails"
             )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax.driver.inputs.methods import NO_SURROGATE
-from psajax.driver.inputs.problem import Problem
+from psajax.driver.inputs.problem import OtherConstraints, Problem
 from psajax.driver.results.archive import CheckpointError
 from psajax.driver.results.history import Columns
 from psajax.driver.results.report import SIGNED
@@ -84,7 +84,11 @@ def require_same_function(problem: Problem, earlier: Result, source: str, state:
     """Its value at the saved point decides, since no digest of code can."""
     name = problem.function_name
     same_name = earlier._identity.get("fun name", name) == name
-    if not _is_same_function(state, value_at, same_name, _RUNS_COMPARED if problem.request.jit else 1):
+    try:
+        is_same = _is_same_function(state, value_at, same_name, _RUNS_COMPARED if problem.request.jit else 1)
+    except OtherConstraints:
+        is_same = False
+    if not is_same:
         differs = "fun or a constraint" if problem.constraints else "fun"
         raise CheckpointError(f"{source} is from another problem: its {differs} differs; {_REMEDY}")
 
