@@ -66,7 +66,7 @@ def run(study: Study) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         search = optuna.create_study(sampler=_sampler(study))
         search.optimize(objective, n_trials=MARKS[-1])
-    errors = np.maximum(np.minimum.accumulate([trial.value for trial in search.trials]), _SOLVED)
+    errors = np.maximum(np.minimum.accumulate(np.array([trial.value for trial in search.trials])), _SOLVED)
     seconds = [float(np.median(np.diff(times[mark - 50 : mark : 10])) / 10) for mark in MARKS]
     return study._asdict() | {"errors": [errors[mark - 1] for mark in MARKS], "seconds": seconds}
 

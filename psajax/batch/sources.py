@@ -19,7 +19,7 @@ from psajax.kernels import draws
 from psajax.kernels.hints import computed_once, is_alone
 from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
-from psajax.space.constraints import Constraints
+from psajax.space.constraints import NONE, Constraints
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +164,7 @@ def outputs_of(value: Array, excesses: Any, dtype: Any) -> Array:
 
 
 def traced_objective(
-    fun: Callable[..., Any], x: Array, key_words: Array | None, constraints: Constraints
+    fun: Callable[..., Any], x: Array, key_words: Array | None, constraints: Constraints = NONE
 ) -> tuple[Objective, tuple[Array, ...]]:
     """For the step's `fun(x)` or `fun(x, key)` if there is a key."""
     noisy = key_words is not None

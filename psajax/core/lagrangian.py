@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     unit: Array
     latest: Array  # the mean excesses of the newest ones
     magnitude: Array  # of the values
-    count: Array
+    size: Array
 
 
 def merit(penalty: Penalty, outputs: Array) -> Array:
@@ -136,7 +136,7 @@ def fitted(old: Lagrangian, sample: Sample, tolerance: Array) -> tuple[Lagrangia
     size = jnp.hypot(sample.unit, jnp.maximum(sample.latest, 0))
     growth = _PUSH / n + _RELIEF * keep(old.size > 0, jnp.log(size / old.size), 0)
     pressure = jnp.clip(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, MOST_PRESSURE)
-    is_ready = (sample.count >= _FEWEST_POINTS) | (old.penalty.stiffness[0] > 0)
+    is_ready = (sample.size >= _FEWEST_POINTS) | (old.penalty.stiffness[0] > 0)
     penalty = old.penalty._replace(
         unit=sample.unit,
         slope=keep(is_ready & jnp.isfinite(slope), slope, 0),
@@ -148,7 +148,7 @@ def fitted(old: Lagrangian, sample: Sample, tolerance: Array) -> tuple[Lagrangia
 def _credit(sample: Sample, slope: Array, spread: Array) -> Array:
     """Multipliers that explain no more of the values than as many random ones would are mostly noise."""
     rest = (_rest(sample, slope) / spread) ** 2
-    by_chance = jnp.minimum(_count(slope > 0, slope.dtype), len(sample.points)) / sample.count
+    by_chance = jnp.minimum(_count(slope > 0, slope.dtype), len(sample.points)) / sample.size
     return keep(rest < 1, jnp.maximum(1 - by_chance * rest / (1 - rest), 0), 1)
 
 

@@ -95,7 +95,7 @@ def planned(
     step = (x if box is None else unfold(box, x, search.mean)) - search.mean
     z = structure.form.whiten(search.factor, (step / search.sigma)[:, None])[:, 0]
     z /= jnp.maximum(equations.length(z) / structure.dim**0.5, 1)
-    has_sample = sample.count >= min(structure.dim + 2, known.points.shape[1] // 2)
+    has_sample = sample.size >= min(structure.dim + 2, known.points.shape[1] // 2)
     is_due = has_sample & is_active.any(axis=0) & jnp.isfinite(x + z).all(axis=0)
     # One that misses is only a copy of an old candidate, which would narrow the search.
     is_due &= (search.popsize >= _FEWEST_CANDIDATES) & ~jnp.any(is_active & (known.miss > _USELESS), axis=0)

@@ -141,7 +141,7 @@ class Constraints:
 
     def values(self, point: Any, key: Any, arguments: Sequence[Any], count: int | None = None) -> list[Any]:
         """Of the rules with a function, at one point or at a stack of `count`."""
-        found = []
+        found: list[Any] = []
         for rule in self.rules:
             if rule.function is None:
                 found.append(None)
@@ -200,6 +200,9 @@ class Constraints:
         for sign, limit in ((1, upper), (-1, lower)):
             if len(places := np.flatnonzero(np.isfinite(limit))):
                 yield sign, places, limit[places], self.tolerance * (lower == upper)[places]
+
+
+NONE = Constraints((), TOLERANCE)
 
 
 def stacked(name: str, rows: Any) -> Any:

@@ -86,7 +86,8 @@ def _with_gradients(witness: Witness) -> None:
 def _pycma(witness: Witness) -> None:
     import cma
 
-    problem, last = witness.problem, []
+    problem = witness.problem
+    last: list[Any] = []
     options = {"CMA_stds": _sigma(problem), "bounds": [problem.lower, problem.upper], "verbose": -9}
 
     def fun(x: Any) -> float:

@@ -199,7 +199,8 @@ class Problem:
         space, sigma0 = self.space, self.request.sigma0
         if sigma0 is not None or "sigma0" in self.grid:
             return space.tree.per_coordinate("sigma0", 1 if sigma0 is None else sigma0, above=0)[space.free]
-        sigma = bounds.suggested_sigma(*(side[space.free] for side in space.cells()), self._means[0])
+        lower, upper = space.cells()
+        sigma = bounds.suggested_sigma(lower[space.free], upper[space.free], self._means[0])
         for i in space.free[np.isinf(sigma)][:1]:
             raise ValueError(
                 f"sigma0 is needed, since x0{space.tree.coordinate_name(i)} has no finite range to take it from; "

@@ -50,7 +50,7 @@ def result_of(
     fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints else 0)
     if state.finding is not None:
         fun = np.where((best_f < np.inf) | (state.finding.violation == 0), best_f, state.finding.outputs[:, 0])
-        violation = state.finding.violation
+        violation = np.asarray(state.finding.violation)
     violation = np.where(best_f < np.inf, 0, violation).astype(best_f.dtype)
     per_run = {
         "fun": problem.sign * fun,

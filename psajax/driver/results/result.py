@@ -12,8 +12,19 @@ from psajax.driver.results import archive
 from psajax.driver.results.history import Columns
 from psajax.state.status import Status
 
-_PER_RUN = ("fun", "nfev", "nit", "status", "success", "sigma", "spread", "popsize", "restarts")
-_PER_RUN += ("feasible", "violation")
+_PER_RUN = (
+    "fun",
+    "nfev",
+    "nit",
+    "status",
+    "success",
+    "sigma",
+    "spread",
+    "popsize",
+    "restarts",
+    "feasible",
+    "violation",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +82,7 @@ class Result:
     def __repr__(self) -> str:
         shape = np.shape(self.fun)
         if not shape:
-            fields = ("message", "success", "fun", "x", "nfev", "nit", "restarts")
-            fields += ("feasible",) * bool(self._excesses)
+            fields = ("message", "success", *["feasible"] * bool(self._excesses), "fun", "x", "nfev", "nit", "restarts")
             with np.printoptions(threshold=20):
                 return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in fields)
         codes, counts = np.unique(self.status, return_counts=True)
