@@ -72,6 +72,13 @@ def test_constraints_are_heeded():
     assert study.best_value == pytest.approx(2, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
+def test_choices_may_be_any_objects():
+    study = new_study()
+    study.optimize(lambda trial: trial.suggest_categorical("shape", [(8, 8), (4,), abs]) != (4,), n_trials=60)
+    assert np.mean([trial.value for trial in study.trials[-20:]]) < 0.5
+
+
 def test_it_restarts():
     study = new_study()
     study.optimize(lambda t: t.suggest_int("a", 0, 9) + t.suggest_int("b", 0, 9), n_trials=700)
@@ -106,7 +113,7 @@ def assert_none_is_wasted(study):
     study.optimize(mixed, n_trials=1)
     record, rates = stored(study), [trial.params["rate"] for trial in study.trials[12:]]
     assert len(record["waiting"]) + len(study.trials) - record["seen"] <= 8
-    learnt = Search.read(json.dumps(record))._run.result.nfev
+    learnt = Search.read(json.dumps(record), study.best_trial.distributions)._run.result.nfev
     assert learnt == record["seen"] - len(record["waiting"])
     assert len(set(rates)) == len(rates)
 

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+    distribution_to_json,
+)
 
 
 class _Axis:
@@ -48,6 +54,15 @@ class Encoding:
         }
         self.upper = np.array([axis.last for axis in self._axes.values()] or [1], float)
         self.whole = np.array([axis.is_whole for axis in self._axes.values()] or [False])
+
+    def description(self) -> dict[str, str]:
+        """Choices may be any objects, and Optuna does not let a study change them."""
+        return {
+            name: f"{len(self.categorical[name].choices)} choices"
+            if name in self.categorical
+            else distribution_to_json(of)
+            for name, of in self.space.items()
+        }
 
     def numbers(self, x: NDArray[Any]) -> dict[str, Any]:
         return {name: axis.value(float(x[i])) for i, (name, axis) in enumerate(self._axes.items())}

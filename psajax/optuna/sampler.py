@@ -83,7 +83,7 @@ class Sampler(BaseSampler):
         search = view.search if text == view.text else None
         view.search = None  # until it is stored again, so that an exception leaves no half-taught search
         if search is None and text is not None:
-            search = Search.read(text)
+            search = Search.read(text, space)
         changed = search is not None and search.fits(space, view.ledger) and search.learn(view.ledger)
         if search is None or not search.fits(space, view.ledger):
             search, changed = Search.begun(space, view.ledger, self._seed, number), True

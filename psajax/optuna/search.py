@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from optuna.distributions import BaseDistribution, distribution_to_json, json_to_distribution
+from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from psajax.core.constants import default_popsize
@@ -60,9 +60,8 @@ class _Run(AskTell):
 
 
 class Search:
-    def __init__(self, record: Record, earlier: Result | None = None) -> None:
-        self.record = record
-        self.encoding = encoding = Encoding({name: json_to_distribution(of) for name, of in record.space.items()})
+    def __init__(self, encoding: Encoding, record: Record, earlier: Result | None = None) -> None:
+        self.encoding, self.record = encoding, record
         self._sizes = [len(of.choices) for of in encoding.categorical.values()]
         is_plain = not (self._sizes or record.constraints or encoding.whole.any())
         self._run = _Run(
@@ -87,7 +86,7 @@ class Search:
         is_warm = best is not None and len(ledger.finished) > 2 * default_popsize(len(space))
         start = encoding.coordinates(best.params if best and is_warm else {}, encoding.upper / 2)
         record = Record(
-            space={name: distribution_to_json(of) for name, of in encoding.space.items()},
+            space=encoding.description(),
             constraints=sorted(ledger.constraints),
             seed=int(np.random.default_rng([seed, opened]).integers(2**62)),
             start=start.tolist(),
@@ -98,7 +97,7 @@ class Search:
             worst=0.0,
             chances={},
         )
-        return Search(record)
+        return Search(encoding, record)
 
     def fits(self, space: Mapping[str, BaseDistribution], ledger: Ledger) -> bool:
         return (
@@ -112,14 +111,17 @@ class Search:
         return json.dumps({"version": FORMAT_VERSION, "run": run} | vars(self.record))
 
     @staticmethod
-    def read(text: str) -> "Search":
-        stored = json.loads(text)
+    def read(text: str, space: Mapping[str, BaseDistribution]) -> "Search | None":
+        """None if it is of another space."""
+        stored, encoding = json.loads(text), Encoding(space)
         if (version := stored.pop("version")) > FORMAT_VERSION:
             raise CheckpointError(
                 f"the study's search has format version {version}, newer than this psajax reads; upgrade psajax"
             )
+        if stored["space"] != encoding.description():
+            return None
         earlier = Result.load(io.BytesIO(zlib.decompress(base64.b64decode(stored.pop("run")))))
-        return Search(Record(**stored), earlier)
+        return Search(encoding, Record(**stored), earlier)
 
     def params_for(self, number: int) -> dict[str, Any]:
         """They follow from the trial's number, so workers need not agree on who takes which."""

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from classics.trials import Trial
 from scipy import optimize
@@ -75,11 +76,12 @@ def _black_box(witness: Witness) -> None:
 
 def _with_gradients(witness: Witness) -> None:
     """Compiled. It counts whole generations, and not the calls of the constraints for their gradients."""
+    jax.config.update("jax_enable_x64", True)  # also for the threads that run callbacks
     keywords, kinds = _call(witness)
     outputs = suites.load(witness.trial.problem, witness.trial.seed, for_jax=True).outputs
     for kind in kinds:
         keywords[("fun", "constraints", "equalities")[kind]] = lambda x, kind=kind: outputs(x)[kind]
-    result = psajax.minimize(target=witness.problem.target, dtype="float64", **keywords)
+    result = psajax.minimize(target=witness.problem.target, **keywords)
     witness.evaluations, witness.solved = result.nfev, result.success
 
 

@@ -7,7 +7,9 @@ from scipy import optimize
 
 import psajax
 from psajax import Status, minimize
+from psajax.batch.sources import Data, traced_objective
 from psajax.kernels.quadratic import nonnegative
+from psajax.space.constraints import Constraints
 
 N = 4
 E = np.eye(N)
@@ -112,6 +114,22 @@ def test_an_equality_on_a_sphere_in_float32_on_an_accelerators_plan(force):
     assert result.success.all()
     np.testing.assert_allclose(result.fun, -2, atol=5e-6)
     assert np.abs(np.sum(result.x["a"].astype(float) ** 2, axis=1) - 1).max() <= 1.2e-6
+
+
+@pytest.mark.parametrize("kind", ["a loop", "a rule for reverse mode", "a callback"])
+def test_gradients_are_taken_in_whichever_mode_works(kind):
+    reverse_only = jax.custom_vjp(lambda x: jnp.tile(x, 2))
+    reverse_only.defvjp(lambda x: (jnp.tile(x, 2), None), lambda _, dy: (dy[:N] + dy[N:],))
+    g = {
+        "a loop": lambda x: jax.lax.while_loop(lambda y: y > 9, lambda y: y / 2, x[0]),
+        "a rule for reverse mode": reverse_only,
+        "a callback": lambda x: jax.pure_callback(np.abs, x, x, vmap_method="sequential"),
+    }[kind]
+    objective, data = traced_objective(jnp.sum, jnp.ones(N), None, Constraints.of(g, None, 0))
+    gradients = objective.gradients_in(Data(data, (False,) * len(data)), jnp.zeros(1, int))
+    assert (gradients is None) == (kind == "a callback")
+    if gradients is not None:
+        np.testing.assert_array_equal(gradients(jnp.ones((N, 1)))[1][0, :, 0], E[0])
 
 
 def test_under_noise_the_mean_finds_the_constrained_optimum():

@@ -1,0 +1,35 @@
+import importlib
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def trials(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    return importlib.import_module("constrained.trials")
+
+
+def test_the_g_problems_have_their_dimensions_and_trace(trials, x64):
+    import jax
+
+    for name, dim in trials.suites.SUITES["g"].items():
+        problem = trials.suites.load(name, 1)
+        x = np.stack([problem.start] * 2)
+        assert x.shape == (2, dim)
+        traced = jax.eval_shape(trials.suites.load(name, 1, for_jax=True).outputs, x)
+        assert [each.shape for each in traced] == [each.shape for each in problem.outputs(x)], name
+
+
+@pytest.mark.parametrize("name", ["g24", "constrained-5-f1", "mixint-5-f1"])
+def test_a_trial_ends_at_the_evaluation_that_decides_it(trials, name):
+    needed = trials.run(trials.Trial("evolution", name, 1, 50_000))["evaluations"]
+    outcomes = [trials.run(trials.Trial("evolution", name, 1, budget))["solved"] for budget in (needed - 1, needed)]
+    assert outcomes == [False, True]
+
+
+def test_a_low_value_outside_the_constraints_solves_nothing(trials):
+    witness = trials.Witness(trials.Trial("auto", "g24", 1, 10))
+    value, excesses = witness.one([3, 4])
+    assert value < witness.problem.target < 0 < excesses.max()
+    assert not witness.solved
