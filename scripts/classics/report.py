@@ -49,8 +49,9 @@ def _cell(row: Row) -> str:
 
 def write(trials: Sequence[Row], folder: Path, dims: Mapping[str, int]) -> str:
     summary = summarize(trials)
+    untried = dict.fromkeys(row["algorithm"] for row in summary)
     by_problem = [
-        {"problem": name, "n": dims[name]} | {row["algorithm"]: _cell(row) for row in cells}
+        {"problem": name, "n": dims[name]} | untried | {row["algorithm"]: _cell(row) for row in cells}
         for (name,), cells in grouped(summary, "problem").items()
     ]
     text = f"ERT [solved/trials, unless all]\n\n{table(by_problem)}\n\n{table(against_the_first(summary))}"

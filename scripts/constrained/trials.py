@@ -1,6 +1,7 @@
 """One optimiser on one problem, until a feasible point reaches the target or the budget is spent."""
 
 import contextlib
+import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -89,20 +90,17 @@ def _pycma(witness: Witness) -> None:
     import cma
 
     problem = witness.problem
-    last: list[Any] = []
+    at = functools.lru_cache(1)(witness.one)  # it asks twice about each point
     options = {"CMA_stds": _sigma(problem), "bounds": [problem.lower, problem.upper], "verbose": -9}
-
-    def fun(x: Any) -> float:
-        last[:] = witness.one(x)
-        return last[0]  # type: ignore[no-any-return]
 
     for attempt in itertools.count():
         options["seed"] = 1000 * witness.trial.seed + 20 * attempt
         if problem.integers:
             options["integer_variables"] = list(range(problem.integers))
-            cma.fmin2(fun, problem.start, 1, dict(options), restarts=9, bipop=True)
+            cma.fmin2(lambda x: witness.one(x)[0], problem.start, 1, dict(options), restarts=9, bipop=True)
         else:
-            cma.fmin_con2(fun, problem.start, 1, lambda _: list(last[1]), options=dict(options), restarts=9)
+            value, excesses = (lambda x: at(tuple(x))[0]), (lambda x: list(at(tuple(x))[1]))
+            cma.fmin_con2(value, problem.start, 1, excesses, options=dict(options), restarts=9)
 
 
 def _evolution(witness: Witness) -> None:
