@@ -1,6 +1,6 @@
 """The cheapest welded cantilever for each of many loads, in one batch. Units are inches, pounds and dollars.
 
-The model is Ragsdell and Phillips's (1976) in Coello's version (2000), whose best known cost at 6,000 lb is 1.724852.
+The model is a standard test of design optimisation. Its best known cost at 6,000 lb is 1.724852.
 """
 
 import jax.numpy as jnp

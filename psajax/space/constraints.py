@@ -99,7 +99,7 @@ def _scipy_rule(name: str, given: Any) -> Rule:
 def _listed(name: str, given: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(given, list | tuple):
         yield from ((f"{name}[{place}]", each) for place, each in enumerate(given))
-    elif given is not None and given is not False:
+    elif given is not None and given is not False and not (isinstance(given, Mapping) and not given):
         yield name, given
 
 
