@@ -37,13 +37,18 @@ def _distance(unit: Array, excess: Array, is_active: Array) -> Array:
     return 1e-3 + equations.length(jnp.where(is_active, excess, jnp.maximum(excess, 0)) / unit)
 
 
-def _by_secants(
-    known: Lagrangian, evidence: Evidence, sample: Sample, is_active: Array, box: Box | None
-) -> tuple[Array, Lagrangian]:
-    """From the best of the leading candidates, whose excesses are known."""
+def _best_leading(known: Lagrangian, evidence: Evidence) -> tuple[Array, Array]:
+    """That candidate, and its excesses."""
     merits = equations.merit(known.penalty, evidence.outputs)
     best = lax.argmin(keep(~jnp.isnan(merits), merits, jnp.inf), 0, jnp.int32)[None, None]
     x, excess = (jnp.take_along_axis(a, best, 1, mode="clip")[:, 0] for a in (evidence.points, evidence.outputs[1:]))
+    return x, excess
+
+
+def _by_secants(
+    known: Lagrangian, x: Array, excess: Array, sample: Sample, is_active: Array, box: Box | None
+) -> tuple[Array, Lagrangian]:
+    """From a candidate whose excesses are known."""
     distance = _distance(sample.unit, excess, is_active)
     slopes = sample.excesses * sample.unit[:, None]
     margin = (_MARGIN * known.miss * distance + float(jnp.finfo(x.dtype).eps) ** 0.4) * sample.unit
@@ -54,7 +59,7 @@ def _by_secants(
 def _by_gradients(
     known: Lagrangian, gradients: Gradients, start: Array, sample: Sample, is_active: Array, box: Box | None
 ) -> tuple[Array, Lagrangian]:
-    """Newton's method from the mean, in the metric of the sample."""
+    """Newton's method, in the metric of the sample."""
     eps = float(jnp.finfo(start.dtype).eps)
 
     def newton(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -87,11 +92,14 @@ def planned(
     gradients: Gradients | None,
 ) -> Lagrangian:
     """With the repair for the next generation of this search."""
-    mean = search.mean if box is None else fold(box, search.mean)
+    best, excess = _best_leading(known, evidence)
     if gradients is None:
-        x, known = _by_secants(known, evidence, sample, is_active, box)
+        x, known = _by_secants(known, best, excess, sample, is_active, box)
     else:
-        x, known = _by_gradients(known, gradients, mean, sample, is_active, box)
+        # Along the constraints the mean is the better guess. At a vertex the best is often the last repair.
+        mean = search.mean if box is None else fold(box, search.mean)
+        start = jnp.where(jnp.sum(is_active, axis=0, dtype=jnp.int32) >= structure.dim, best, mean)
+        x, known = _by_gradients(known, gradients, start, sample, is_active, box)
     step = (x if box is None else unfold(box, x, search.mean)) - search.mean
     z = structure.form.whiten(search.factor, (step / search.sigma)[:, None])[:, 0]
     z /= jnp.maximum(equations.length(z) / structure.dim**0.5, 1)

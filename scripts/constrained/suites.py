@@ -1,6 +1,7 @@
 """CEC 2006's G problems as pymoo ships them, and COCO's bbob-constrained and bbob-mixint."""
 
 import contextlib
+import functools
 import tempfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -51,6 +52,7 @@ def _g_problem(name: str, seed: int, xp: Any) -> Problem:
     return Problem(outputs, optimum + 1e-4, lower, upper, np.random.default_rng(seed).uniform(lower, upper))
 
 
+@functools.lru_cache(1)
 def _coco_problem(name: str, instance: int) -> Problem:
     import cocoex
 
@@ -75,38 +77,45 @@ def _coco_problem(name: str, instance: int) -> Problem:
     return Problem(outputs, optimum + (1e-7 if integers else 1e-6), lower, upper, start, integers)
 
 
-def _through_callbacks(problem: Problem) -> Problem:
-    """COCO's functions are C code. Central differences stand in for the gradients that JAX would give."""
+@functools.cache
+def _through_callbacks(n: int, m: int) -> Callable[[Any, Any], tuple[Any, Any, Any]]:
+    """COCO's functions are C code. Central differences stand in for the gradients that JAX would give.
+
+    The function and the instance are data, so problems of one shape share a program.
+    """
     import jax
 
-    n, (_, g, none) = len(problem.start), problem.outputs(problem.start[None])
+    def on_host(function: Callable[[Problem, Vector], Vector], *shape: int) -> Callable[[Any, Any], Any]:
+        def call(x: Any, which: Any) -> Vector:
+            number, instance = np.ravel(which)[:2].tolist()
+            problem, x = _coco_problem(f"constrained-{n}-f{number}", instance), np.asarray(x)
+            return function(problem, x.reshape(-1, n)).reshape(*x.shape[:-1], *shape)
 
-    def on_host(function: Callable[[Vector], Vector], shape: tuple[int, ...], x: Any) -> Any:
-        def call(x: Any) -> Vector:
-            return function(np.reshape(x, (-1, n))).reshape(*x.shape[:-1], *shape)
+        return lambda x, which: jax.pure_callback(
+            call, jax.ShapeDtypeStruct((len(x), *shape), float), x, which, vmap_method="expand_dims"
+        )
 
-        return jax.pure_callback(call, jax.ShapeDtypeStruct((len(x), *shape), float), x, vmap_method="expand_dims")
-
-    def differences(x: Vector, step: float = 1e-9) -> Vector:
+    def differences(problem: Problem, x: Vector, step: float = 1e-9) -> Vector:
         shifted = (x[:, None] + sign * step * np.eye(n) for sign in (1, -1))
         above, below = (problem.outputs(each.reshape(-1, n))[1] for each in shifted)
         return (above - below) / (2 * step)  # type: ignore[no-any-return]
 
-    inequalities = jax.custom_jvp(lambda x: on_host(lambda x: problem.outputs(x)[1], g.shape[1:], x))
-    inequalities.defjvps(lambda dx, _, x: (dx[..., None] * on_host(differences, (n, g.size), x)).sum(axis=-2))
-    return problem._replace(
-        outputs=lambda x: (
-            on_host(lambda x: problem.outputs(x)[0], (), jax.lax.stop_gradient(x)),
-            inequalities(x),
-            none,
-        )
-    )
+    value, slopes = on_host(lambda problem, x: problem.outputs(x)[0]), on_host(differences, n, m)
+    inequalities = jax.custom_jvp(on_host(lambda problem, x: problem.outputs(x)[1], m))
+    inequalities.defjvps(lambda dx, _, x, which: (dx[..., None] * slopes(x, which)).sum(axis=-2), None)
+    return lambda x, which: (value(jax.lax.stop_gradient(x), which), inequalities(x, which), np.zeros((len(x), 0)))
 
 
-def load(name: str, run: int, for_jax: bool = False) -> Problem:
+def load(name: str, run: int) -> Problem:
     """A run's number is its instance of a COCO function, and seeds its start on a G problem."""
-    if name in SUITES["g"]:
-        import jax.numpy as jnp
+    return _g_problem(name, run, np) if name in SUITES["g"] else _coco_problem(name, run)
 
-        return _g_problem(name, run, jnp if for_jax else np)
-    return _through_callbacks(_coco_problem(name, run)) if for_jax else _coco_problem(name, run)
+
+def traceable(name: str, run: int) -> tuple[Callable[..., tuple[Any, Any, Any]], tuple[Any, ...]]:
+    """The problem's `outputs` for JAX, and their further arguments."""
+    import jax.numpy as jnp
+
+    if name in SUITES["g"]:
+        return _g_problem(name, run, jnp).outputs, ()
+    problem, which = _coco_problem(name, run), np.array([int(name.rpartition("f")[2]), run])
+    return _through_callbacks(DIMS[name], problem.outputs(problem.start[None])[1].size), (which,)

@@ -79,10 +79,10 @@ def _with_gradients(witness: Witness) -> None:
     """Compiled. It counts whole generations, and not the calls of the constraints for their gradients."""
     jax.config.update("jax_enable_x64", True)  # also for the threads that run callbacks
     keywords, kinds = _call(witness)
-    outputs = suites.load(witness.trial.problem, witness.trial.seed, for_jax=True).outputs
+    outputs, args = suites.traceable(witness.trial.problem, witness.trial.seed)
     for kind in kinds:
-        keywords[("fun", "constraints", "equalities")[kind]] = lambda x, kind=kind: outputs(x)[kind]
-    result = psajax.minimize(target=witness.problem.target, **keywords)
+        keywords[("fun", "constraints", "equalities")[kind]] = lambda x, *args, kind=kind: outputs(x, *args)[kind]
+    result = psajax.minimize(args=args, target=witness.problem.target, **keywords)
     witness.evaluations, witness.solved = result.nfev, result.success
 
 

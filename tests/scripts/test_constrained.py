@@ -17,7 +17,7 @@ def test_the_g_problems_have_their_dimensions_and_trace(trials, x64):
         problem = trials.suites.load(name, 1)
         x = np.stack([problem.start] * 2)
         assert x.shape == (2, dim)
-        traced = jax.eval_shape(trials.suites.load(name, 1, for_jax=True).outputs, x)
+        traced = jax.eval_shape(trials.suites.traceable(name, 1)[0], x)
         assert [each.shape for each in traced] == [each.shape for each in problem.outputs(x)], name
 
 
