@@ -109,8 +109,11 @@ def _rest(sample: Sample, slope: Array) -> Array:
     return length(sample.values + jnp.sum(slope[:, None] * sample.excesses, axis=0))
 
 
-def fitted(old: Lagrangian, sample: Sample, tolerance: Array) -> tuple[Lagrangian, Array]:
-    """With its next penalty, and which constraints are active. Values that differ by `tolerance`, relatively, agree."""
+def fitted(old: Lagrangian, sample: Sample, gain: Array, tolerance: Array) -> tuple[Lagrangian, Array]:
+    """With its next penalty, and which constraints are active. Values that differ by `tolerance`, relatively, agree.
+
+    `gain` is by how much a narrow search has just lowered its best feasible value.
+    """
     n, info = len(sample.points), jnp.finfo(sample.unit.dtype)
     spread, position = length(sample.values), jnp.clip(sample.latest / sample.unit, -1 / info.eps, 1 / info.eps)
     last = old.penalty.slope * keep(old.penalty.slope > 0, sample.unit / old.penalty.unit, 0)
@@ -135,6 +138,8 @@ def fitted(old: Lagrangian, sample: Sample, tolerance: Array) -> tuple[Lagrangia
 
     size = jnp.hypot(sample.unit, jnp.maximum(sample.latest, 0))
     growth = _PUSH / n + _RELIEF * keep(old.size > 0, jnp.log(size / old.size), 0)
+    # On its way along a constraint a search need not shrink. Made to, it would collapse short of the minimum.
+    growth = jnp.where(gain > share, jnp.minimum(growth, 0) - 1, growth)
     pressure = jnp.clip(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, MOST_PRESSURE)
     is_ready = (sample.size >= _FEWEST_POINTS) | (old.penalty.stiffness[0] > 0)
     penalty = old.penalty._replace(

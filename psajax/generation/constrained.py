@@ -20,6 +20,8 @@ from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 
+_NARROW = 1e-3  # of the first width; a wider search may need the stiffness because its Lagrangian is not convex
+
 
 def places(dim: int, excesses: int) -> int:
     """Twice as many candidates as can be active, and two generations more."""
@@ -90,6 +92,7 @@ def taught(
     structure: Structure,
     state: State,
     search: Search,
+    shape: stopping.Shape,
     evidence: Evidence,
     params: Params,
     gradients: repair.Gradients | None,
@@ -101,7 +104,9 @@ def taught(
         for new, earlier in ((evidence.points, old.points), (evidence.outputs, old.outputs))
     )
     outside = keep(evidence.finding.violation > 0, old.outside + 1, 0)
-    known = repair.with_miss(old, evidence)._replace(points=points, outputs=outputs, outside=outside)
+    record = jnp.minimum(old.record, feasible_value(evidence.finding))
+    known = repair.with_miss(old, evidence)._replace(points=points, outputs=outputs, outside=outside, record=record)
+    gain = keep((shape.width < _NARROW) & (old.record < jnp.inf), old.record - record, 0)
 
     usable = jnp.any(~jnp.isnan(outputs[1:]), axis=0)
     if state.box is not None and state.box.whole is not None:
@@ -109,5 +114,6 @@ def taught(
         same = usable & jnp.all(~state.box.whole[:, None] | (points == fold(state.box, search.mean)[:, None]), axis=0)
         usable = jnp.where(3 * jnp.sum(same, axis=0) > len(same), same, usable)
     sample = equations.sample_of(points, outputs, usable, newest)
-    known, is_active = equations.fitted(known, sample, stopping.value_tolerance(jnp.ones_like(state.best_f), params))
+    tolerance = stopping.value_tolerance(jnp.ones_like(state.best_f), params)
+    known, is_active = equations.fitted(known, sample, gain, tolerance)
     return repair.planned(structure, search, known, evidence, sample, is_active, state.box, gradients)

@@ -54,7 +54,7 @@ def update(
     )
     verdict = stopping.search_verdict(structure, state, search, values, shape, params)
     if (evidence := values.evidence) is not None:
-        known = constrained.taught(structure, state, search, evidence, params, gradients)
+        known = constrained.taught(structure, state, search, shape, evidence, params, gradients)
         search = search._replace(lagrangian=choose(adapts, known, feasibility.lagrangian_of(search)))
         verdict = feasibility.verdict_of(search, verdict)
         info = info._replace(generation_best=constrained.feasible_value(evidence.finding))

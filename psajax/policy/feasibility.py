@@ -32,6 +32,7 @@ def untaught(like: Array, dim: int, excesses: int, places: int) -> Lagrangian:
         outputs=full(jnp.nan, 1 + excesses, places),
         size=zeros,
         pressure=zeros,
+        record=full(jnp.inf),
         aim=zeros,
         distance=full(1),
         miss=zeros,

@@ -35,6 +35,7 @@ class Lagrangian(NamedTuple):
     outputs: Array  # [1 + m, places], NaN at an empty place
     size: Array  # of each excess: its deviation, and its mean if that is positive
     pressure: Array  # the logarithm of a factor on the stiffness, which grows unless the size shrinks
+    record: Array  # the lowest feasible value
     aim: Array  # the excesses that the repair should have
     distance: Array  # in units, over which it was moved
     miss: Array  # of recent repairs, relative to their distance

@@ -106,6 +106,16 @@ def test_a_vertex_among_200_inactive_constraints():
     np.testing.assert_allclose(result.x, vertex, atol=1e-9)
 
 
+def test_most_searches_do_not_collapse_on_their_way_along_a_winding_constraint():
+    def simulate(x):
+        v = x * jnp.exp(0.05 * jnp.sin(10 * jnp.log(jnp.abs(x) + 1e-30)))
+        return 1 + 10 * v.sum() + 1e-3 * v @ v + 10 * (v[0] - v[1]) ** 2, -v.sum()
+
+    keywords = {"constraints": True, "dtype": "float64", "max_evals": 40_000}
+    result = minimize(simulate, np.arange(N) - 2.0, 1.0, "cma", 24, **keywords)
+    assert np.median(result.fun) < 1 + 1e-6
+
+
 def test_an_equality_on_a_sphere_in_float32_on_an_accelerators_plan(force):
     force("accelerator")
     result = minimize(
