@@ -36,7 +36,12 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
 _NEEDS = dict.fromkeys(("solving", "host", "dimensions", "first_answer"), "cma") | dict.fromkeys(
     ("drawn", "diagonal"), "evosax"
 )
-GPU_PARTS = {"gpu_pinned": gpu.pinned, "gpu_adapting": gpu.adapting, "gpu_kappa": gpu.kappa_study}
+GPU_PARTS = {
+    "gpu_pinned": gpu.pinned,
+    "gpu_adapting": gpu.adapting,
+    "gpu_features": gpu.features,
+    "gpu_kappa": gpu.kappa_study,
+}
 _MODEL = f"""\
 The gpu parts are a MODEL, not a timing: XLA's estimate for each kernel, plus {LAUNCH_US:g} µs a launch and
 {WAIT_US:g} µs a wait. Only columns named "measured" are timings, and they appear only on a machine with a GPU."""

@@ -20,6 +20,8 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "history": (False, True),
     "bounds": (None, (-5, 5)),
     "surrogate": (False, False, True),
+    "constraints": (None, None, "with gradients", "black box"),
+    "integers": (False, False, True),
 }
 LARGEST_WITH_SURROGATE = 40
 GENERATIONS = 12
@@ -31,12 +33,26 @@ def cases(count: int, seed: int) -> list[dict[str, Any]]:
     draw = random.Random(seed)
     columns = [[v for _ in range(count) for v in draw.sample(values, len(values))] for values in CHOICES.values()]
     drawn = [{name: column[i] for name, column in zip(CHOICES, columns, strict=True)} for i in range(count)]
-    return [case | {"surrogate": case["surrogate"] and case["dim"] <= LARGEST_WITH_SURROGATE} for case in drawn]
+    for case in drawn:
+        case["surrogate"] &= case["dim"] <= LARGEST_WITH_SURROGATE and not case["constraints"]
+    return drawn
 
 
-def faults(dim: int, **settings: Any) -> list[str]:
-    x0 = np.full(dim, 3.0)
-    result = psajax.minimize(psajax.functions.sphere, x0, 1, max_generations=GENERATIONS, **settings)
+def _excess(x: Any) -> Any:
+    return 1 - x[..., -1]
+
+
+PROBLEMS: dict[str | None, dict[str, Any]] = {
+    None: {"fun": psajax.functions.sphere},
+    "with gradients": {"fun": psajax.functions.sphere, "constraints": _excess},
+    "black box": {"fun": lambda x: (psajax.functions.sphere(x), _excess(x)), "constraints": True},
+}
+
+
+def faults(dim: int, constraints: str | None = None, integers: bool = False, **settings: Any) -> list[str]:
+    x0, whole, least = np.full(dim, 3.0), (np.arange(dim) % 2 == 1) & integers, 1.0 if constraints else 0.0
+    settings |= PROBLEMS[constraints]
+    result = psajax.minimize(x0=x0, sigma0=1, integrality=whole, max_generations=GENERATIONS, **settings)
     numbers = [result.x, result.fun, result.mean, result.sigma, result.spread]
     numbers += [result.history[name] for name in ("best_f", "mean", "axes")] if result.history else []
     checks = {
@@ -44,7 +60,9 @@ def faults(dim: int, **settings: Any) -> list[str]:
         "fun is not the value at x": np.allclose(result.fun, np.sum(result.x**2, axis=-1), rtol=1e-4),
         "no progress": np.median(result.fun) < np.sum(x0**2),
         "it ended early": np.all(result.nit == GENERATIONS),
-        "success far from the optimum": not np.any(result.success & (result.fun > 1e-6)),
+        "success far from the optimum": not np.any(result.success & (result.fun > least + 1e-6)),
+        "x is infeasible": not constraints or np.all(result.feasible & (_excess(result.x) <= 0)),
+        "an integer is not whole": np.all(result.x[..., whole] % 1 == 0),
         "the history is missing": bool(result.history) == settings["history"],
     }
     return [fault for fault, holds in checks.items() if not holds]

@@ -41,7 +41,7 @@ def merit(penalty: Penalty, outputs: Array) -> Array:
     """`f + Σ (γ u + ω u² / 2)`, where `u` is an excess in units, but at least `−γ / ω`. Outputs are `[1 + m, rows]`."""
     value, largest = outputs[0], 1 / float(jnp.finfo(outputs.dtype).eps)
     unit, slope, stiffness = penalty.unit[:, None], penalty.slope[:, None], penalty.stiffness[:, None]
-    u = jnp.clip(outputs[1:] / unit, keep(stiffness > 0, -slope / stiffness, 0), largest)
+    u = _clipped(outputs[1:] / unit, keep(stiffness > 0, -slope / stiffness, 0), largest)
     is_missing = ~jnp.isfinite(value) & (violation(outputs) > 0)
     u = jnp.where(is_missing, jnp.maximum(u, 0), u)
     total = jnp.where(is_missing, penalty.ceiling, value) + jnp.sum(u * (slope + stiffness * u / 2), axis=0)
@@ -56,6 +56,11 @@ def violation(outputs: Array) -> Array:
 def most_active(dim: int) -> int:
     """An equality is two excesses."""
     return 2 * dim + 2
+
+
+def _clipped(array: Array, low: Array | float, high: float) -> Array:
+    """`jnp.clip` would bring a Python number into the program as a float64, which a TPU lacks."""
+    return jnp.minimum(jnp.maximum(array, low), high)
 
 
 def length(rows: Array) -> Array:
@@ -115,7 +120,7 @@ def fitted(old: Lagrangian, sample: Sample, gain: Array, tolerance: Array) -> tu
     `gain` is by how much a narrow search has just lowered its best feasible value.
     """
     n, info = len(sample.points), jnp.finfo(sample.unit.dtype)
-    spread, position = length(sample.values), jnp.clip(sample.latest / sample.unit, -1 / info.eps, 1 / info.eps)
+    spread, position = length(sample.values), _clipped(sample.latest / sample.unit, -1 / info.eps, 1 / info.eps)
     last = old.penalty.slope * keep(old.penalty.slope > 0, sample.unit / old.penalty.unit, 0)
 
     # The penalty gets one direction's share in what the multipliers leave unexplained. Outside, flat values leave all.
@@ -140,7 +145,7 @@ def fitted(old: Lagrangian, sample: Sample, gain: Array, tolerance: Array) -> tu
     growth = _PUSH / n + _RELIEF * keep(old.size > 0, jnp.log(size / old.size), 0)
     # On its way along a constraint a search need not shrink. Made to, it would collapse short of the minimum.
     growth = jnp.where(gain > share, jnp.minimum(growth, 0) - 1, growth)
-    pressure = jnp.clip(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, MOST_PRESSURE)
+    pressure = _clipped(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, MOST_PRESSURE)
     is_ready = (sample.size >= _FEWEST_POINTS) | (old.penalty.stiffness[0] > 0)
     penalty = old.penalty._replace(
         unit=sample.unit,
@@ -171,7 +176,7 @@ def step_onto(directions: Array, slopes: Array, excess: Array, is_active: Array)
     """
     info = jnp.finfo(excess.dtype)
     scale = jnp.maximum(length(slopes), 16 * info.eps * jnp.abs(excess) + info.tiny**0.75)
-    rows, linear = slopes / scale[:, None], jnp.clip(excess / scale, -1 / info.eps, 1 / info.eps)
+    rows, linear = slopes / scale[:, None], _clipped(excess / scale, -1 / info.eps, 1 / info.eps)
     priority = keep(~is_active, linear, jnp.inf)
     y = nonnegative(rows, linear, float(info.eps) ** 0.5, is_active, priority, most_active(len(directions)))
     mix = -jnp.sum(y[:, None] * rows, axis=0)[None]

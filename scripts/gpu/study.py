@@ -80,11 +80,10 @@ def _compile_job(job: dict[str, Any]) -> tuple[Any, int, Program, float]:
     """Its structure, the lanes of one of its blocks, that block's program and its memory."""
     one_run: dict[str, Any] = job | {"runs": 1}
     problem = Problem(request_of(**one_run))
-    lanes, like = (
-        ACCELERATOR.block_lanes(problem.structure, job["runs"]),
-        (problem.first_state(np.arange(1)), problem.params),
-    )
-    return problem.structure, lanes, *_compile_block(problem.structure, *compiled_objective(problem), like, lanes)
+    objective, data = compiled_objective(problem)  # first, since it tells the state how many constraints there are
+    lanes = ACCELERATOR.block_lanes(problem.structure, job["runs"])
+    like = problem.first_state(np.arange(1)), problem.params
+    return problem.structure, lanes, *_compile_block(problem.structure, objective, data, like, lanes)
 
 
 def _adapting(structure: Any, program: Program, megabytes: float, popsizes: NDArray[Any], blocks: float = 1) -> Row:
@@ -133,6 +132,22 @@ def adapting(scale: float) -> Iterator[Row]:
             row["over_pinned"] = row["model_ns_per_evaluation"] / pinned
             measured = {"measured_ns_per_evaluation": _measured_nanoseconds(job)} if has_gpu() else {}
             yield {"method": method, "dim": dim, "runs": runs} | row | measured
+
+
+def features(scale: float) -> Iterator[Row]:
+    """Per generation, for 1,000 runs of "auto" on 10-D Rastrigin, all with the populations of the plain job."""
+    rows = np.random.default_rng(0).normal(size=(10, 10))
+    cases: dict[str, dict[str, Any]] = {
+        "plain": {},
+        "5 integers": {"integrality": np.arange(10) < 5},
+        "2 constraints, black box": {"fun": lambda x: (rastrigin(x), rows[:2] @ x - 1), "constraints": True},
+        "10 constraints, with gradients": {"constraints": lambda x: rows @ x - 1},
+    }
+    recorded = psajax.minimize(**_job(10, "auto", RECORDED_RUNS[10], history=True)).history
+    assert recorded is not None
+    for name, options in list(cases.items())[: None if scale == 1 else 1]:
+        structure, _, program, megabytes = _compile_job(_job(10, "auto", RECORDED_RUNS[10], **options))
+        yield {"job": name} | _adapting(structure, program, megabytes, recorded["popsize"])
 
 
 def kappa_study(scale: float) -> Iterator[Row]:

@@ -11,20 +11,22 @@ from psajax.functions import rastrigin
 
 
 @pytest.mark.parametrize(
-    ("platform", "es"),
+    ("platform", "es", "constraints"),
     [
-        ("cuda", PSACMAES(10, active=True, restarts="auto")),
-        ("cuda", PSACMAES(40, 15)),
-        ("tpu", PSACMAES(40, 60, restarts="plain")),
-        ("tpu", PSACMAES(40, 20, "diagonal")),
+        ("cuda", PSACMAES(10, active=True, restarts="auto"), None),
+        ("cuda", PSACMAES(40, 15), None),
+        ("tpu", PSACMAES(40, 60, restarts="plain"), None),
+        ("tpu", PSACMAES(40, 20, "diagonal"), None),
+        ("cuda", PSACMAES(4, 8, integrality=[True, False, False, False]), jnp.cos),
     ],
-    ids=repr,
+    ids=lambda value: getattr(value, "__name__", repr(value)),
 )
-def test_the_step_and_the_loop_lower_cleanly(x64, platform, es):
+def test_the_step_and_the_loop_lower_cleanly(x64, platform, es, constraints):
     def program(key, params):
-        state = es.init(jax.random.wrap_key_data(key), jnp.ones(es.dim, jnp.float32), 1, lower=-5, upper=5)
-        state, _ = es.step(state, rastrigin, params)
-        return es.run(state, rastrigin, params, 100).best_f
+        key, x0 = jax.random.wrap_key_data(key), jnp.ones(es.dim, jnp.float32)
+        state = es.init(key, x0, 1, lower=-5, upper=5, constraints=constraints)
+        state, _ = es.step(state, rastrigin, params, constraints=constraints)
+        return es.run(state, rastrigin, params, 100, constraints=constraints).best_f
 
     def batch(keys, kappa):
         return jax.vmap(program, (0, None))(keys, Params.reformulated(kappa))
