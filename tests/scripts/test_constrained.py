@@ -33,3 +33,13 @@ def test_a_low_value_outside_the_constraints_solves_nothing(trials):
     value, excesses = witness.one([3, 4])
     assert value < witness.problem.target < 0 < excesses.max()
     assert not witness.solved
+
+
+def test_the_samplers_are_compared_by_their_best_error_so_far(trials, monkeypatch):
+    script = importlib.import_module("benchmark_optuna")
+    monkeypatch.setattr(script, "MARKS", (50, 60, 70))
+    theirs = script.run(script.Study("tpe", "both", 1, 1))
+    assert theirs["errors"] == sorted(theirs["errors"], reverse=True)
+    ours = theirs | {"sampler": "psajax", "errors": np.multiply(theirs["errors"], [2, 1, 0.5])}
+    row = script._summary([ours, theirs])[1]
+    assert [row[f"error at {mark}"][-3:] for mark in script.MARKS] == ["[1]", "[0]", "[0]"]
