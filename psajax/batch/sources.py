@@ -21,6 +21,8 @@ from psajax.kernels.lanes import keep
 from psajax.policy.structure import Structure
 from psajax.space.constraints import NONE, Constraints
 
+_LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
+
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -62,12 +64,14 @@ class Objective:
     def with_gradients(
         self, excesses: Callable[..., Array], x: Any, *examples: Any
     ) -> tuple["Objective", tuple[Array, ...]]:
-        """And their constants. Without them if JAX can differentiate `excesses(x, *examples)` in neither mode."""
+        """And their constants. Without them if JAX cannot differentiate `excesses(x, *examples)`, or only at length."""
         is_tall = self.program.types[0].size > x.size
         for mode in (jax.jacfwd, jax.jacrev) if is_tall else (jax.jacrev, jax.jacfwd):
             both = mode(lambda *arguments: (excesses(*arguments),) * 2, has_aux=True)
             with contextlib.suppress(Exception):  # each primitive that has no derivative says so in its own way
                 program, constants = trace(lambda *arguments, both=both: both(*arguments)[::-1], x, *examples)
+                if program.length > _LONGEST_GRADIENTS:
+                    break
                 return dataclasses.replace(self, gradients=program, gradient_constants=len(constants)), constants
         return self, ()
 

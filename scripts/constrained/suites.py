@@ -30,6 +30,12 @@ class Problem(NamedTuple):
     integers: int = 0  # the leading coordinates
 
 
+def _g12(x: Any) -> tuple[Any, Any, Any]:
+    """pymoo takes the least of 729 distances in a Python loop, which is too long to compile. This is the same."""
+    nearest = x.round().clip(1, 9)
+    return 0.01 * ((x - 5) ** 2).sum(axis=1) - 1, ((x - nearest) ** 2).sum(axis=1, keepdims=True) - 0.0625, x[:, :0]
+
+
 def _g_problem(name: str, seed: int, xp: Any) -> Problem:
     from pymoo import gradient
     from pymoo.problems import get_problem
@@ -116,6 +122,6 @@ def traceable(name: str, run: int) -> tuple[Callable[..., tuple[Any, Any, Any]],
     import jax.numpy as jnp
 
     if name in SUITES["g"]:
-        return _g_problem(name, run, jnp).outputs, ()
+        return _g12 if name == "g12" else _g_problem(name, run, jnp).outputs, ()
     problem, which = _coco_problem(name, run), np.array([int(name.rpartition("f")[2]), run])
     return _through_callbacks(DIMS[name], problem.outputs(problem.start[None])[1].size), (which,)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,7 +128,7 @@ def test_an_equality_on_a_sphere_in_float32_on_an_accelerators_plan(force):
     assert np.abs(np.sum(result.x["a"].astype(float) ** 2, axis=1) - 1).max() <= 1.2e-6
 
 
-@pytest.mark.parametrize("kind", ["a loop", "a rule for reverse mode", "a callback"])
+@pytest.mark.parametrize("kind", ["a loop", "a rule for reverse mode", "a callback", "a long Python loop"])
 def test_gradients_are_taken_in_whichever_mode_works(kind):
     reverse_only = jax.custom_vjp(lambda x: jnp.tile(x, 2))
     reverse_only.defvjp(lambda x: (jnp.tile(x, 2), None), lambda _, dy: (dy[:N] + dy[N:],))
@@ -134,10 +136,11 @@ def test_gradients_are_taken_in_whichever_mode_works(kind):
         "a loop": lambda x: jax.lax.while_loop(lambda y: y > 9, lambda y: y / 2, x[0]),
         "a rule for reverse mode": reverse_only,
         "a callback": lambda x: jax.pure_callback(np.abs, x, x, vmap_method="sequential"),
+        "a long Python loop": lambda x: functools.reduce(jnp.minimum, [(x[0] - i) ** 2 for i in range(400)]),
     }[kind]
     objective, data = traced_objective(jnp.sum, jnp.ones(N), None, Constraints.of(g, None, 0))
     gradients = objective.gradients_in(Data(data, (False,) * len(data)), jnp.zeros(1, int))
-    assert (gradients is None) == (kind == "a callback")
+    assert (gradients is None) == (kind in ("a callback", "a long Python loop"))
     if gradients is not None:
         np.testing.assert_array_equal(gradients(jnp.ones((N, 1)))[1][0, :, 0], E[0])
 

@@ -21,6 +21,12 @@ def test_the_g_problems_have_their_dimensions_and_trace(trials, x64):
         assert [each.shape for each in traced] == [each.shape for each in problem.outputs(x)], name
 
 
+def test_g12_is_the_same_without_its_loop(trials):
+    x = np.random.default_rng(0).uniform(0, 10, (200, 3))
+    for ours, theirs in zip(trials.suites._g12(x), trials.suites.load("g12", 1).outputs(x), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-14)
+
+
 @pytest.mark.parametrize("name", ["g24", "constrained-5-f1", "mixint-5-f1"])
 def test_a_trial_ends_at_the_evaluation_that_decides_it(trials, name):
     needed = trials.run(trials.Trial("evolution", name, 1, 50_000))["evaluations"]

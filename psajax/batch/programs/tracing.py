@@ -42,6 +42,10 @@ class Program:
         return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
 
     @property
+    def length(self) -> int:
+        return sum(1 for _ in jaxprs.equations(self._jaxpr))
+
+    @property
     def holds_tracers(self) -> bool:
         return checks.is_traced(jaxprs.parts(self._jaxpr)[1])
 
