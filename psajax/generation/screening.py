@@ -48,8 +48,19 @@ def _model(structure: Structure, sampler: Sampler, surrogate: Surrogate) -> spli
     return jax.vmap(spline.fit)(points.T, surrogate.values.T, lanes_first(axes))
 
 
-def _predicted(model: spline.Spline, tile: Tile) -> Array:
-    values = jax.vmap(spline.values_at, out_axes=1)(model, tile.whole_steps.T)
+def _points(structure: Structure, sampler: Sampler, tile: Tile) -> Array:
+    """Rounded as the objective sees them, or the model would have to fit a staircase."""
+    points = sampling.unfolded_points(structure, sampler, tile.whole_steps)
+    if sampler.box is None or sampler.box.whole is None:
+        return points
+    return jnp.where(sampler.box.whole[:, None], jnp.round(points), points)
+
+
+def _predicted(structure: Structure, sampler: Sampler, model: spline.Spline, tile: Tile) -> Array:
+    steps = tile.whole_steps
+    if structure.integers:
+        steps = sampling.whiten(structure, sampler, _points(structure, sampler, tile))
+    values = jax.vmap(spline.values_at, out_axes=1)(model, steps.T)
     return materialised(keep(jnp.isfinite(values), values, jnp.inf))
 
 
@@ -62,7 +73,7 @@ def shortlist(structure: Structure, state: State) -> Shortlist:
     tile = sampling.sample(structure, sampler, rows)
     tile = sampling.with_step(structure, sampler, tile, optimum[:, None], is_optimum, length)
 
-    ranks = rank_at_once(keep(rows < sampler.popsize, _predicted(model, tile), jnp.nan))[0]
+    ranks = rank_at_once(keep(rows < sampler.popsize, _predicted(structure, sampler, model, tile), jnp.nan))[0]
     urgency = jnp.where(screens & (rows < sampler.popsize), keep(~is_optimum, ranks, -1), rows)
     order = jnp.argsort(urgency, axis=0)
     return jax.tree.map(
@@ -76,8 +87,8 @@ def select(structure: Structure, state: State, listed: Shortlist, values: Array)
     sampler, rows, old = sampling.sampler_of(structure, state), rows_of(structure), _surrogate(state)
     tile, popsize = listed.tile, sampler.popsize
     summary, (_, _, true) = selection.evaluate(lambda _: (tile, values), rows, old.due)
-    new = policy.taught(old, sampling.unfolded_points(structure, sampler, tile.whole_steps), true)
-    predicted = keep(rows < popsize, _predicted(_model(structure, sampler, new), tile), jnp.nan)
+    new = policy.taught(old, _points(structure, sampler, tile), true)
+    predicted = keep(rows < popsize, _predicted(structure, sampler, _model(structure, sampler, new), tile), jnp.nan)
     blended = jnp.where(rows < old.due, true, predicted)
     ranks = rank_at_once(blended)
 

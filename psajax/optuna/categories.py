@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Chances = list[list[float]]
 
 _CHANGED_SHARE = 0.2  # of a settled search's trials try another category somewhere
+_HIGHEST_RATE = 0.7
 
 
 def uniform(sizes: Sequence[int]) -> Chances:
@@ -42,7 +43,8 @@ def taught(chances: Chances, choices: NDArray[Any], standings: Sequence[Any]) ->
     spans = [(sum(other < own for other in standings), sum(other <= own for other in standings)) for own in standings]
     # Less their mean, so that where all tie nothing drifts.
     weights = np.array([by_rank[first:last].mean() for first, last in spans]) / by_rank.sum() - 1 / count
-    rate = min(0.5, (1 / (by_rank**2).sum()) ** 0.5 * by_rank.sum() / (2 + sum(map(len, chances))) ** 0.5 / 2)
+    selected = by_rank.sum() ** 2 / (by_rank**2).sum()
+    rate = min(_HIGHEST_RATE, 1.5 * (selected / (2 + sum(map(len, chances)))) ** 0.5)
     steps = [
         weights @ (column[:, None] == np.arange(len(chance))) for chance, column in zip(chances, choices.T, strict=True)
     ]

@@ -25,7 +25,7 @@ from psajax.optuna.ledger import Ledger, standing
 from psajax.state.search import Role
 
 FORMAT_VERSION = 1
-_SIGMA = 0.2  # of each range
+_SIGMA = 1 / 6  # of each range
 _MOST_FOR_SURROGATE = 20  # dimensions
 
 
@@ -63,7 +63,7 @@ class Search:
     def __init__(self, encoding: Encoding, record: Record, earlier: Result | None = None) -> None:
         self.encoding, self.record = encoding, record
         self._sizes = [len(of.choices) for of in encoding.categorical.values()]
-        is_plain = not (self._sizes or record.constraints or encoding.whole.any())
+        is_plain = not (self._sizes or record.constraints)
         self._run = _Run(
             np.array(record.start),
             record.sigma * (encoding.upper + encoding.whole),

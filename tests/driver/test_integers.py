@@ -27,6 +27,11 @@ def test_an_integer_moves_from_a_tiny_sigma0(seed):
     np.testing.assert_allclose(result.x[2:], goal[2:], atol=1e-6)
 
 
+def test_the_surrogate_of_a_quadratic_is_exact_despite_rounding():
+    keywords = {"integrality": HALF, "jit": False, "surrogate": True, "target": 1e-9, "max_evals": 60}
+    assert minimize(lambda x: np.sum((x - [7, -3, 0.5, 0.25]) ** 2), np.zeros(4), 3.0, **keywords).success
+
+
 @pytest.mark.parametrize("method", ["psa", "auto"])
 def test_a_binary_problem_is_solved_and_stops_by_itself(method):
     goal = np.arange(12) % 2
