@@ -51,8 +51,11 @@ PROBLEMS: dict[str | None, dict[str, Any]] = {
 
 def faults(dim: int, constraints: str | None = None, integers: bool = False, **settings: Any) -> list[str]:
     x0, whole, least = np.full(dim, 3.0), (np.arange(dim) % 2 == 1) & integers, 1.0 if constraints else 0.0
-    settings |= PROBLEMS[constraints]
-    result = psajax.minimize(x0=x0, sigma0=1, integrality=whole, max_generations=GENERATIONS, **settings)
+    settings |= PROBLEMS[constraints] | {"x0": x0, "sigma0": 1, "integrality": whole}
+    result = psajax.minimize(max_generations=GENERATIONS, **settings)
+    resumed = psajax.minimize(
+        max_generations=GENERATIONS, resume=psajax.minimize(max_generations=GENERATIONS // 2, **settings), **settings
+    )
     numbers = [result.x, result.fun, result.mean, result.sigma, result.spread]
     numbers += [result.history[name] for name in ("best_f", "mean", "axes")] if result.history else []
     checks = {
@@ -63,6 +66,7 @@ def faults(dim: int, constraints: str | None = None, integers: bool = False, **s
         "success far from the optimum": not np.any(result.success & (result.fun > least + 1e-6)),
         "x is infeasible": not constraints or np.all(result.feasible & (_excess(result.x) <= 0)),
         "an integer is not whole": np.all(result.x[..., whole] % 1 == 0),
+        "resuming gives another result": np.array_equal(resumed.mean, result.mean),
         "the history is missing": bool(result.history) == settings["history"],
     }
     return [fault for fault, holds in checks.items() if not holds]

@@ -87,6 +87,7 @@ def _of_lagrangian(known: Lagrangian) -> dict[str, Any]:
         "outputs": known.outputs,
         "size": known.size,
         "pressure": known.pressure,
+        "record": known.record,
         "aim": known.aim,
         "distance": known.distance,
         "miss": known.miss,

@@ -213,3 +213,17 @@ def test_the_sample_of_each_format_opens_whole_and_resumes(version):
     assert longer.nfev > 1400
     assert longer.fun <= old.fun
     np.testing.assert_array_equal(longer.history["mean"][: old.nit], old.history["mean"])
+
+
+def constrained_search(**keywords):
+    limits = {"constraints": lambda x: 0.5 - x[0], "equalities": lambda x: x[0] - x[2]}
+    return search(x0=(3, 4, 2), integrality=[False, True, False], **limits | keywords)
+
+
+def test_the_sample_with_constraints_and_integers_opens_whole_and_resumes():
+    old = Result.load(SAMPLE.with_name("constrained_v3.npz"))  # saved from constrained_search(max_evals=400)
+    chex.assert_trees_all_equal_shapes_and_dtypes(old._state, constrained_search(max_evals=400)._state)
+    longer = constrained_search(resume=old)
+    assert old.feasible & longer.feasible
+    assert longer.nfev > 1400
+    assert longer.fun <= old.fun == pytest.approx(rastrigin(old.x))
