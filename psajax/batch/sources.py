@@ -65,6 +65,8 @@ class Objective:
         self, excesses: Callable[..., Array], x: Any, *examples: Any
     ) -> tuple["Objective", tuple[Array, ...]]:
         """And their constants. Without them if JAX cannot differentiate `excesses(x, *examples)`, or only at length."""
+        if not self.program.types[0].shape:  # the constraints gave no values
+            return self, ()
         is_tall = self.program.types[0].size > x.size
         for mode in (jax.jacfwd, jax.jacrev) if is_tall else (jax.jacrev, jax.jacfwd):
             both = mode(lambda *arguments: (excesses(*arguments),) * 2, has_aux=True)
@@ -164,6 +166,8 @@ def one_value(value: Any) -> Array:
 
 
 def outputs_of(value: Array, excesses: Any, dtype: Any) -> Array:
+    if not excesses.size:
+        return value
     return jnp.concatenate([value.astype(dtype)[None], jnp.ravel(excesses).astype(dtype)])
 
 

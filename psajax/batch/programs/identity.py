@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from psajax.batch.programs import jaxprs
+from psajax.batch.programs.rules import Prober
 
 # New objects in every trace, and used only by derivatives, which are taken before a program is compared.
 _DERIVATIVE_RULES = {
@@ -26,6 +27,7 @@ def identity(jaxpr: Any) -> Hashable:
     numbers: dict[int, int] = {}
     listed: list[Any] = []  # keeps the ids in `numbers` from being reused
     described: list[Hashable] = []
+    prober = Prober()
 
     def of_jaxpr(program: Any) -> int:
         if id(program) in numbers:
@@ -46,8 +48,8 @@ def identity(jaxpr: Any) -> Hashable:
     def of_operation(equation: JaxprEqn) -> Hashable:
         unused = _DERIVATIVE_RULES.get(equation.primitive.name, ())
         params = {name: value for name, value in equation.params.items() if name not in unused}
-        if equation.primitive.name == "custom_vmap_call" and params["rule"] is not None:
-            params["rule"] = _under_vmap(equation)
+        if equation.primitive.name == "custom_vmap_call":
+            params["rule"] = prober.behaviour(equation, of_parameter)
         return equation.primitive, equation.ctx, tuple((name, of_parameter(value)) for name, value in params.items())
 
     def of_parameter(value: Any) -> Hashable:
@@ -79,32 +81,6 @@ def content(array: Any) -> Hashable:
         array.shape,
         hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).digest(),
     )
-
-
-def _under_vmap(equation: JaxprEqn) -> Any:
-    """A custom batching rule is Python that runs later, and may read other data than its function."""
-
-    def call(*inputs: Any) -> Any:
-        return equation.primitive.bind(*inputs, **equation.params)
-
-    captured = len(equation.invars) - equation.params["in_tree"].children()[1].num_leaves
-    axes = tuple(None if i < captured else 0 for i in range(len(equation.invars)))
-    examples = [
-        jax.ShapeDtypeStruct(atom.aval.shape if axis is None else (2, *atom.aval.shape), atom.aval.dtype)  # type: ignore[attr-defined]
-        for atom, axis in zip(equation.invars, axes, strict=True)
-    ]
-    try:
-        batched = jax.make_jaxpr(jax.vmap(call, axes))(*examples)
-    except Exception:  # a rule may refuse this pattern of axes
-        return object()
-    # A rule that calls a further rule, as the step's own does, would be followed without end.
-    return jaxprs.rewritten(batched, _without_rule)
-
-
-def _without_rule(equation: JaxprEqn) -> JaxprEqn:
-    if equation.primitive.name != "custom_vmap_call":
-        return equation
-    return equation.replace(params=equation.params | {"rule": None})
 
 
 def _is_hashable(value: Any) -> bool:

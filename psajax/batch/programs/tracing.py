@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from psajax import checks
-from psajax.batch.programs import jaxprs
+from psajax.batch.programs import bodies, jaxprs
 from psajax.batch.programs.identity import identity
 from psajax.policy.structure import Structure
 from psajax.state.params import Params, Schedule
@@ -62,6 +63,11 @@ class Program:
     def operations(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in jaxprs.equations(self._jaxpr))
 
+    @functools.cached_property
+    def callbacks(self) -> list[JaxprEqn]:
+        """Its calls of Python."""
+        return [each for each in jaxprs.equations(self._jaxpr) if each.primitive.name.endswith(("callback", "print"))]
+
 
 def key_type() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
@@ -78,8 +84,16 @@ def detached(value: Any) -> Any:
 
 
 def _traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any]:
-    # A new lambda, which JAX's own cache of traces cannot know.
-    jaxpr, results = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    def once() -> tuple[Any, Any]:
+        # A new lambda, which JAX's own cache of traces cannot know.
+        return jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+
+    reuses = bodies.reuses()
+    jaxpr, results = once()
+    if bodies.reuses() != reuses and any(each.primitive.name in bodies.OPERATIONS for each in jaxprs.equations(jaxpr)):
+        del jaxpr  # it would keep JAX's old copies of arrays alive
+        bodies.forget()
+        jaxpr, results = once()
     return jaxprs.rewritten(jaxpr, change_constant=detached), jax.tree.structure(results)
 
 
