@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+ASYMMETRY = 1e-5  # that rounding may leave in a matrix of correlations
+
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -71,6 +73,15 @@ def whole(name: str, value: Any, at_least: int = 1) -> int:
     return int(value)
 
 
+def is_unlimited(value: Any) -> bool:
+    return value is None or (np.ndim(value) == 0 and bool(value == np.inf))
+
+
+def limit(name: str, value: Any, at_least: int = 1) -> int | None:
+    """A whole number, or None for no limit."""
+    return None if is_unlimited(value) else whole(name, value, at_least)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
@@ -117,7 +128,7 @@ def covariance(value: Any, dim: int, diagonal: bool, name: str = "cov") -> Any:
         raise ValueError(f"{name} must have shape {shape}, not {cov.shape}")
     if not diagonal and not is_traced(cov):
         scale = np.sqrt(np.abs(np.outer(np.diag(cov), np.diag(cov))))
-        if (np.abs(cov - cov.T) > 1e-5 * scale).any():
+        if (np.abs(cov - cov.T) > ASYMMETRY * scale).any():
             raise ValueError(f"{name} must be symmetric; pass ({name} + {name}.T) / 2")
         try:
             np.linalg.cholesky(cov)

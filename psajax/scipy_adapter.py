@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from psajax.driver.api import KEYWORDS, minimize
+from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.inputs.bounds import sides, suggested_sigma
 from psajax.driver.inputs.methods import OPTIONS
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, as_point
 from psajax.driver.results.result import Result
+from psajax.driver.solve import solve
 
 
 def scipy_method(
@@ -27,8 +28,8 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxiter: int | None = None,
-    maxfev: int | None = None,
+    maxiter: float | None = None,
+    maxfev: float | None = None,
     disp: bool | None = None,
     sigma0: Any = None,
     **keywords: Any,
@@ -36,6 +37,7 @@ def scipy_method(
     """Pass this as `method=`. `options` takes `sigma0`, `maxiter`, `maxfev`, `disp` and `psajax.minimize`'s keywords.
 
     `sigma0` defaults to a quarter of each finite range, and to 1 elsewhere. `tol` sets `xtol`.
+    `maxiter` and `maxfev` are ceilings; `max_generations` and `max_evals` are budgets that "auto" spends.
     Derivatives are not used, and `jit` defaults to False. An `x0` outside the bounds is moved onto them.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
@@ -72,6 +74,7 @@ def scipy_method(
         "progress": disp,
     }
     hook = None if callback is None else relay
-    return converted(
-        minimize(fun, tree.unflatten(start), sigma0, args=args, bounds=bounds, callback=hook, **translated | keywords)
-    )
+    x0 = tree.unflatten(start)
+    request = request_of(fun, x0, sigma0, args=args, bounds=bounds, callback=hook, **translated | keywords)
+    request.has_ceilings = keywords.get("max_evals") is None and keywords.get("max_generations") is None
+    return converted(solve(request))

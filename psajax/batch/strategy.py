@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from psajax import checks
-from psajax.batch import loop
+from psajax.batch import loop, validity
 from psajax.batch.plans.choice import Plan, by_device, by_device_now
 from psajax.batch.programs.compiling import compiled
 from psajax.batch.programs.tracing import Program, detached, key_type, with_frozen_functions
@@ -135,7 +135,10 @@ class PSACMAES:
         if cov is not None:
             cov = checks.covariance(cov, self.dim, diagonal=self.factorization == "diagonal")
         arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
+        arrays, is_valid = validity.sound_start(*arrays) if checks.is_traced(arrays) else (arrays, None)
         state: State = first_state(self._structure.without_functions(), key, *arrays)
+        if is_valid is not None:
+            state = validity.failed_unless(is_valid, state)
         excesses = _count_excesses(state.best_x, constraints, equalities)
         return _with_excesses(state, excesses) if excesses else state
 
@@ -167,10 +170,10 @@ class PSACMAES:
                 f"but it has shape {fitness.shape}; pad it with anything, or use psajax.AskTell"
             )
         outputs, (rules, values) = fitness.reshape(-1), Constraints.told(constraints, equalities, constraint_tol)
-        if rules:
-            columns = (outputs[:, None], jnp.asarray(rules.excesses(values, self.max_popsize)))
+        if rules and (excesses := rules.excesses(values, self.max_popsize)).size:
+            columns = (outputs[:, None], jnp.asarray(excesses))
             outputs = jnp.concatenate([each.astype(state.best_f.dtype) for each in columns], axis=1)
-        state = _with_excesses(state, outputs[0].size - 1 if rules else 0)
+        state = _with_excesses(state, outputs.size // self.max_popsize - 1)
         result: tuple[State, Info] = compiled(_step, structure, Told())((x, outputs), state, params)
         return result
 
@@ -209,7 +212,8 @@ class PSACMAES:
         """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
         structure, params = self._checked(state, params)
         if not checks.is_traced(max_generations):
-            max_generations = checks.whole("max_generations", max_generations, 0)
+            most = checks.limit("max_generations", max_generations, 0)
+            max_generations = UNLIMITED if most is None else most
         state, objective, data = _traced(state, fun, noisy, constraints, equalities, constraint_tol)
         result: State = compiled(_run, structure, objective)(data, state, params, as_count(max_generations))
         return result
@@ -235,7 +239,7 @@ class PSACMAES:
 
 
 def _traced(state: State, fun: Any, noisy: bool, *constraints: Any) -> tuple[State, Objective, tuple[Array, ...]]:
-    rules = Constraints.of(*constraints, noisy=noisy)  # type: ignore[misc]
+    rules = Constraints.of(*constraints, fun=fun, noisy=noisy)  # type: ignore[misc]
     objective, data = traced_objective(fun, state.best_x, state.key if noisy else None, rules)
     return _with_excesses(state, objective.program.types[0].size - 1), objective, data
 
@@ -299,6 +303,7 @@ def _step(structure: Structure, evaluator: Evaluator, data: Any, state: State, p
         chex.assert_trees_all_equal_shapes_and_dtypes((states, idle_info(states)), (after, info))
         return after, info
 
+    state = validity.failed_unless(validity.are_valid(params), state)
     result: tuple[State, Info] = _planned(
         structure, checked_step, lambda states: (states, idle_info(states)), evaluator.effects, data, state, params
     )
@@ -309,6 +314,7 @@ def _run(
     structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params, generations: Array
 ) -> State:
     batched = functools.partial(loop.run_batch, structure, evaluator)
+    state = validity.failed_unless(validity.are_valid(params), state)
     after: State = _planned(
         structure, batched, lambda states: states, evaluator.effects, data, state, params, generations
     )

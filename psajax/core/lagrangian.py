@@ -114,17 +114,20 @@ def _rest(sample: Sample, slope: Array) -> Array:
     return length(sample.values + jnp.sum(slope[:, None] * sample.excesses, axis=0))
 
 
-def fitted(old: Lagrangian, sample: Sample, gain: Array, tolerance: Array) -> tuple[Lagrangian, Array]:
+def fitted(
+    old: Lagrangian, sample: Sample, gain: Array, tolerance: Array, directions: Array | int
+) -> tuple[Lagrangian, Array]:
     """With its next penalty, and which constraints are active. Values that differ by `tolerance`, relatively, agree.
 
-    `gain` is by how much a narrow search has just lowered its best feasible value.
+    `gain` is by how much a narrow search has just lowered its best feasible value. The sample spans so many
+    `directions`.
     """
     n, info = len(sample.points), jnp.finfo(sample.unit.dtype)
     spread, position = length(sample.values), _clipped(sample.latest / sample.unit, -1 / info.eps, 1 / info.eps)
     last = old.penalty.slope * keep(old.penalty.slope > 0, sample.unit / old.penalty.unit, 0)
 
     # The penalty gets one direction's share in what the multipliers leave unexplained. Outside, flat values leave all.
-    share = jnp.clip(_rest(sample, last), _LEAST_REST * spread, spread) / n
+    share = jnp.clip(_rest(sample, last), _LEAST_REST * spread, spread) / directions
     is_flat = (spread <= tolerance * sample.magnitude) & (old.outside > _BRIEFLY)
     flat_share = 1e3 * tolerance * keep(sample.magnitude > 0, sample.magnitude, 1)
     share = jnp.where(is_flat, flat_share, jnp.maximum(share, 16 * info.eps * sample.magnitude))

@@ -95,16 +95,17 @@ class AskTell:
         minimised = problem.sign * host_values("values", values, count)
         points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
         rules, found = Constraints.told(constraints, equalities, problem.request.constraint_tol)
-        if self._run.counters[1] and bool(rules) != self._run.is_constrained:
+        is_constrained = bool(rules.excesses(found, count).size)
+        if self._run.counters[1] and is_constrained != self._run.is_constrained:
             raise ValueError(
                 "tell needs constraints and equalities in every generation or in none; use NaN for a failure"
             )
-        if rules and problem.structure.surrogate:
+        if is_constrained and problem.structure.surrogate:
             raise ValueError(NO_SURROGATE)
-        outputs = with_excesses(problem, rules, minimised, found, count) if rules else minimised
+        outputs = with_excesses(problem, rules, minimised, found, count) if is_constrained else minimised
         with settings(problem.dtype):
-            if rules and not self._run.is_constrained:
-                self._run.constrain(len(problem.excesses))
+            if is_constrained and not self._run.is_constrained:
+                self._run.constrain(outputs.shape[1] - 1)
             self._run.tell(outputs, points)
 
     def _require_running(self) -> None:

@@ -1,6 +1,8 @@
 """JAX's settings while the driver works. They hold for one thread, inside a `with`."""
 
 import contextlib
+import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,9 +10,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_forked_from_jax = False
+
+
+def _note_fork() -> None:
+    global _forked_from_jax
+    # No public call says whether JAX has started without starting it.
+    _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def require_unforked() -> None:
+    if _forked_from_jax:
+        raise RuntimeError(
+            "this process was forked from one that had used JAX, whose threads do not survive that, so psajax would "
+            "hang; start it with multiprocessing.get_context('spawn')"
+        )
+
 
 def _is_tracing() -> bool:
-    return isinstance(jax.device_put(0), jax.core.Tracer)
+    """It asks the CPU, since the first array on a GPU reserves most of its memory."""
+    require_unforked()
+    return isinstance(jax.device_put(0, devices_for(on_host=True)[0]), jax.core.Tracer)
 
 
 def devices_for(on_host: bool) -> list[Any]:
@@ -36,6 +60,7 @@ def on_mesh(mesh: Any) -> Any:
 @contextlib.contextmanager
 def settings(dtype: np.dtype[Any]) -> Iterator[None]:
     """64 bits where `dtype` asks for them, and no mesh, since the driver places its runs itself."""
+    require_unforked()
     with (
         jax.enable_x64(dtype == np.float64 or jnp.result_type(float) == np.float64),
         contextlib.nullcontext() if callers_mesh() is None else jax.set_mesh(None),

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,17 +15,31 @@ _SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
 _STATE_COPIES = 3  # at the start, on the device, and in the result
 _FEWER_RUNS = "split them over several calls with different seeds, or use float32"
 _MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_STATUS = Path("/proc/self/status")
 
 
 def available_bytes() -> float:
-    """The machine's memory, or its container's; infinite where the system does not say."""
-    limits = [float("inf")]
+    """The machine's memory, its container's, or what `ulimit` leaves; infinite where the system does not say."""
+    limits = [float("inf"), *_left_by_ulimit()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for file in _limit_files(_MEMBERSHIP, _CONTROL_GROUPS):
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(file.read_text()))
     return min(limits)
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """These limits count what is mapped, and JAX's threads map gigabytes that they never touch."""
+    try:
+        import resource
+
+        sizes = dict(re.findall(r"(Vm\w+):\s+(\d+) kB", _STATUS.read_text()))
+    except (ImportError, OSError):  # only Linux has both
+        return
+    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(limit - 1024 * int(sizes.get(name, 0)), 0)
 
 
 def _limit_files(membership: Path, root: Path) -> Iterator[Path]:

@@ -24,6 +24,7 @@ from psajax.driver.inputs.request import Request
 from psajax.driver.progress import progress_bar
 from psajax.driver.results import archive, history, report, resuming
 from psajax.driver.results.result import Result
+from psajax.state.params import UNLIMITED
 from psajax.state.run import State
 from psajax.state.status import Status
 
@@ -46,7 +47,7 @@ class _Search:
             raise TypeError(f"callback must be a function of the result so far, not {request.callback!r}")
         if request.polish is not None and (request.noisy or not request.jit):
             raise ValueError("polish follows gradients, so it needs a JAX objective without noise; drop it")
-        if request.history and request.max_generations is not None:
+        if request.history and problem.max_generations < UNLIMITED and not request.has_ceilings:
             self._require_history_room(min(problem.max_generations, int(problem.params.max_evals[0]) // 2))
 
         self._polish: Polisher | None = None
@@ -162,6 +163,13 @@ class _Search:
         result = self._result(state, Status.INTERRUPTED, self._engine.best_so_far(state))
         self._save(result)
         error.partial_result = result  # type: ignore[attr-defined]
-        error.add_note(
-            "psajax: the best point so far is in this exception's `partial_result`; pass it as resume= to go on"
+        error.add_note(f"psajax: the best point so far is in this exception's `partial_result`; {_advice(error)}")
+
+
+def _advice(error: BaseException) -> str:
+    if "error calling callback" in str(error) and "KeyboardInterrupt" not in str(error):
+        return (
+            "the error came from inside the compiled objective, which should return NaN for a point that fails "
+            "(in diffrax, pass throw=False and test the solution's result)"
         )
+    return "pass it as resume= to go on"

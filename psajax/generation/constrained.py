@@ -21,6 +21,7 @@ from psajax.state.run import State
 from psajax.state.search import Search
 
 _NARROW = 1e-3  # of the first width; a wider search may need the stiffness because its Lagrangian is not convex
+_FEWEST_DIRECTIONS = 4  # with fewer, the penalty would forbid the first half of an exchange
 
 
 def places(dim: int, excesses: int) -> int:
@@ -42,9 +43,10 @@ def _begin(state: State, excesses: int) -> State:
         search=state.search._replace(lagrangian=empty),
         finding=Finding(filled(like, (1 + excesses, len(like)), jnp.inf), unknown, unknown),
     )
-    if state.restarts is None or state.restarts.parked is None:
+    if (restarts := state.restarts) is None:
         return state
-    return state._replace(restarts=state.restarts._replace(parked=state.restarts.parked._replace(lagrangian=empty)))
+    parked = None if restarts.parked is None else restarts.parked._replace(lagrangian=empty)
+    return state._replace(restarts=restarts._replace(parked=parked, last_end=jnp.full_like(state.best_x, jnp.nan)))
 
 
 def is_better(a: Finding, b: Finding) -> Array:
@@ -112,8 +114,35 @@ def taught(
     if state.box is not None and state.box.whole is not None:
         # The jump to another whole number would drown what the other coordinates do.
         same = usable & jnp.all(~state.box.whole[:, None] | (points == fold(state.box, search.mean)[:, None]), axis=0)
-        usable = jnp.where(3 * jnp.sum(same, axis=0) > len(same), same, usable)
+        usable = jnp.where((3 * jnp.sum(same, axis=0) > len(same)) & _any_varies(outputs[1:], same), same, usable)
     sample = equations.sample_of(points, outputs, usable, newest)
     tolerance = stopping.value_tolerance(jnp.ones_like(state.best_f), params)
-    known, is_active = equations.fitted(known, sample, gain, tolerance)
+    if state.box is None or state.box.whole is None:
+        known, is_active = equations.fitted(known, sample, gain, tolerance, structure.dim)
+    else:
+        known, is_active = _fitted_with_integers(known, sample, gain, tolerance, state.box.whole)
     return repair.planned(structure, search, known, evidence, sample, is_active, state.box, gradients)
+
+
+def _any_varies(excesses: Array, among: Array) -> Array:
+    highest, negated_lowest = (jnp.max(keep(among, sign * excesses, -jnp.inf), axis=1) for sign in (1, -1))
+    return ~jnp.all(highest <= -negated_lowest, axis=0)
+
+
+def _fitted_with_integers(
+    old: Lagrangian, sample: equations.Sample, gain: Array, tolerance: Array, whole: Array
+) -> tuple[Lagrangian, Array]:
+    """An integer is a direction only as far as it changes, and an excess that did not change keeps its penalty."""
+    directions = jnp.sum(keep(whole, jnp.minimum(jnp.sum(sample.points**2, axis=1), 1), 1), axis=0)
+    directions = jnp.maximum(directions, min(_FEWEST_DIRECTIONS, len(whole)))
+    varies, is_first = equations.length(sample.excesses) > 0.5, ~(old.penalty.stiffness > 0)
+    # Its deviation is rounding, and in such units a multiplier would take a whole search to come down.
+    first_unit = keep(jnp.abs(sample.latest) > 0, jnp.abs(sample.latest), 1)
+    unit = jnp.where(varies, sample.unit, jnp.where(is_first, first_unit, old.penalty.unit))
+    new, is_active = equations.fitted(old, sample._replace(unit=unit), gain, tolerance, directions)
+    penalty = new.penalty._replace(
+        slope=jnp.where(varies, new.penalty.slope, old.penalty.slope),
+        stiffness=jnp.where(varies | is_first, new.penalty.stiffness, old.penalty.stiffness),
+    )
+    size, pressure = jnp.where(varies, new.size, old.size), jnp.where(varies, new.pressure, old.pressure)
+    return new._replace(penalty=penalty, size=size, pressure=pressure), is_active & varies

@@ -33,7 +33,8 @@ def keep_in_range(structure: Structure, state: State, search: Search, best_x: Ar
         scale *= keep(state.box.whole, jnp.maximum(1, integers.least_deviation(structure.integers) / widths), 1)
         # A large population's mean wanders less, and under noise its best candidate says less.
         share = jnp.minimum(default_popsize(structure.dim) / state.search.size, 1)
-        search = search._replace(mean=integers.centred(state.box, search.mean, widths, best_x, share))
+        mean = integers.centred(state.box, structure.integers, search.mean, widths, best_x, share)
+        search = search._replace(mean=mean)
     search = search._replace(sigma=search.sigma * rescaled, factor=structure.form.scale_rows(search.factor, scale))
     if state.box is not None:
         search = _out_of_far_images(structure, state.box, search, deviations * scale)

@@ -12,8 +12,10 @@ from psajax.core.equations import Drawing
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once, materialised
 from psajax.kernels.lanes import choose, keep
+from psajax.policy.neighbours import are_due
 from psajax.policy.schemes import Scheme
 from psajax.policy.structure import Structure
+from psajax.space import integers
 from psajax.space.box import Box, fold, unfold
 from psajax.state.constraints import Evidence, Penalty, Repair
 from psajax.state.run import State
@@ -36,6 +38,7 @@ class Sampler(NamedTuple):
     variant: Any
     penalty: Penalty | None  # with `repair`, if there are constraints
     repair: Repair | None
+    neighbours: tuple[Array, Array, Array] | None  # whether they are due, of which point, and the first one's turn
 
 
 class Tile(NamedTuple):
@@ -67,6 +70,7 @@ def sampler_of(structure: Structure, state: State) -> Sampler:
         variant=state.variant,
         penalty=None if search.lagrangian is None else search.lagrangian.penalty,
         repair=None if search.lagrangian is None else search.lagrangian.repair,
+        neighbours=None if state.neighbours is None else (are_due(state), state.best_x, state.evaluations),
     )
 
 
@@ -105,6 +109,9 @@ def sample(structure: Structure, sampler: Sampler, rows: Array) -> Tile:
     if (repair := sampler.repair) is not None:
         z, x = choose((rows == 0) & repair.is_due, (repair.z[:, None], repair.x[:, None]), (tile.z, tile.x))
         tile = tile._replace(z=z, x=x)
+    if sampler.neighbours is not None and sampler.box is not None:
+        is_due, centre, turn = sampler.neighbours
+        tile = tile._replace(x=jnp.where(is_due, integers.neighbours(sampler.box, centre, turn + rows), tile.x))
     if sampler.injected is not None:
         points, used = sampler.injected
         index = jnp.minimum(used, points.shape[1]) + rows

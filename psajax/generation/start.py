@@ -11,7 +11,7 @@ from jax import Array
 from psajax.core.search import new_search
 from psajax.kernels import draws
 from psajax.kernels.lanes import lane_broadcasting, varying_like
-from psajax.policy import restarts, surrogate
+from psajax.policy import neighbours, restarts, surrogate
 from psajax.policy.structure import Structure
 from psajax.space import integers
 from psajax.space.box import make_box, nearest, unfold, widest_deviation
@@ -71,6 +71,7 @@ def _in_lanes(
         box=box,
         injected=injected,
         surrogate=surrogate.empty(structure, search) if structure.surrogate else None,
+        neighbours=neighbours.none_due(zero) if structure.integers else None,
     )
     return state if structure.scheme is None else restarts.begin(structure, state)
 

@@ -13,7 +13,7 @@ from psajax.generation.selection import Selection, Then
 from psajax.generation.stages import next_search
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose
-from psajax.policy import feasibility, progress, restarts, stopping, surrogate
+from psajax.policy import feasibility, neighbours, progress, restarts, stopping, surrogate
 from psajax.policy.structure import Structure
 from psajax.state.params import Params
 from psajax.state.run import Branch, Info, State
@@ -30,6 +30,7 @@ def update(
 ) -> tuple[State, Info]:
     """Advance the running lanes by one generation. The others come back unchanged."""
     running = state.status == stopping.RUNNING
+    searching = running & ~neighbours.are_due(state) if structure.integers else running
 
     def learn(found: Selection) -> tuple[Any, ...]:
         return found.values, found.moments.quartiles, found.surrogate, *next_search(structure, state, found, params)
@@ -39,7 +40,7 @@ def update(
     shape = computed_once(stopping.measure(structure, state, search, deviations))
 
     saw_values = values.best < jnp.inf
-    adapts = running if structure.scheme is None else running & (state.search.role != int(Role.AXES))
+    adapts = searching if structure.scheme is None else searching & (state.search.role != int(Role.AXES))
     ranks = adapts if values.evidence is None else adapts & feasibility.can_rank(state.search)
     learns = ranks & saw_values & shape.finite
     search = choose(learns, search, state.search)
@@ -49,8 +50,8 @@ def update(
     widens = ranks & is_level & structure.equations.stops_on_convergence
     search = search._replace(
         sigma=jnp.where(adapts & ~saw_values, 2 * search.sigma, jnp.where(widens, 4 * search.sigma, search.sigma)),
-        blind=jnp.where(running, jnp.where(saw_values, 0, search.blind + 1), search.blind),
-        still=jnp.where(running, still, search.still),
+        blind=jnp.where(searching, jnp.where(saw_values, 0, search.blind + 1), search.blind),
+        still=jnp.where(searching, still, search.still),
     )
     verdict = stopping.search_verdict(structure, state, search, values, shape, params)
     if (evidence := values.evidence) is not None:
@@ -63,7 +64,9 @@ def update(
     after = _record(state, values, running)._replace(search=search, variant=variant)
     if structure.scheme is not None:
         bulk = progress.bulk_of(values, quartiles, state.popsize)
-        after, verdict = restarts.advance(structure, state, after, values, bulk, shape, verdict, params)
+        after, verdict = restarts.advance(structure, searching, state, after, values, bulk, shape, verdict, params)
+    if structure.integers:
+        after, verdict = neighbours.advance(structure, state, after, verdict)
     if structure.surrogate:
         planned = surrogate.planned(structure, state, after._replace(surrogate=taught or state.surrogate))
         after = after._replace(surrogate=choose(running, planned, state.surrogate))

@@ -7,9 +7,10 @@ from psajax.kernels.hints import where_rare
 from psajax.kernels.lanes import choose, keep
 from psajax.policy import feasibility, progress, succession
 from psajax.policy.progress import Bulk
-from psajax.policy.schemes import Scheme
+from psajax.policy.schemes import APART, Scheme
 from psajax.policy.stopping import RUNNING, Shape, first_that_holds, value_tolerance
 from psajax.policy.structure import Structure
+from psajax.space.box import fold
 from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
 from psajax.state.search import Books, Leader, Restarts, Rival, Role, Search
@@ -19,6 +20,7 @@ from psajax.state.values import Values
 _GLOBAL = int(Role.GLOBAL)
 _BLIND_SEARCHES = 3
 _IMPATIENCE = 4  # of a run that has found no feasible point
+_SETTLED = 0.05  # a width at which a search has chosen its minimum
 _STEEP = 1e-3  # a relative gain in one generation
 
 
@@ -43,6 +45,7 @@ def begin(structure: Structure, state: State) -> State:
         converged=zero > 0,
         origin=(search.mean, search.sigma, search.factor),
         parked=search._replace(progress=progress.none_yet(zero - 1, search.sigma)) if scheme.interleaves else None,
+        last_end=jnp.full_like(search.mean, jnp.nan) if structure.integers else None,
     )
     return state._replace(search=search, restarts=restarts)
 
@@ -60,6 +63,7 @@ def has_hope(structure: Structure, state: State, params: Params) -> Array:
 
 def advance(
     structure: Structure,
+    running: Array,
     before: State,
     state: State,
     values: Values,
@@ -69,7 +73,7 @@ def advance(
     params: Params,
 ) -> tuple[State, Array]:
     """Book the generation from `before` to `state`, and switch searches where due. Returns the run's verdict."""
-    scheme, running = _scheme(structure), before.status == RUNNING
+    scheme = _scheme(structure)
     improved = before.best_f - state.best_f > _rounding(state, params)
     tracked = progress.tracked(structure, before.search, bulk, shape, improved)
     search = state.search._replace(progress=choose(running, tracked, progress.of(before.search)))
@@ -128,6 +132,18 @@ def _charged(scheme: Scheme, restarts: Restarts, search: Search, shape: Shape, i
     )
 
 
+def _finds_nothing_new(state: State, end: Array, last_end: Array, shape: Shape) -> Array:
+    """It ends at the best point, or where the last one that differed did.
+
+    Places decide, since merits change with the penalty, and vertices and whole numbers draw searches from afar.
+    """
+
+    def is_near(x: Array, reach: Array | float) -> Array:
+        return jnp.all(jnp.abs(end - x) <= reach * state.x_scale, axis=0)
+
+    return (shape.width < _SETTLED) & (is_near(state.best_x, APART) | is_near(last_end, APART + 2 * shape.width))
+
+
 def _book(
     before: State,
     state: State,
@@ -147,6 +163,9 @@ def _book(
 
     converges = (verdict == int(Status.XTOL)) | (verdict == int(Status.FTOL))
     gap = bulk.low - state.best_f
+    if search.lagrangian is not None and state.neighbours is not None:
+        # A whole number lies off the constraint, where the merit is not the value.
+        gap = jnp.maximum(gap, search.lagrangian.record - state.best_f)
     at_best = converges & (gap <= 10 * (_rounding(state, params) + bulk.span))
     # Two searches in one minimum may differ by far more than the last digit.
     sameness = 10 * _rounding(state, params, 0.75)
@@ -155,9 +174,16 @@ def _book(
     agrees = (at_best | (converges & (gap <= sameness))) & (shape.width < 1)
     agreeing = keep(~leaps, books.agreeing, 0)
     discovered, votes = agrees & (agreeing == 0), (verdict != RUNNING) & (is_global | (search.role == int(Role.LOCAL)))
+    differs = votes & ~agrees
+    if restarts.last_end is not None:
+        end = search.mean if state.box is None else fold(state.box, search.mean)
+        last_end = jnp.where(leaps & restarts.converged, before.best_x, restarts.last_end)
+        differs &= ~_finds_nothing_new(state, end, last_end, shape)
+        agrees |= ~differs & (agreeing > 0)
+        restarts = restarts._replace(last_end=jnp.where(differs & (shape.width < _SETTLED), end, last_end))
     books = books._replace(
         agreeing=agreeing + (discovered | (votes & agrees)).astype(jnp.int32),
-        differing=books.differing + books.agreeing - agreeing + (votes & ~agrees).astype(jnp.int32),
+        differing=books.differing + books.agreeing - agreeing + differs.astype(jnp.int32),
     )
     improved_at = jnp.where(improved, state.evaluations, restarts.improved_at)
     converged = at_best | (restarts.converged & ~improved)

@@ -25,6 +25,7 @@ BLIND_GENERATIONS = 12
 _SETBACK = 3  # generations
 _NARROWEST = 1e-25  # of the start; a cusp such as Schaffer's still needs 1e-20 to reach f = 1e-8
 _WIDEST = 1e12
+_NARROWED = 0.25  # of the start
 _ROUNDING = 1e-13  # what an objective computed in float64 typically loses
 RUNNING = int(Status.RUNNING)
 
@@ -38,6 +39,7 @@ class Shape(NamedTuple):
     singular: Array
     located: Array  # to a third of the dtype's digits
     tiny: Array  # no wider than the rounding of 1, or of the mean
+    narrowed: Array  # in some direction
     frozen: Array  # a coordinate reached its rounding only because the search was busy with another
     finite: Array
 
@@ -66,20 +68,21 @@ def measure(structure: Structure, state: State, search: Search, deviations: Arra
     step = search.sigma * deviations
     # Selection has shrunk another coordinate far more, and that one has digits to spare where this one has none.
     sharpest = jnp.min(keep(free & (step > 64 * eps * unit), relative, jnp.inf), axis=0)
-    moves, unlocated, wide, singular, is_pinched, frozen, broken = any_in_each(
+    moves, unlocated, wide, singular, is_pinched, narrowed, frozen, broken = any_in_each(
         [
             free & (step > floor),
             free & (step > eps ** (1 / 3) * jnp.minimum(unit, state.x_scale)),
             free & (step > eps * unit),
             free & collapsed,
             free & pinched,
+            free & (search.sigma * conditional < _NARROWED * state.x_scale),
             free & (step < 64 * eps * jnp.abs(search.mean)) & (relative > 100 * sharpest),
             ~jnp.isfinite(search.mean + step + search.p_c),
         ]
     )
     if whole is not None:
         widest = jnp.maximum(widest, jnp.max(keep(whole & (search.sigma * relative > 2), relative, 0), axis=0))
-    return Shape(search.sigma * widest, ~moves, is_pinched, singular, ~unlocated, ~wide, frozen, ~broken)
+    return Shape(search.sigma * widest, ~moves, is_pinched, singular, ~unlocated, ~wide, narrowed, frozen, ~broken)
 
 
 def _relative_rounding(value: Array) -> float:
@@ -111,10 +114,14 @@ def _points_agree(shape: Shape, params: Params) -> Array:
 def stillness(
     structure: Structure, state: State, values: Values, quartiles: Array | None, shape: Shape, params: Params
 ) -> Array:
-    """The next `search.still`. With integers only the better half must agree, and not in every generation."""
+    """The next `search.still`, which counts down from 0 while all values have been equal.
+
+    With integers only the better half must agree, and not in every generation.
+    """
     still = state.search.still
     if not structure.integers:
-        return jnp.where(values_agree(state, spanning_values(values, state.box), shape, params), still + 1, 0)
+        counted = jnp.where((values.worst == values.best) & (still <= 0), still - 1, jnp.abs(still) + 1)
+        return keep(values_agree(state, spanning_values(values, state.box), shape, params), counted, 0)
     assert quartiles is not None
     agree = values_agree(state, spanning_values(values._replace(worst=quartiles[1]), state.box), shape, params)
     agree |= _points_agree(shape, params) & (structure.integers < structure.dim)
@@ -135,18 +142,22 @@ def search_verdict(
     if not structure.equations.stops_on_convergence:
         return first_that_holds(broken)
     degenerate = shape.singular | shape.pinched
-    still = search.still >= STILL_GENERATIONS
+    still = jnp.abs(search.still) >= STILL_GENERATIONS
     points_agree = _points_agree(shape, params)
     if structure.integers:
         still &= search.still * search.popsize >= settling_evaluations(structure.integers)
         degenerate, points_agree = degenerate & ~points_agree, jnp.zeros_like(points_agree)
     eps = float(jnp.finfo(values.best.dtype).eps)
+    is_flat = (shape.width > eps**0.25) & (values.worst == values.best)
+    if not structure.integers:
+        # At a minimum the search narrows and the values pass through rounding. On a plateau they tie at once.
+        is_flat &= (search.still < 0) | ~shape.narrowed
     return first_that_holds(
         [
             *broken,
             (~saw_values, Status.RUNNING),
             (shape.width > _WIDEST, Status.DIVERGED),
-            (still & (shape.width > eps**0.25) & (values.worst == values.best), Status.FLAT_FITNESS),
+            (still & is_flat, Status.FLAT_FITNESS),
             (still & (state.f_scale == 0), Status.FLAT_FITNESS),
             (still & shape.frozen, Status.ILL_CONDITIONED),
             (still, Status.FTOL),

@@ -80,6 +80,6 @@ def checked_structure(
 
 def _checked_integrality(integrality: Any, dim: int) -> tuple[bool, ...] | None:
     mask = checked_mask(checks.numbers("integrality", integrality))
-    if mask.shape not in ((), (dim,)):
+    if mask.shape not in ((), (1,), (dim,)):
         raise ValueError(f"integrality must be one boolean or have shape ({dim},), not {mask.shape}")
     return tuple(np.broadcast_to(mask, dim).tolist()) if mask.any() else None

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.kernels.lanes import filled, keep
+from psajax.policy import neighbours
 from psajax.policy.structure import Structure
 from psajax.state.run import State
 from psajax.state.search import Role, Search, Surrogate
@@ -58,6 +59,8 @@ def planned(structure: Structure, before: State, state: State) -> Surrogate:
     goes_on = assists(structure, search)
     if search.progress is not None and before.search.progress is not None:
         goes_on &= search.progress.number == before.search.progress.number
+    if structure.integers:
+        goes_on &= ~(neighbours.are_due(before) | neighbours.are_due(state))
     surrogate = surrogate._replace(
         values=keep(goes_on, surrogate.values, jnp.inf), doubt=keep(goes_on, surrogate.doubt, _USELESS)
     )

@@ -1,7 +1,7 @@
 """A caller's constraints, in any spelling, as one vector of *excesses* that hold at or below 0."""
 
 import dataclasses
-import inspect
+import difflib
 import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from psajax import checks
+from psajax.space import signatures
+from psajax.space.signatures import Wiring
 
 TOLERANCE = 1e-6
+_POINT_ALONE = Wiring()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,8 +28,7 @@ class Rule:
     lower: Any
     upper: Any
     own_args: tuple[Any, ...] | None = None  # SciPy's constraints get these alone, and one point at a time
-    takes_key: bool = False
-    takes_args: bool = True
+    wiring: Wiring = _POINT_ALONE
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,32 +47,18 @@ class _Linear:
         return self.matrix @ np.ravel(x)
 
 
-def _binds(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True
-
-
-def _own_rule(name: str, given: Any, lower: float, arguments: int, noisy: bool) -> Rule:
-    """It gets the objective's arguments and key only if it asks for them."""
+def _own_rule(name: str, given: Any, lower: float, fun: Any, arguments: int, noisy: bool) -> Rule:
     if given is True:
         return Rule(name, None, lower, 0.0)
-    for takes_key, takes_args in ((False, True), (noisy, True), (False, False)):
-        if _binds(given, 1 + takes_key + takes_args * arguments):
-            return Rule(name, given, lower, 0.0, None, takes_key, takes_args)
-    raise TypeError(f"{name} must take the point alone, or the point and the {arguments} further arguments of fun")
+    if (wiring := signatures.wiring(given, fun, arguments, noisy)) is None:
+        raise TypeError(f"{name} must take the point alone, or the point and the {arguments} further arguments of fun")
+    return Rule(name, given, lower, 0.0, None, wiring)
 
 
 def _scipy_rule(name: str, given: Any) -> Rule:
     if isinstance(given, Mapping):
-        if unknown := set(given) - {"type", "fun", "jac", "args"}:
-            raise ValueError(
-                f"{name} has the unknown key {unknown.pop()!r}; SciPy's are 'type', 'fun', 'args' and 'jac'"
-            )
+        for typo in () if "args" in given else difflib.get_close_matches("args", list(map(str, given)), 1, 0.7):
+            warnings.warn(f"{name}: the key {typo!r} is ignored; did you mean 'args'?", stacklevel=2)
         kind = checks.one_of(f"{name}['type']", str(given.get("type")).lower(), ("ineq", "eq"))
         if not callable(given.get("fun")):
             raise TypeError(f"{name}['fun'] must be a function, not {given.get('fun')!r}")
@@ -97,7 +85,7 @@ def _scipy_rule(name: str, given: Any) -> Rule:
 
 
 def _listed(name: str, given: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(given, list | tuple):
+    if np.iterable(given) and not (callable(given) or isinstance(given, Mapping | str)):
         yield from ((f"{name}[{place}]", each) for place, each in enumerate(given))
     elif given is not None and given is not False and not (isinstance(given, Mapping) and not given):
         yield name, given
@@ -112,16 +100,18 @@ class Constraints:
     _known_sides: dict[tuple[Rule, int], Any] = dataclasses.field(default_factory=dict)
 
     @staticmethod
-    def of(constraints: Any, equalities: Any, tolerance: Any, arguments: int = 0, noisy: bool = False) -> "Constraints":
-        """The objective takes so many `arguments` after the point and the key."""
-        rules = []
+    def of(
+        constraints: Any, equalities: Any, tolerance: Any, fun: Any = None, arguments: int = 0, noisy: bool = False
+    ) -> "Constraints":
+        """The objective `fun` takes so many `arguments` after the point and the key."""
+        rules, objective = [], (fun, arguments, noisy)
         for name, given in _listed("constraints", constraints):
             is_own = given is True or callable(given)
-            rules.append(_own_rule(name, given, -np.inf, arguments, noisy) if is_own else _scipy_rule(name, given))
+            rules.append(_own_rule(name, given, -np.inf, *objective) if is_own else _scipy_rule(name, given))
         for name, given in _listed("equalities", equalities):
             if given is not True and not callable(given):
                 raise TypeError(f"{name} must be a function, a list of them or True; SciPy's go into constraints=")
-            rules.append(_own_rule(name, given, 0.0, arguments, noisy))
+            rules.append(_own_rule(name, given, 0.0, *objective))
         return Constraints(tuple(rules), checks.number("constraint_tol", tolerance, at_least=0))
 
     @staticmethod
@@ -137,7 +127,7 @@ class Constraints:
     @property
     def stand_alone(self) -> bool:
         """There are some, and they can be evaluated without the objective and without noise."""
-        return bool(self) and all(rule.function is not None and not rule.takes_key for rule in self.rules)
+        return bool(self) and all(rule.function is not None and not rule.wiring.takes_key for rule in self.rules)
 
     def values(self, point: Any, key: Any, arguments: Sequence[Any], count: int | None = None) -> list[Any]:
         """Of the rules with a function, at one point or at a stack of `count`."""
@@ -146,7 +136,7 @@ class Constraints:
             if rule.function is None:
                 found.append(None)
             elif rule.own_args is None:
-                found.append(rule.function(point, *[key] * rule.takes_key, *(arguments if rule.takes_args else ())))
+                found.append(rule.wiring.call(rule.function, point, key, arguments))
             elif count is None:
                 found.append(rule.function(point, *rule.own_args))
             else:
@@ -167,20 +157,20 @@ class Constraints:
         ]
 
     def excesses(self, values: Sequence[Any], count: int | None = None) -> Any:
-        """`[m]`, or `[count, m]` for a stack of points."""
+        """`[m]`, or `[count, m]` for a stack of points. There may be none."""
         xp: Any = jnp if checks.is_traced(values) else np
         parts = []
         for rule, own in zip(self.rules, values, strict=True):
-            flat = xp.concatenate([leaf for _, leaf in _leaves(rule.name, own, count, xp)], axis=-1)
+            if not (leaves := _leaves(rule.name, own, count, xp)):
+                continue
+            flat = xp.concatenate([leaf for _, leaf in leaves], axis=-1)
             if (kind := (rule, flat.shape[-1])) not in self._known_sides:
                 self._known_sides[kind] = list(self._sides(*kind))
             for sign, places, limit, slack in self._known_sides[kind]:
                 if xp is jnp:
                     limit, slack = (each.astype(flat.dtype)[(None,) * (flat.ndim - 1)] for each in (limit, slack))
                 parts.append(sign * (flat[..., places] - limit) - slack)
-        if not parts:
-            raise ValueError("constraints: every lb and ub is infinite, so there is nothing to hold; drop them")
-        return xp.concatenate(parts, axis=-1)
+        return xp.concatenate(parts, axis=-1) if parts else xp.zeros(0 if count is None else (count, 0))
 
     def names(self, values: Sequence[Any], count: int | None = None) -> tuple[str, ...]:
         """Of each excess."""
@@ -217,7 +207,7 @@ def stacked(name: str, rows: Any) -> Any:
 
 
 def _leaves(name: str, values: Any, count: int | None, xp: Any) -> list[tuple[str, Any]]:
-    """Each array with its name, flat."""
+    """Each array that holds a number, flat, with its name."""
     if count is None and type(values) is np.ndarray and values.size and values.dtype == np.float64:
         return [(name, values.reshape(-1))]
     if count is not None and isinstance(values, list) and not any(map(np.ndim, jax.tree.leaves(values))):
@@ -229,11 +219,11 @@ def _leaves(name: str, values: Any, count: int | None, xp: Any) -> list[tuple[st
         if leaf.dtype.kind not in "iufV":
             remedy = "how far it is from holding" if leaf.dtype.kind == "b" else "NaN where it fails"
             raise TypeError(f"{label} must be real numbers, not of type {leaf.dtype}; return {remedy}")
+        if not leaf.size:
+            continue
         if count is not None and leaf.shape[:1] != (count,):
             raise ValueError(f"{label} must have a row for each of the {count} points, but it has shape {leaf.shape}")
         is_float = xp is jnp and leaf.dtype in (np.float32, np.float64)
         leaf = xp.asarray(leaf) if is_float else xp.asarray(leaf).astype(np.float64 if xp is np else np.float32)
         leaves.append((label, leaf.reshape(-1) if count is None else leaf.reshape(count, -1)))
-    if not sum(leaf.size for _, leaf in leaves):
-        raise ValueError(f"{name} gives no value; it must give at least one number")
     return leaves

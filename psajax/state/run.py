@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from psajax.space.box import Box, fold
 from psajax.state.constraints import Finding
-from psajax.state.search import Restarts, Search, Surrogate
+from psajax.state.search import Neighbours, Restarts, Search, Surrogate
 
 
 class State(NamedTuple):
@@ -30,6 +30,7 @@ class State(NamedTuple):
     best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
     surrogate: Surrogate | None = None
     finding: Finding | None = None  # with constraints
+    neighbours: Neighbours | None = None  # with integers
 
     @property
     def mean(self) -> Array:

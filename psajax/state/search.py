@@ -91,6 +91,14 @@ class Restarts(NamedTuple):
     converged: Array  # a search has converged on `best_f`
     origin: tuple[Array, Array, Array]  # the first mean, σ and factor
     parked: Search | None
+    last_end: Array | None = None  # of a search that differed, NaN at first; kept with constraints or integers
+
+
+class Neighbours(NamedTuple):
+    """The check of the best point against those that differ from it in one or two integers."""
+
+    left: Array  # to be tried; 0 while a search is at work
+    gained: Array  # this check has moved the best point
 
 
 class Surrogate(NamedTuple):

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     CALLBACK = 12
     INTERRUPTED = 13
     INFEASIBLE = 14
+    INVALID_INPUT = 15
 
     @property
     def message(self) -> str:
@@ -48,4 +49,5 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the search.",
     Status.INTERRUPTED: "The search was interrupted; pass this result as resume= to go on.",
     Status.INFEASIBLE: "Ended outside the feasible set. Check the constraints, or give 'auto' a larger max_evals.",
+    Status.INVALID_INPUT: "A traced argument of init or Params is out of range. Pass it outside jit to see which.",
 }

@@ -33,6 +33,8 @@ def named(state: State) -> dict[str, Any]:
         arrays |= {"surrogate.doubt": surrogate.doubt, "surrogate.due": surrogate.due}
     if (finding := state.finding) is not None:
         arrays |= {"best_outputs": finding.outputs, "violation": finding.violation, "best_score": finding.score}
+    if (neighbours := state.neighbours) is not None:
+        arrays |= {"neighbours.left": neighbours.left, "neighbours.gained": neighbours.gained}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -108,6 +110,7 @@ def _of_restarts(restarts: Restarts) -> dict[str, Any]:
         "leader.verdict": restarts.leader.verdict,
         "rival.x": restarts.rival.x,
         "rival.level": restarts.rival.level,
+        "last_end": restarts.last_end,
         "improved_at": restarts.improved_at,
         "converged": restarts.converged,
         "origin.mean": restarts.origin[0],

@@ -41,6 +41,8 @@ _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is
 _NUMBERS_MADE_AT_ONCE = 2**21  # of first states
 _MOST_MADE_AT_ONCE = 16  # blocks
 _TOLERATED_PADDING = 1 / 16
+# Nothing can cut a compiled call short, so where an evaluation may become dear without warning the calls stay small.
+_WARY_GENERATIONS, _WARY_SECONDS = 4, 0.005
 _PAGES_FETCHED = 8  # at a time, from an accelerator
 
 
@@ -129,7 +131,8 @@ class DeviceEngine:
         self._plan = plan = plan_for(devices[0].platform)
         lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
         operations = objective.program.operations
-        calls_python = any(name.endswith("callback") for name in operations)
+        calls_python = bool(objective.program.callbacks)
+        self._cost_may_leap = calls_python or "while" in operations
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu" and calls_python:
             self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
@@ -185,20 +188,32 @@ class DeviceEngine:
         active = [block for block in self._blocks if block.standing.active(last).any()]
         seconds = ROUND_SECONDS * max(min(1, self._threads / max(len(active), 1)), self._shortest_call)
 
-        def paced(block: Block) -> None:
-            start, (generations, allowance) = time.monotonic(), self._pace
-            if start > deadline and block.standing.generation.any():
+        def take_turn(block: Block) -> None:
+            start, reached = time.monotonic(), int(block.standing.generation.max())
+            if start > deadline and reached:
                 return
-            generations = min(int(generations), UNLIMITED if self._history is None else self._pages)
-            if deadline < np.inf:  # whenever time runs out, no block is far ahead of another
-                generations = min(generations, max(int(block.standing.generation.max()), 1))
-            made, spent = self._work(block, 1 if one_generation else generations, allowance, last)
-            growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
-            # A quick call may have been short only because its runs ended.
-            least = self._pace if growth >= 1 else (1, 1)
-            self._pace = max(least[0], made * growth), max(least[1], spent * growth)
+            # Whenever time runs out, no block is far ahead of another.
+            most = 1 if one_generation else max(reached, 1) if deadline < np.inf else UNLIMITED
+            if not self._cost_may_leap:
+                self._paced(block, most, last, seconds)
+                return
+            while most > 0:
+                most -= self._paced(block, min(most, _WARY_GENERATIONS), last, _WARY_SECONDS)
+                if time.monotonic() > min(start + seconds, deadline) or not block.standing.active(last).any():
+                    return
 
-        self._each(paced, active)
+        self._each(take_turn, active)
+
+    def _paced(self, block: Block, most: int, last: int, seconds: float) -> int:
+        """One call of about so many `seconds`. Returns the generations made."""
+        start, (generations, allowance) = time.monotonic(), self._pace
+        generations = min(int(generations), most, UNLIMITED if self._history is None else self._pages)
+        made, spent = self._work(block, generations, allowance, last)
+        growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
+        # A quick call may have been short only because its runs ended.
+        least = self._pace if growth >= 1 else (1, 1)
+        self._pace = max(least[0], made * growth), max(least[1], spent * growth)
+        return made
 
     def finish(self, show: Callable[[Standing], None] = lambda _: None) -> None:
         """Advance until no run can go on."""

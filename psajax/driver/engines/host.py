@@ -241,7 +241,7 @@ class HostEngine:
     def _generation(self, number: int) -> None:
         run = self._runs[number]
         x, keys = run.ask()
-        outputs: list[Any] = []
+        outputs: list[Any] = [None] * len(x)
         self._unfinished = (number, x, outputs)
         self._objective.fill(outputs, x, keys, number)
         values = np.array(outputs)
@@ -268,9 +268,11 @@ class HostEngine:
 
     def best_so_far(self, state: State) -> tuple[NDArray[Any], NDArray[Any]]:
         best_x, best_f = np.array(state.best_x), np.array(state.best_f)
-        if self._unfinished is not None and self._unfinished[2]:
-            number, x, outputs = self._unfinished
-            table = np.reshape(outputs, (len(outputs), -1))
+        if self._unfinished is None:
+            return best_x, best_f
+        number, x, outputs = self._unfinished
+        if rows := [row for row, output in enumerate(outputs) if output is not None]:
+            x, table = x[rows], np.reshape([outputs[row] for row in rows], (len(rows), -1))
             values = np.where((table[:, 1:] <= 0).all(axis=1), table[:, 0], np.inf)
             row = np.argmin(np.where(np.isnan(values), np.inf, values))
             if values[row] < best_f[number]:

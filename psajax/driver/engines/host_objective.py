@@ -36,12 +36,12 @@ def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:
 def with_excesses(
     problem: Problem, constraints: Constraints, values: NDArray[Any], found: list[Any], count: int | None
 ) -> NDArray[np.float64]:
-    """A row for each candidate: its value, and the excesses of the constraints' values that were `found`."""
+    """A row for each candidate: its value, and the excesses of the values that were `found`, if there are any."""
     require_concrete(found)
     excesses = np.atleast_2d(constraints.excesses(found, count))
-    if count is not None or excesses.shape[1] != len(problem.excesses):
+    if count is not None or problem.excesses is None or excesses.shape[1] != len(problem.excesses):
         problem.note_excesses(constraints.names(found, count))
-    return np.column_stack([values, excesses])
+    return np.column_stack([values, excesses]) if excesses.size else values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,7 @@ class HostObjective:
             yield
 
     def fill(self, outputs: list[Any], x: NDArray[Any], key_words: Any, run: int) -> None:
-        """Append each value to be minimised as it arrives, so that an exception loses none.
+        """Put each value to be minimised in its place as it arrives, so that an exception loses none.
 
         With constraints it is an array, of the value and the excesses.
         """
@@ -94,16 +94,20 @@ class HostObjective:
         if request.vectorized:
             with on_mesh(request.mesh):
                 result = fun(space.tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
-            outputs.extend(self._outputs(result, len(x)))
+            outputs[:] = self._outputs(result, len(x))
             return
         points = space.tree.unflatten(x) if space.tree.is_array else map(space.tree.unflatten, x)
         calls = zip(points) if keys is None else zip(points, keys, strict=True)
-        results = (fun(*call, *rest) for call in calls)
-        if self._map is not None:
-            results = self._map(workers.Call(fun, rest), list(calls))
-        with contextlib.closing(results), on_mesh(request.mesh):
-            for result in results:
-                outputs.append(sign * result if isinstance(result, float) else self._outputs(result, None)[0])
+
+        def receive(row: int, result: Any) -> None:
+            outputs[row] = sign * result if isinstance(result, float) else self._outputs(result, None)[0]
+
+        with on_mesh(request.mesh):
+            if self._map is None:
+                for row, call in enumerate(calls):
+                    receive(row, fun(*call, *rest))
+            else:
+                self._map(workers.Call(fun, rest), list(calls), receive)
 
     def _outputs(self, result: Any, count: int | None) -> NDArray[np.float64]:
         problem = self._problem
@@ -113,7 +117,7 @@ class HostObjective:
         return with_excesses(problem, problem.constraints, values, result[1], count)
 
     def value_at(self, x: NDArray[Any], key_words: Any, run: int) -> NDArray[Any]:
-        outputs: list[Any] = []
+        outputs: list[Any] = [None]
         with self.open():
             self.fill(outputs, x[None], None if key_words is None else key_words[None], run)
         with np.errstate(over="ignore"):

@@ -3,18 +3,23 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
-from collections.abc import Callable, Generator, Iterator
+import time
+import traceback
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
 from psajax import checks
 
-# (function, calls) -> the results in order, as they arrive
-Mapper = Callable[[Callable[[Any], Any], list[Any]], Generator[Any, None, None]]
+Receiver = Callable[[int, Any], None]  # of a call's number and its result
+Mapper = Callable[[Callable[[Any], Any], list[Any], Receiver], None]  # a function, and its calls
+
+_GRACE_SECONDS = 1.0  # for the calls that are under way when one fails
 
 
 def cores() -> int:
@@ -63,29 +68,64 @@ def mapper(workers: Any) -> Iterator[Mapper]:
     elif hasattr(workers, "submit"):
         yield functools.partial(_submitted, workers)
     else:
-        yield functools.partial(_mapped, getattr(workers, "imap", None) or getattr(workers, "map", workers))
+        yield functools.partial(_mapped, workers)
 
 
-def _submitted(executor: Any, function: Callable[[Any], Any], calls: list[Any]) -> Generator[Any, None, None]:
-    futures = [executor.submit(function, call) for call in calls]
+def _submitted(executor: Any, function: Callable[[Any], Any], calls: list[Any], receive: Receiver) -> None:
+    futures, number = [], 0
     try:
-        yield from (future.result() for future in futures)
-    finally:
+        for call in calls:
+            futures.append(executor.submit(function, call))
+        for number, future in enumerate(futures):
+            receive(number, future.result())
+    except BaseException as error:
         for future in futures:
-            future.cancel()
+            if not future.done():
+                future.cancel()
+        end = time.monotonic() + _GRACE_SECONDS * isinstance(error, Exception)
+        for later, future in enumerate(futures[number:], number):
+            with contextlib.suppress(BaseException):  # the first error is the one to report
+                receive(later, future.result(max(end - time.monotonic(), 0)))
+        raise
 
 
-def _mapped(map_like: Any, function: Callable[[Any], Any], calls: list[Any]) -> Generator[Any, None, None]:
+def _mapped(pool: Any, function: Callable[[Any], Any], calls: list[Any], receive: Receiver) -> None:
     """The numbers travel with the calls, so a map that returns out of order gives no point another's value."""
-    arrived, due = {}, 0
+    unordered = getattr(pool, "imap_unordered", None)
+    map_like = unordered or getattr(pool, "imap", None) or getattr(pool, "map", pool)
+    # Only a map that keeps the order can hold finished values back behind a failed one.
+    grace = 0 if unordered or map_like is map else _GRACE_SECONDS
+    arrived, first_error, end = set(), None, math.inf
     for number, value in map_like(functools.partial(_numbered, function), list(enumerate(calls))):
-        arrived[number] = value
-        while due in arrived:
-            yield arrived.pop(due)
-            due += 1
-    if due != len(calls):
-        raise ValueError(f"workers returned {due + len(arrived)} results for {len(calls)} points; it must act like map")
+        arrived.add(number)
+        try:
+            receive(number, value.again() if isinstance(value, _Failure) else value)
+        except Exception as error:
+            if first_error is None:
+                first_error, end = error, time.monotonic() + grace
+        if time.monotonic() >= end:
+            break
+    if first_error is not None:
+        raise first_error
+    if len(arrived) != len(calls):
+        raise ValueError(f"workers returned {len(arrived)} results for {len(calls)} points; it must act like map")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Failure:
+    """An error as a value: a map that raises it would drop the other calls' values."""
+
+    error: Exception
+    trace: str
+
+    def again(self) -> NoReturn:
+        if self.error.__traceback__ is None:  # pickling drops it
+            self.error.add_note(f"In the worker:\n{self.trace}")
+        raise self.error
 
 
 def _numbered(function: Callable[[Any], Any], call: tuple[int, Any]) -> tuple[int, Any]:
-    return call[0], function(call[1])
+    try:
+        return call[0], function(call[1])
+    except Exception as error:
+        return call[0], _Failure(error, traceback.format_exc())

@@ -51,7 +51,7 @@ def structure(name: str, space: Space, options: Mapping[str, Any], start: Callab
         raise ValueError(f"restarts must be True or False, not {restarts!r}; the method names the scheme")
     if method.restarts and not restarts:
         raise ValueError(f"method {name!r} is a restart scheme; for a single search use method='psa'")
-    return checked_structure(
+    checked = checked_structure(
         dim,
         largest,
         options.get("factorization", "cholesky"),
@@ -61,6 +61,8 @@ def structure(name: str, space: Space, options: Mapping[str, Any], start: Callab
         start=start,
         integrality=space.whole[space.free],
     )
+    # The smallest generation gives the value of the only point, and ends the search.
+    return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 
 
 def frugal(structure: Structure, request: Request, is_constrained: bool) -> Structure:
@@ -68,7 +70,8 @@ def frugal(structure: Structure, request: Request, is_constrained: bool) -> Stru
     surrogate, scheme = request.surrogate, structure.scheme
     if surrogate is None:
         one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
-        pays = request.method == "auto" and structure.dim <= _SURROGATE_BY_DEFAULT and not request.noisy
+        is_auto = request.method == "auto" and scheme is not None
+        pays = is_auto and structure.dim <= _SURROGATE_BY_DEFAULT and not request.noisy
         surrogate = (
             one_by_one
             and pays

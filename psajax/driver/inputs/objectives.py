@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from psajax.batch.programs.compiling import compiled, compiler_options
 from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.programs.tracing import detached, key_type, trace
+from psajax.batch.programs.tracing import Program, detached, key_type, trace
 from psajax.batch.sources import Data, Objective, one_value, outputs_of
 from psajax.driver.context import on_mesh, require_concrete
 from psajax.driver.inputs.problem import Problem
@@ -99,12 +99,24 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
             f"fun{' or a constraint' * bool(constraints)} cannot be traced by JAX ({type(error).__name__}): "
             "pass jit=False for NumPy or plain Python code, or write it with jax.numpy"
         ) from error
+    _require_64_bits_in_callbacks(program)
     objective = Objective(program, len(constants), bool(request.noisy), mesh)
     if constraints.stand_alone and mesh is None:
         objective, more = objective.with_gradients(excesses, examples[0], *examples[2:])
         constants = (*constants, *more)
     shared = (*constants, *shared)
     return objective, Data((*shared, *own), (False,) * len(shared) + (True,) * len(own))
+
+
+def _require_64_bits_in_callbacks(program: Program) -> None:
+    """XLA may call Python on a thread of its own, where only the setting of the whole process holds."""
+    calls = [] if jax.enable_x64.get_global() else [call for call in program.callbacks if call.outvars]
+    types = {str(getattr(atom.aval, "dtype", None)) for call in calls for atom in (*call.invars, *call.outvars)}
+    if types & {"float64", "complex128", "int64", "uint64"}:
+        raise ValueError(
+            "fun passes 64-bit numbers through a callback, which dtype='float64' and jax.enable_x64 do not reach; "
+            "start Python with JAX_ENABLE_X64=1, or use jit=False"
+        )
 
 
 def _traced_where_it_runs(value: Any, examples: tuple[Any, ...], callers_mesh: Any) -> tuple[Any, Any, Any]:

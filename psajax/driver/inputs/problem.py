@@ -69,17 +69,17 @@ class Problem:
         self._start, restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
         arguments = sum(len(each) if isinstance(each, tuple) else 1 for each in (request.args, request.run_args))
         self.constraints = Constraints.of(
-            request.constraints, request.equalities, request.constraint_tol, arguments, bool(request.noisy)
+            request.constraints, request.equalities, request.constraint_tol, request.fun, arguments, bool(request.noisy)
         )
-        self.excesses: tuple[str, ...] = ()  # their names, once the constraints have been traced or called
+        self.excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
         structure = methods.structure(self.method, self.space, self.options, restart)
         self.structure = methods.frugal(structure, request, bool(self.constraints))
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
-        self.max_generations = UNLIMITED
-        if request.max_generations is not None:
-            self.max_generations = min(checks.whole("max_generations", request.max_generations), UNLIMITED)
-        self.max_time = math.inf if request.max_time is None else checks.number("max_time", request.max_time, above=0)
+        self.max_generations = min(checks.limit("max_generations", request.max_generations) or UNLIMITED, UNLIMITED)
+        self.max_time = math.inf
+        if request.max_time is not None:
+            self.max_time = checks.number("max_time", request.max_time, above=0, finite=False)
         self.structure, self.params = with_frozen_functions(self.structure, self._params())
         self._keys, start_keys = starts.run_keys(
             starts.fresh_seed() if request.seed is None else request.seed, self.seeds
@@ -107,12 +107,12 @@ class Problem:
         return state._replace(best_draw=unknown)
 
     def note_excesses(self, names: tuple[str, ...]) -> None:
-        if self.excesses and names != self.excesses:
+        if self.excesses is not None and names != self.excesses:
             raise OtherConstraints(
                 f"the constraints gave other values before, {len(self.excesses)} in place of {len(names)} where an "
                 "equality counts twice; give the same ones at every point, and NaN where one fails"
             )
-        if not self.excesses:
+        if self.excesses is None:
             memory.require_search(self.structure, self.runs, self.dtype.itemsize, len(names))
         self.excesses = names
 
@@ -165,6 +165,12 @@ class Problem:
     def _params(self) -> Params:
         request, n = self.request, self.space.dim
         limits: dict[str, Any] = {}
+        has_budget = request.max_evals is not None or not checks.is_unlimited(request.max_generations)
+        if self.max_time == math.inf and (request.has_ceilings or not has_budget):
+            limits = {
+                "max_evals": max(min(100_000 * n, 10**7), self.structure.min_popsize),
+                "patience": min(20_000 * n, 10**6),
+            }
         if request.max_evals is not None:
             limits["max_evals"] = int(min(checks.number("max_evals", request.max_evals, finite=False), UNLIMITED))
             if limits["max_evals"] < self.structure.min_popsize:
@@ -172,11 +178,6 @@ class Problem:
                     f"max_evals = {request.max_evals} is less than one population of {self.structure.min_popsize}; "
                     "raise it, or lower popsize"
                 )
-        elif request.max_generations is None and request.max_time is None:
-            limits = {
-                "max_evals": max(min(100_000 * n, 10**7), self.structure.min_popsize),
-                "patience": min(20_000 * n, 10**6),
-            }
         if request.target is not None:
             limits["target"] = self.sign * checks.number("target", request.target, finite=False)
         for name in methods.NUMBERS:

@@ -13,6 +13,7 @@ class Request:
         vars(self).update(arguments)
         self.keywords = list(arguments)[3:-1]
         self.grid, self.mesh = grid or {}, callers_mesh()
+        self.has_ceilings = False  # `max_evals` and `max_generations` are not there to be spent
 
     if TYPE_CHECKING:
 

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax import checks
+from psajax.driver.inputs import labels
 from psajax.driver.inputs.tree import Tree, Vector
 from psajax.space.integers import checked_mask, whole_bounds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """A coordinate with `lower == upper` is held: the search never sees it."""
+    """A coordinate with `lower == upper` is held: the search never sees it, unless there is no other."""
 
     tree: Tree
     lower: Vector
@@ -28,15 +29,19 @@ class Space:
         low = tree.per_coordinate("lower", lower, -np.inf, finite=False)
         high = tree.per_coordinate("upper", upper, np.inf, finite=False)
         checks.inside("x0", np.empty((0, tree.size)), low, high, tree.coordinate_name)
+        if tree.is_array and np.shape(integrality) == (1,) and not labels.of(integrality):
+            integrality = integrality[0]
         whole = checked_mask(tree.per_coordinate("integrality", integrality, 0))
         low, high = whole_bounds(whole, low, high, tree.coordinate_name)
-        if (low == high).all():
-            raise ValueError("lower equals upper in every coordinate, which leaves nothing to search")
         return Space(tree, low, high, dtype, whole)
+
+    @property
+    def is_one_point(self) -> bool:
+        return bool((self.lower == self.upper).all())
 
     @functools.cached_property
     def free(self) -> NDArray[np.intp]:
-        return np.flatnonzero(self.lower < self.upper)
+        return np.zeros(1, np.intp) if self.is_one_point else np.flatnonzero(self.lower < self.upper)
 
     @property
     def dim(self) -> int:

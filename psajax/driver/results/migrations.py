@@ -48,7 +48,17 @@ def _to_version_3(header: dict[str, Any], groups: Groups) -> None:
         state |= {"rival.x": state["best_x"].copy(), "rival.level": np.full_like(state["best_f"], np.inf)}
 
 
-_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _to_version_2, 2: _to_version_3}
+def _to_version_4(header: dict[str, Any], groups: Groups) -> None:
+    """Version 3 checked no neighbours of whole numbers, and kept no place where a search had ended."""
+    state = groups["state"]
+    if "box.whole" in state:
+        state |= {"neighbours.left": np.zeros_like(state["status"])}
+        state |= {"neighbours.gained": np.zeros_like(state["status"], bool)}
+    if "searches" in state and ("box.whole" in state or header["excesses"]):
+        state["last_end"] = np.full_like(state["best_x"], np.nan)
+
+
+_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}
 
 
 def migrate(header: dict[str, Any], groups: Groups) -> None:

@@ -47,7 +47,7 @@ def result_of(
         success = np.isin(status, (Status.XTOL, Status.FTOL))
     else:
         success = state.restarts.converged & np.isin(status, _LIMITS)
-    fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints else 0)
+    fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints and problem.excesses != () else 0)
     if state.finding is not None:
         fun = np.where((best_f < np.inf) | (state.finding.violation == 0), best_f, state.finding.outputs[:, 0])
         violation = np.asarray(state.finding.violation)
@@ -79,6 +79,6 @@ def result_of(
         grid=problem.grid,
         _state=storage.named(state),
         _identity=problem.identity | ({} if problem.function_name is None else {"fun name": problem.function_name}),
-        _excesses=() if state.finding is None else problem.excesses,
+        _excesses=() if state.finding is None else problem.excesses or (),
         **as_fields({name: shaped(value) for name, value in per_run.items()}),
     )

@@ -44,8 +44,9 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
         raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
 
     if np.any(earlier.nit):
-        is_told, is_known = problem.request.fun is None, bool(problem.excesses) or not problem.constraints
-        if not is_told and (problem.excesses != earlier._excesses if is_known else not earlier._excesses):
+        # Where only an evaluation shows them, `require_same_function` compares them.
+        known = problem.excesses if problem.constraints or problem.request.fun is None else ()
+        if known is not None and known != earlier._excesses:
             raise CheckpointError(f"{source} is from another problem: its constraints differ; {_REMEDY}")
         if earlier._excesses and problem.structure.surrogate:
             raise ValueError(NO_SURROGATE)

@@ -1,0 +1,69 @@
+"""Traced arguments cannot raise an error, so a run that is given a bad one gets the status INVALID_INPUT."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax import checks
+from psajax.policy.stopping import RUNNING
+from psajax.state.params import Params, Rule
+from psajax.state.run import State
+from psajax.state.status import Status
+
+
+def _all(*conditions: Any) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.all, conditions))
+
+
+def failed_unless(is_valid: Array, state: State) -> State:
+    return state._replace(
+        status=jnp.where(is_valid | (state.status != RUNNING), state.status, int(Status.INVALID_INPUT))
+    )
+
+
+def are_valid(params: Params) -> Array:
+    """The ranges of `make_params`."""
+    return _all(
+        (params.rule >= int(min(Rule))) & (params.rule <= int(max(Rule))),
+        (params.kappa >= 0) & (params.kappa <= 1),
+        params.significance >= 0,
+        (params.beta > 0) & (params.beta <= 1),
+        ~jnp.isnan(params.target),
+        (params.alpha > 0) & (params.xtol >= 0) & (params.ftol >= 0),
+        jnp.isfinite(params.alpha + params.xtol + params.ftol),
+    )
+
+
+def _is_covariance(cov: Array) -> Array:
+    if cov.ndim == 1:
+        return _all(cov > 0, cov < jnp.inf)
+    deviations = jnp.sqrt(jnp.diag(cov))
+    correlations = cov / deviations[:, None] / deviations[None]
+    # Rounding may leave a singular matrix a small positive pivot.
+    pivots = jnp.diag(jnp.linalg.cholesky(correlations)) ** 2
+    is_symmetric = jnp.abs(correlations - correlations.T) <= checks.ASYMMETRY
+    return _all(is_symmetric, pivots > len(cov) * float(jnp.finfo(cov.dtype).eps))
+
+
+def sound_start(mean: Any, sigma: Any, cov: Any, bounds: Any, inject: Any) -> tuple[tuple[Any, ...], Array]:
+    """The arguments, and whether they are valid. Bad ones are replaced, since a batch also evaluates ended runs."""
+    verdicts = []
+
+    def sound(value: Any, is_valid: Array, otherwise: Any) -> Array:
+        verdicts.append(is_valid)
+        return jnp.where(is_valid, value, otherwise)
+
+    mean = sound(mean, _all(jnp.isfinite(mean)), 0)
+    sigma = sound(sigma, _all(sigma > 0, sigma < jnp.inf), 1)
+    if checks.is_traced(cov):
+        cov = sound(cov, _is_covariance(cov), 1 if cov.ndim == 1 else jnp.eye(len(cov), dtype=cov.dtype))
+    lower, upper = bounds or (jnp.full_like(mean, -jnp.inf), jnp.full_like(mean, jnp.inf))
+    if bounds is not None:
+        has_room = _all(lower <= upper, lower < jnp.inf, upper > -jnp.inf)
+        bounds = sound(lower, has_room, -jnp.inf), sound(upper, has_room, jnp.inf)
+    if inject is not None:
+        is_inside = _all(jnp.isfinite(inject), inject >= lower[None], inject <= upper[None])
+        inject = sound(inject, is_inside, mean[None])
+    return (mean, sigma, cov, bounds, inject), _all(*verdicts)
