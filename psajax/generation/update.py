@@ -66,7 +66,7 @@ def update(
         bulk = progress.bulk_of(values, quartiles, state.popsize)
         after, verdict = restarts.advance(structure, searching, state, after, values, bulk, shape, verdict, params)
     if structure.integers:
-        after, verdict = neighbours.advance(structure, state, after, verdict)
+        after, verdict = neighbours.advance(structure, state, after, verdict, search.sigma * deviations)
     if structure.surrogate:
         planned = surrogate.planned(structure, state, after._replace(surrogate=taught or state.surrogate))
         after = after._replace(surrogate=choose(running, planned, state.surrogate))

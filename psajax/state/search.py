@@ -99,6 +99,8 @@ class Neighbours(NamedTuple):
 
     left: Array  # to be tried; 0 while a search is at work
     gained: Array  # this check has moved the best point
+    claimed: Array  # a search had converged when it began
+    idle: Array  # evaluations of narrow searches since the last gain; −1 once these whole numbers have been checked
 
 
 class Surrogate(NamedTuple):

@@ -35,6 +35,7 @@ def named(state: State) -> dict[str, Any]:
         arrays |= {"best_outputs": finding.outputs, "violation": finding.violation, "best_score": finding.score}
     if (neighbours := state.neighbours) is not None:
         arrays |= {"neighbours.left": neighbours.left, "neighbours.gained": neighbours.gained}
+        arrays |= {"neighbours.claimed": neighbours.claimed, "neighbours.idle": neighbours.idle}
     return {name: array for name, array in arrays.items() if array is not None}
 
 

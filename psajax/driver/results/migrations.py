@@ -52,8 +52,8 @@ def _to_version_4(header: dict[str, Any], groups: Groups) -> None:
     """Version 3 checked no neighbours of whole numbers, and kept no place where a search had ended."""
     state = groups["state"]
     if "box.whole" in state:
-        state |= {"neighbours.left": np.zeros_like(state["status"])}
-        state |= {"neighbours.gained": np.zeros_like(state["status"], bool)}
+        state |= {f"neighbours.{name}": np.zeros_like(state["status"]) for name in ("left", "idle")}
+        state |= {f"neighbours.{name}": np.zeros_like(state["status"], bool) for name in ("gained", "claimed")}
     if "searches" in state and ("box.whole" in state or header["excesses"]):
         state["last_end"] = np.full_like(state["best_x"], np.nan)
 
