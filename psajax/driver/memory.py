@@ -12,7 +12,9 @@ from psajax.generation.constrained import places
 from psajax.policy.structure import Structure
 
 _SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
+_FOR_COMPILING = 2**30  # bytes of address space
 _STATE_COPIES = 3  # at the start, on the device, and in the result
+_WORKING_MATRICES = 6  # of the update for a large population
 _FEWER_RUNS = "split them over several calls with different seeds, or use float32"
 _MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _STATUS = Path("/proc/self/status")
@@ -39,7 +41,8 @@ def _left_by_ulimit() -> Iterator[int]:
         return
     for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield max(limit - 1024 * int(sizes.get(name, 0)), 0)
+            left = max(limit - 1024 * int(sizes.get(name, 0)), 0)
+            yield max(left - _FOR_COMPILING, left // 4)
 
 
 def _limit_files(membership: Path, root: Path) -> Iterator[Path]:
@@ -83,7 +86,8 @@ def require_search(structure: Structure, runs: int, itemsize: int, excesses: int
     if _STATE_COPIES * runs * state + buffers < _SURELY_FITS:
         return
     fits = functools.partial(require, available=available_bytes())
-    fits(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state, remedy)
+    working = _WORKING_MATRICES * itemsize * structure.matrix_entries * structure.adapts_population
+    fits(f"one run of dimension {n:,}", 2 * _STATE_COPIES * state + working, remedy)
     fits(f"a population of {structure.max_popsize:,} in dimension {n:,}", buffers, "lower max_popsize or popsize")
     fits(f"{runs:,} runs of dimension {n:,}", _STATE_COPIES * runs * state + buffers, _FEWER_RUNS)
 

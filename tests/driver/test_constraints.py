@@ -42,6 +42,7 @@ def solve(p, jit, x0=(-2.0,) * N, **keywords):
     return minimize(sphere, x0, args=(p,), constraints=limits, jit=jit, **keywords)
 
 
+BEYOND_3 = {"type": "ineq", "fun": lambda x: x[0] - 3}
 CORNER = {"rows": [-E[0], -E[1] - E[2]], "limits": [-1, -1]}
 SOLVABLE = {
     "an infeasible start": (problem(**CORNER), [1, 0.5, 0.5, 0]),
@@ -213,6 +214,92 @@ def test_scipys_constraints_keep_their_signs():
     np.testing.assert_allclose(result.x, [1, 0.5, 0.5, 0.5], atol=1e-5)
 
 
+def budget(x, limit=1.0):
+    return x.sum() - limit
+
+
+def budget_of_k(x, k=1.0):
+    return x.sum() - k
+
+
+@pytest.mark.parametrize(
+    ("constraints", "k", "solution"),
+    [
+        (budget, 5.0, [1 / 3] * 3),
+        (budget_of_k, 6.0, [2] * 3),
+        ([lambda x, i=i: x[i] + 1 - x[i + 1] for i in range(2)], 0, [-1, 0, 1]),
+    ],
+)
+def test_a_default_stands_unless_it_has_the_name_of_funs_parameter(constraints, k, solution):
+    keywords = {"args": (k,), "constraints": constraints, "jit": False}
+    result = minimize(lambda x, k: np.sum((x - k) ** 2), np.zeros(3), 1.0, "cma", **keywords)
+    np.testing.assert_allclose(result.x, solution, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "noisy", "gets"),
+    [
+        (lambda x: (), False, ()),
+        (lambda x, p, q: (p, q), False, ("A", "B")),
+        (lambda x, a: (a,), False, ("A",)),
+        (lambda x, a=0, b=0: (a, b), False, ("A", "B")),
+        (lambda x, own=0, b=0: (own, b), False, (0, "B")),
+        (lambda x, b=0, a=0: (b, a), False, (0, 0)),
+        (lambda x, p, q, own=0: (p, q, own), False, ("A", "B", 0)),
+        (lambda x, *rest, own=0: (*rest, own), False, ("A", "B", 0)),
+        (lambda x, own=0, *rest: (own, *rest), False, (0,)),
+        (functools.partial(lambda x, own: (own,), own=0), False, (0,)),
+        (lambda x, p, q: (p, q), True, ("A", "B")),
+        (lambda x, p, q, r: (p, q, r), True, ("KEY", "A", "B")),
+        (lambda x, key, a, b=0: (key, a, b), True, ("KEY", "A", "B")),
+        (lambda x, key=0: (key,), True, ("KEY",)),
+        (lambda x, own=0: (own,), True, (0,)),
+    ],
+)
+def test_which_arguments_a_constraint_gets(constraint, noisy, gets):
+    fun = (lambda x, key, a, b: 0) if noisy else (lambda x, a, b: 0)
+    assert Constraints.of(constraint, None, 0, fun, 2, noisy).values("X", "KEY", ("A", "B")) == [gets]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_searches_that_end_on_one_constrained_minimum_agree(seed):
+    keywords = {"bounds": (0, 20), "constraints": lambda x: x[:-1] + 0.1 - x[1:], "jit": False, "seed": seed}
+    result = minimize(optimize.rosen, np.full(3, 10.0), **keywords)
+    assert result.success
+    assert result.nfev < 30_000
+
+
+@pytest.mark.parametrize(
+    ("keywords", "solution"),
+    [
+        ({"constraints": ({"type": "ineq", "fun": lambda x, i=i: x[i] - 1} for i in range(2))}, [1, 1]),
+        ({"constraints": np.array([{"type": "ineq", "fun": lambda x: x[0] - 1, "name": "least"}])}, [1, 0]),
+        ({"constraints": [{"type": "ineq", "fun": lambda x: x[:0]}, optimize.Bounds(1, 9)]}, [1, 1]),
+        ({"constraints": {"type": "eq", "fun": lambda x: []}}, [0, 0]),
+        ({"constraints": optimize.NonlinearConstraint(np.sum, -np.inf, np.inf)}, [0, 0]),
+        ({"bounds": [(3, 3), (2, 2)]}, [3, 2]),
+        ({"bounds": [(3, 3), (2, 2)], "constraints": optimize.Bounds(1, 9)}, [3, 2]),
+    ],
+    ids=["generator", "a further key", "one is empty", "all are empty", "no side", "all held", "held and feasible"],
+)
+def test_what_scipy_accepts_is_accepted(keywords, solution):
+    options = {"method": "cma", "maxiter": np.inf}
+    result = optimize.minimize(lambda x: x @ x, [3, 2], method=psajax.scipy_method, options=options, **keywords)
+    assert (result.success, result.maxcv) == (True, 0)
+    np.testing.assert_allclose(result.x, solution, atol=1e-5)
+
+
+def test_the_only_point_may_be_infeasible_and_a_misspelt_key_is_named():
+    with pytest.warns(UserWarning, match="did you mean 'args'"):
+        result = minimize(np.sum, [1, 2], bounds=[(1, 1), (2, 2)], jit=False, constraints=BEYOND_3 | {"arg": ()})
+    assert (result.success, result.feasible, result.violation, result.x.tolist()) == (False, False, 2, [1, 2])
+
+
+def test_a_compiled_constraint_may_have_no_values():
+    result = minimize(lambda x: (x[0] - 1) ** 2, [0.0], 1, "cma", constraints=lambda x: x[:0])
+    assert (result.success, result.feasible, result.x) == (True, True, pytest.approx(1, abs=1e-4))
+
+
 def test_the_step_takes_constraints_under_vmap():
     es, params = psajax.PSACMAES(2, max_popsize=6), psajax.Params.uncorrected()
 
@@ -240,7 +327,6 @@ def test_the_step_takes_constraints_under_vmap():
     [
         ({"constraints": optimize.NonlinearConstraint(lambda x: x, [0, 0], [1, 1])}, "gives 4 values"),
         ({"constraints": optimize.LinearConstraint(np.ones((1, 3)), 0, 1)}, "3 columns"),
-        ({"constraints": lambda x: x[:0]}, "gives no value"),
         ({"constraints": lambda x: x[0] > 1}, "how far"),
         ({"constraints": lambda x: None}, "real numbers"),
         ({"constraints": lambda x, y: x}, "must take the point"),

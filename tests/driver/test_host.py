@@ -1,8 +1,9 @@
 """Plain Python objectives. They all share compiled programs, so the awkward problems are tried here."""
 
-import multiprocessing
+import multiprocessing.pool
 import threading
-from concurrent.futures import ProcessPoolExecutor
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -150,6 +151,25 @@ def test_workers_change_no_result():
     assert threading.get_ident() not in threads
 
 
+@pytest.mark.parametrize("kind", ["threads", "a pool", "an executor's map"])
+def test_when_one_call_raises_the_others_values_are_kept(kind):
+    first, values = AskTell([3, 4, 5], 1, "psa").ask()[0], []
+
+    def fun(x):
+        if (x == first).all():
+            time.sleep(0.2)
+            raise ZeroDivisionError
+        values.append(bowl(x))
+        return bowl(x)
+
+    with multiprocessing.pool.ThreadPool(4) as pool, ThreadPoolExecutor(4) as executor:
+        workers = {"threads": 4, "a pool": pool, "an executor's map": executor.map}[kind]
+        with pytest.raises(ZeroDivisionError) as caught:
+            solve(fun, workers=workers)
+    assert len(values) == 6
+    assert caught.value.partial_result.fun == min(values)
+
+
 def test_several_runs_get_their_own_arguments():
     result = solve(lambda x, top, shift: top - bowl(x - shift), runs=2, args=(5,), run_args=([0, 2],), maximize=True)
     np.testing.assert_allclose(result.x, [[1] * 3, [3] * 3], atol=1e-5)
@@ -202,3 +222,11 @@ def test_scipy_can_call_it():
         bowl, [3, 4, 5], method=psajax.scipy_method, bounds=box, options={"method": "psa", "maxiter": 3}
     )
     assert short.nit == 3
+
+
+def test_scipys_limits_are_ceilings_and_ours_are_budgets():
+    def evaluations(**options):
+        return scipy.optimize.minimize(bowl, [3, 4, 5], method=psajax.scipy_method, options=options).nfev
+
+    assert evaluations() == evaluations(maxiter=2000) == evaluations(maxfev=10**9) == evaluations(maxfev=np.inf) < 900
+    assert evaluations(maxfev=50) <= 50 < 950 < evaluations(max_evals=1000)

@@ -1,10 +1,14 @@
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 import psajax
 from psajax import minimize
+from psajax.space import box, integers
 
 HALF = [True, True, False, False]
 
@@ -64,6 +68,44 @@ def test_integers_with_constraints():
     )
     assert result.success
     np.testing.assert_allclose(result.x, [3, 1, 2, 2], atol=1e-4)
+
+
+def knapsack(items, seed, **keywords):
+    """The result, its shortfall, and whether a swap would gain."""
+    values, weights = np.random.default_rng(seed).integers(1, 100, (2, items))
+    room = optimize.LinearConstraint(weights, -np.inf, weights.sum() / 4)
+    keywords |= {"bounds": (0, 1), "integrality": True, "constraints": room}
+    result = minimize(lambda x: -x @ values, np.zeros(items), jit=False, vectorized=True, **keywords)
+    best = optimize.milp(-values, constraints=room, integrality=np.ones(items), bounds=(0, 1)).fun
+    inside, outside = result.x[:, None] == 1, result.x == 0
+    fits = weights @ result.x - weights[:, None] + weights <= room.ub
+    return result, 1 - result.fun / best, (inside & outside & fits & (values > values[:, None])).any()
+
+
+def test_a_large_knapsack_is_nearly_solved():
+    result, shortfall, swap_gains = knapsack(200, 0, max_evals=40_000)
+    assert shortfall < 0.02
+    assert not (result.success and swap_gains)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_search_ends_only_when_no_swap_gains(seed):
+    result, _, swap_gains = knapsack(30, seed, method="cma")
+    assert result.success
+    assert not swap_gains
+
+
+def test_the_neighbours_are_all_moves_of_one_or_two_integers():
+    whole, x = np.array([True, True, False, True]), np.array([0.0, 3, 0.5, 5])
+    limits = box.Box(*(jnp.array(each)[:, None] for each in ([-0.5] * 4, [5.5] * 4, [0.0] * 4, whole)))
+    count = int(integers.count_neighbours(limits, jnp.array(x)[:, None])[0])
+    found = integers.neighbours(limits, jnp.array(x)[:, None], 77 + jnp.arange(count)[:, None])[..., 0].T - x
+    moves = itertools.product((0, 1), (-1, 0, 1), (0,), (-1, 0))
+    assert set(map(tuple, found.tolist())) == {move for move in moves if np.count_nonzero(move) <= 2}
+
+
+def test_one_boolean_in_a_list_is_for_all_coordinates():
+    assert not (psajax.AskTell(np.zeros(4), 3.0, integrality=[True]).ask() % 1).any()
 
 
 def test_a_result_resumes_only_with_its_integers():

@@ -1,3 +1,4 @@
+import sys
 import types
 
 import pytest
@@ -29,3 +30,17 @@ def test_the_buffer_of_history_is_bounded_and_counted():
     memory.require_on_device(device, structure, 100, 0, 4)
     with pytest.raises(MemoryError, match="100 runs on each device"):
         memory.require_on_device(device, structure, 100, 10**7, 4)
+
+
+UNDER_ULIMIT = """
+import re, resource, jax, numpy as np, psajax
+jax.numpy.zeros(1)
+mapped = 1024 * int(re.search(r"VmSize:\\s+(\\d+)", open("/proc/self/status").read())[1])
+resource.setrlimit(resource.RLIMIT_AS, (mapped + 3 * 10**9, resource.getrlimit(resource.RLIMIT_AS)[1]))
+psajax.minimize(psajax.functions.sphere, np.ones(7500), 1.0, "psa")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux says what is mapped")
+def test_a_limit_on_the_address_space_counts(python):
+    assert "MemoryError: one run of dimension 7,500" in python("-c", UNDER_ULIMIT, check=False).stderr
