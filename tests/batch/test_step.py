@@ -211,3 +211,24 @@ def test_the_first_candidates_have_the_covariance_asked_for(x64):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_bad_traced_input_fails_its_run_at_once_and_no_other():
+    es = PSACMAES(2, 6)
+    good = {"mean": [3, 4], "sigma": 1, "cov": [[1, 0.9], [0.9, 1]], "lower": -9, "kappa": 0.5, "beta": 0.4}
+    changes = [
+        {"cov": [[1e-12, 0], [0, 1e12]], "kappa": 0},
+        *({"cov": cov} for cov in ([[1, 1], [1, 1]], [[0.1, 0.3], [0.3, 0.9]], [[1, 0], [0, -1]], [[1, 0.5], [0, 1]])),
+        *({"sigma": sigma} for sigma in (-1, 0, np.nan, np.inf)),
+        *({"kappa": kappa} for kappa in (-1, 2, np.nan)),
+        *({"mean": [np.nan, 0]}, {"lower": 10}, {"lower": np.nan}, {"beta": 0}),
+    ]
+
+    def run(given):
+        state = es.init(KEY, given["mean"], given["sigma"], cov=given["cov"], lower=given["lower"], upper=9)
+        return es.run(state, sphere, Params.reformulated(given["kappa"], beta=given["beta"]), 2)
+
+    runs = [good | change for change in [{}, *changes]]
+    end = jax.jit(jax.vmap(run))({name: np.array([each[name] for each in runs], np.float32) for name in good})
+    assert end.status.tolist() == [Status.RUNNING] * 2 + [Status.INVALID_INPUT] * (len(changes) - 1)
+    assert end.generation.tolist() == [2] * 2 + [0] * (len(changes) - 1)

@@ -10,10 +10,12 @@ import pytest
 from flax import nnx
 
 from psajax import PSACMAES, Params
+from psajax.batch.programs import bodies
 from psajax.batch.sources import traced_objective
 
 X = np.ones(2, np.float32)
 OFFSET = 0.0
+TABLE = np.zeros(2, np.float32)
 
 
 def traced(fun):
@@ -52,6 +54,77 @@ def test_a_changed_number_is_noticed(monkeypatch, fun, owner, name):
     assert traced(fun)[0] == first[0]
     monkeypatch.setattr(owner, name, 5.0)
     assert as_compiled_after(first, traced(fun)) == 7
+
+
+def shifted(x, *_):
+    return x + OFFSET + TABLE
+
+
+def scanned(x, _):
+    return shifted(x), None
+
+
+def counted(_, x):
+    return shifted(x)
+
+
+def is_first(carry):
+    return carry[0] < 1
+
+
+def looped(carry):
+    return carry[0] + 1, shifted(carry[1])
+
+
+def not_read(x):
+    return x
+
+
+RECOMPUTED = jax.checkpoint(shifted)
+BODIES = {
+    "scan": lambda x: jax.lax.scan(scanned, x, length=1)[0],
+    "fori_loop": lambda x: jax.lax.fori_loop(0, 1, counted, x),
+    "while_loop": lambda x: jax.lax.while_loop(is_first, looped, (0, x))[1],
+    "cond": lambda x: jax.lax.cond(x[0] > 0, shifted, not_read, x),
+    "switch": lambda x: jax.lax.switch(x[0].astype(int), [not_read, shifted], x),
+    "map": lambda x: jax.lax.map(shifted, x[None])[0],
+    "checkpoint": lambda x: jax.checkpoint(shifted)(x),
+    "a decorated checkpoint": RECOMPUTED,
+    "a gradient": lambda x: jax.grad(lambda x: jnp.sum(RECOMPUTED(x) ** 2) / 2)(x),
+}
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_the_body_of_a_loop_or_a_branch_reads_its_globals_again(monkeypatch, name):
+    def fun(x):
+        return jnp.sum(BODIES[name](x))
+
+    monkeypatch.setattr(sys.modules[__name__], "TABLE", np.zeros(2, np.float32))
+    first = traced(fun)
+    assert traced(fun)[0] == first[0]
+    TABLE[:] = 1
+    assert as_compiled_after(first, traced(fun)) == 4
+    monkeypatch.setattr(sys.modules[__name__], "OFFSET", 5.0)
+    assert as_compiled_after(first, traced(fun)) == 14
+
+
+def test_this_jax_has_the_caches_that_hold_bodies():
+    assert bodies.CACHES
+
+
+def test_rules_that_differ_only_for_an_unbatched_argument_are_told_apart():
+    def with_rule(offset):
+        total = jax.custom_batching.custom_vmap(lambda x, y: jnp.sum(x * y))
+        total.def_vmap(lambda size, mapped, x, y: (jnp.sum(x * y, axis=1) + offset * (not mapped[1]), True))
+        return lambda x: total(x, jnp.ones(2))
+
+    assert traced(with_rule(0))[0] == traced(with_rule(0))[0]
+    assert as_compiled_after(traced(with_rule(0)), traced(with_rule(5))) == 7
+
+
+def test_printing_is_a_callback():
+    assert traced(lambda x: jax.debug.print("{}", x) or x[0])[0].program.callbacks
+    assert not traced(jnp.sum)[0].program.callbacks
 
 
 def test_a_changed_weight_is_noticed_and_is_data():

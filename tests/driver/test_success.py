@@ -37,6 +37,16 @@ def test_steps_below_the_rounding_of_f_are_widened(sigma0):
     assert_solved(solve([0, 0], sigma0, centre=3.0))
 
 
+@pytest.mark.parametrize("unit", [[1e-3, 1e3], [1, 1e6], [1e-6, 1]])
+def test_a_minimum_that_rounding_flattens_is_no_plateau(unit):
+    def raised(x, unit):
+        return 1 + bowl(x, unit, unit)
+
+    result = psajax.minimize(raised, 3 * np.array(unit), max(unit), "cma", runs=15, args=(np.array(unit),))
+    assert (result.fun < 1 + 1e-5).sum() > 10
+    assert result.success[result.fun < 1 + 1e-6].all()
+
+
 def test_differences_that_never_pass_rounding_are_no_convergence():
     result = psajax.minimize(lambda x: 1 + 1e-15 * np.sin(1e3 * x[0]), [0, 0], 1, "cma", jit=False)
     assert (result.status, result.success) == (Status.FLAT_FITNESS, False)
