@@ -166,7 +166,10 @@ class Search:
 
     def repeat(self, lesson: Lesson, ledger: Ledger) -> bool:
         """One that another process has learnt. Says whether it fits: another machine's rounding may prevent that."""
-        named = [*lesson.trials, *(twin for _, twin in lesson.stand_ins), ]
+        named = [
+            *lesson.trials,
+            *(twin for _, twin in lesson.stand_ins),
+        ]
         named += [] if lesson.best is None else [lesson.best]
         if self._run.done or len(lesson.trials) != self._run.due or not ledger.has_finished(named):
             return False

@@ -220,8 +220,9 @@ def constrained_search(**keywords):
     return search(x0=(3, 4, 2), integrality=[False, True, False], **limits | keywords)
 
 
-def test_the_sample_with_constraints_and_integers_opens_whole_and_resumes():
-    old = Result.load(SAMPLE.with_name("constrained_v3.npz"))  # saved from constrained_search(max_evals=400)
+@pytest.mark.parametrize("version", range(3, archive.FORMAT_VERSION + 1))
+def test_the_sample_with_constraints_and_integers_opens_whole_and_resumes(version):
+    old = Result.load(SAMPLE.with_name(f"constrained_v{version}.npz"))  # saved from constrained_search(max_evals=400)
     chex.assert_trees_all_equal_shapes_and_dtypes(old._state, constrained_search(max_evals=400)._state)
     longer = constrained_search(resume=old)
     assert old.feasible & longer.feasible
