@@ -37,6 +37,9 @@ class SharedSearch:
         is_new = search is None or not search.fits(space, ledger)
         if search is None or is_new:
             search, self._own = Search.begun(space, ledger, self._seed, number), None
+            if self._store.read().text != self._seen:  # another process has just begun one, and tries the same start
+                self._search = search
+                return self.caught_up(space, number)
         if self._own is not None:
             self._own = dataclasses.replace(self._own, lessons=self._own.lessons + lessons)
         if lessons or is_new:
