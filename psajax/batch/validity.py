@@ -53,7 +53,7 @@ def sound_start(mean: Any, sigma: Any, cov: Any, bounds: Any, inject: Any) -> tu
 
     def sound(value: Any, is_valid: Array, otherwise: Any) -> Array:
         verdicts.append(is_valid)
-        return jnp.where(is_valid, value, otherwise)
+        return jnp.where(is_valid, value, jnp.asarray(otherwise, value.dtype))
 
     mean = sound(mean, _all(jnp.isfinite(mean)), 0)
     sigma = sound(sigma, _all(sigma > 0, sigma < jnp.inf), 1)
