@@ -9,6 +9,7 @@ import numpy as np
 from gpu import study as gpu
 from gpu.hlo import LAUNCH_US, WAIT_US
 from speed import sizes, studies
+from speed.against import against, package_at
 from speed.contenders import installed
 from speed.first_answer import first_answer
 from speed.timing import Row
@@ -71,6 +72,7 @@ def main() -> None:
         metavar="PART",
         help=f"any of {', '.join(PARTS)} (default: all these), or gpu for {', '.join(GPU_PARTS)}",
     )
+    parser.add_argument("--against", metavar="REV", help="in place of parts, time this checkout beside that commit")
     parser.add_argument("--seed", type=int, default=0, help="of the cells in the part drawn")
     parser.add_argument("--out", default="results/benchmark", metavar="DIR")
     parser.add_argument(
@@ -79,7 +81,10 @@ def main() -> None:
     flags = parser.parse_args()
     try:
         asked = [each for part in flags.parts for each in (GPU_PARTS if part == "gpu" else [part])]
-        parts = [checks.one_of("part", part, PARTS | GPU_PARTS) for part in asked] or list(PARTS)
+        if asked and flags.against is not None:
+            raise ValueError("--against has jobs of its own; drop the parts")
+        earlier = None if flags.against is None else package_at(flags.against)
+        parts = [checks.one_of("part", part, PARTS | GPU_PARTS) for part in asked] or ([] if earlier else list(PARTS))
         if GPU_PARTS.keys() & parts and not installed("jax_plugins"):
             raise ValueError('the gpu parts need the compiler for GPUs, though no GPU: pip install ".[cuda]"')
         checks.whole("--seed", flags.seed, 0)
@@ -95,6 +100,10 @@ def main() -> None:
 
     output.write_settings(folder, {"parts": parts, "quick": flags.quick, "seed": flags.seed})
     print(f"JAX {jax.__version__} on {output.device_name()}")
+    if earlier:
+        rows = list(against(earlier, flags.quick))
+        output.write_csv(folder / "against.csv", [{"against": flags.against} | row for row in rows])
+        print(output.table(rows))
     if GPU_PARTS.keys() & parts:
         print(_MODEL)
     for part in parts:

@@ -71,6 +71,7 @@ def _idle(structure: Structure, before: State, state: State, moved: Array, width
     """Without constraints a search that gains nothing converges by itself."""
     assert before.neighbours is not None
     assert state.box is not None
+    assert state.box.whole is not None
     idle = before.neighbours.idle
     if state.finding is None:
         return idle

@@ -27,10 +27,14 @@ assert psajax.minimize(rosenbrock, np.zeros(8), 0.5, target=1e-8, {}).success
 
 def _process(code: str, **variables: str) -> Contender:
     def work() -> None:
-        subprocess.run([sys.executable, "-c", _PROBLEM + code], env=os.environ | variables, check=True)
+        subprocess.run([sys.executable, "-P", "-c", _PROBLEM + code], env=os.environ | variables, check=True)
 
     work()  # fills the system's caches, and JAX's if it is on
     return Contender(work, 1)
+
+
+def solving_process(options: str, **variables: str) -> Contender:
+    return _process(_PSAJAX.format(options), **variables)
 
 
 def first_answer(scale: float) -> Iterator[Row]:
@@ -43,8 +47,8 @@ def first_answer(scale: float) -> Iterator[Row]:
         }
         contenders = {"pycma": _process(_PYCMA), "only import jax": _process("import jax")}
         for options in ("jit=True", "jit=False", "jit=False, surrogate=False"):
-            contenders[options] = _process(_PSAJAX.format(options))
-            contenders[f"{options}, cached"] = _process(_PSAJAX.format(options), **cache)
+            contenders[options] = solving_process(options)
+            contenders[f"{options}, cached"] = solving_process(options, **cache)
         times = nanoseconds_per_evaluation(contenders, 3 if scale == 1 else 1)
     for name, own in times.items():
         yield {"process": name, "seconds": own / 1e9, "time_over_pycma": own / times["pycma"]}

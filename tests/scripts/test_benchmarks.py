@@ -2,6 +2,7 @@ import csv
 import importlib
 import json
 
+import numpy as np
 import pytest
 
 
@@ -49,3 +50,17 @@ def test_the_speed_benchmark_runs(python, root, tmp_path):
     python(root / "scripts" / "benchmark.py", "masking", "--quick", "--out", "speed")
     (row,) = csv.DictReader((tmp_path / "speed" / "masking.csv").read_text().splitlines())
     assert float(row["rows_per_live_row"]) >= 1
+
+
+def test_a_comparison_tells_a_loss_from_noise(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    against, random = importlib.import_module("speed.against"), np.random.default_rng(0)
+
+    def taking(seconds):
+        return lambda: seconds * random.lognormal(0, 0.05)
+
+    rows = [against.compared(taking(2), taking(now), 12) for now in (2, 2.4, 1.6)]
+    assert [row["verdict"] for row in rows] == ["level", "slower", "faster"]
+    assert [row["now_over_then"] for row in rows] == pytest.approx([1, 1.2, 0.8], rel=0.06)
+    with pytest.raises(ValueError, match="'no such commit' is none"):
+        against.package_at("no such commit")
