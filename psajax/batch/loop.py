@@ -31,9 +31,11 @@ def run_lanes(
     allowance: Array | None = None,
     record: Recorder | None = None,
     pages: int = 0,
+    alarm: tuple[Array, Array] | None = None,
 ) -> tuple[State, Array, Any]:
     """Step until every lane has stopped or made its `generations`, or all together have spent the `allowance`.
 
+    An `alarm` is two cells that a clock writes to, and the reading after which to stop.
     Returns the state, the steps made, and `pages` rows of records, of which that many are filled.
     """
 
@@ -47,7 +49,8 @@ def run_lanes(
 
     def goes_on(carry: tuple[State, Array, Any]) -> Array:
         within = True if allowance is None else spent(state, carry[0]) < allowance
-        return jnp.any(awake(*carry[:2])) & within
+        in_time = True if alarm is None else (alarm[0][carry[1] & 1] < alarm[1]) | (carry[1] == 0)
+        return jnp.any(awake(*carry[:2])) & within & in_time
 
     def body(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
         state, made, book = carry

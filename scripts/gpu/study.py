@@ -65,7 +65,7 @@ def _compile_block(
     """`like` is a state and params, with any leading axis."""
     block = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((lanes, *leaf.shape[1:]), leaf.dtype), like)
     call = functools.partial(segment, ACCELERATOR, structure, objective, record, 0 if record is None else 64)
-    return _compile(call, (*block, data, (np.int32(0), np.float32(0), np.int32(0))), donate=(0,))
+    return _compile(call, (*block, data, (np.int32(0), np.float32(0), np.int32(0), None)), donate=(0,))
 
 
 def _job(dim: int, method: str, runs: int, **options: Any) -> dict[str, Any]:

@@ -160,7 +160,7 @@ def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch,
         states,
         Params.original(alpha=np.ones(3)),
         Data(constants, (False,) * len(constants)),
-        (1, 1.0, 1),
+        (1, 1.0, 1, None),
     )
     expected = {(), ("while",)} | (set() if job == "pinned" else {("while", "cond"), ("while", "cond", "while")})
     assert set(decisions(jaxpr)) == expected

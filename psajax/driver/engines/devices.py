@@ -26,6 +26,7 @@ from psajax.driver import memory
 from psajax.driver.context import on_mesh
 from psajax.driver.engines import workers
 from psajax.driver.engines.blocks import Block, Blocks
+from psajax.driver.engines.clock import Clock
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns, History
@@ -41,8 +42,7 @@ _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is
 _NUMBERS_MADE_AT_ONCE = 2**21  # of first states
 _MOST_MADE_AT_ONCE = 16  # blocks
 _TOLERATED_PADDING = 1 / 16
-# Nothing can cut a compiled call short, so where an evaluation may become dear without warning the calls stay small.
-_WARY_GENERATIONS, _WARY_SECONDS = 4, 0.005
+_WARY_GENERATIONS = 8  # a call, if an evaluation may become dear without warning and the device can read no clock
 _PAGES_FETCHED = 8  # at a time, from an accelerator
 
 
@@ -56,19 +56,19 @@ def segment(
     state: State,
     params: Params,
     data: Data,
-    limits: tuple[Array, Array, Array],
+    limits: tuple[Any, ...],
 ) -> tuple[State, Array, Any]:
-    """`limits` are this call's generations and evaluations, and the run's last generation.
+    """`limits` are this call's generations and evaluations, the run's last generation, and any alarm.
 
     Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history.
     """
-    generations, allowance, max_generations = limits
+    generations, allowance, max_generations, alarm = limits
     with plan.tracing():
         state, params = loop.prepared(state, params)
         generations = jnp.minimum(generations, max_generations - state.generation)
         run = jnp.arange(len(state.status), dtype=jnp.int32)
         after, made, book = loop.run_lanes(
-            plan, structure, objective, state, params, data, run, generations, allowance, record, pages
+            plan, structure, objective, state, params, data, run, generations, allowance, record, pages, alarm
         )
     work = jnp.stack([made, as_count(loop.spent(state, after))])
     return lanes_first(after), jnp.concatenate([after.status, after.generation, after.evaluations, work]), book
@@ -132,7 +132,14 @@ class DeviceEngine:
         lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
         operations = objective.program.operations
         calls_python = bool(objective.program.callbacks)
-        self._cost_may_leap = calls_python or "while" in operations
+        self._clock, self._longest_call = None, UNLIMITED
+        if calls_python or "while" in operations:  # their cost may leap
+            # The devices of a mesh must agree on when to stop.
+            clock = Clock(devices) if devices[0].platform == "cpu" and self._mesh is None else None
+            if clock is not None and clock.is_shared:
+                self._clock = clock
+            else:
+                self._longest_call = _WARY_GENERATIONS
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu" and calls_python:
             self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
@@ -175,12 +182,13 @@ class DeviceEngine:
         """Compile, and keep the threads. Leaving waits for the calls under way, so the blocks are at rest."""
         # Ctrl-C reaches only the main thread, so on another it cannot part a donated state from its successor.
         self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 or self._donates else None
-        try:
-            self._each(lambda block: self._work(block, 0), self._blocks.all[: self._devices])
-            yield
-        finally:
-            if self._pool is not None:
-                self._pool.shutdown(cancel_futures=True)
+        with contextlib.nullcontext() if self._clock is None else self._clock.ticking():
+            try:
+                self._each(lambda block: self._work(block, 0), self._blocks.all[: self._devices])
+                yield
+            finally:
+                if self._pool is not None:
+                    self._pool.shutdown(cancel_futures=True)
 
     def advance(self, one_generation: bool = False, deadline: float = np.inf) -> None:
         with jax.enable_x64(self._x64):
@@ -194,26 +202,19 @@ class DeviceEngine:
                 return
             # Whenever time runs out, no block is far ahead of another.
             most = 1 if one_generation else max(reached, 1) if deadline < np.inf else UNLIMITED
-            if not self._cost_may_leap:
-                self._paced(block, most, last, seconds)
-                return
-            while most > 0:
-                most -= self._paced(block, min(most, _WARY_GENERATIONS), last, _WARY_SECONDS)
-                if time.monotonic() > min(start + seconds, deadline) or not block.standing.active(last).any():
-                    return
+            self._paced(block, min(most, self._longest_call), last, seconds, deadline)
 
         self._each(take_turn, active)
 
-    def _paced(self, block: Block, most: int, last: int, seconds: float) -> int:
-        """One call of about so many `seconds`. Returns the generations made."""
+    def _paced(self, block: Block, most: int, last: int, seconds: float, deadline: float) -> None:
+        """One call of about so many `seconds`."""
         start, (generations, allowance) = time.monotonic(), self._pace
         generations = min(int(generations), most, UNLIMITED if self._history is None else self._pages)
-        made, spent = self._work(block, generations, allowance, last)
+        made, spent = self._work(block, generations, allowance, last, min(start + 2 * seconds, deadline))
         growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
         # A quick call may have been short only because its runs ended.
         least = self._pace if growth >= 1 else (1, 1)
         self._pace = max(least[0], made * growth), max(least[1], spent * growth)
-        return made
 
     def finish(self, show: Callable[[Standing], None] = lambda _: None) -> None:
         """Advance until no run can go on."""
@@ -224,8 +225,11 @@ class DeviceEngine:
     def _each(self, work: Any, blocks: list[Block]) -> None:
         list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
 
-    def _work(self, block: Block, generations: int, allowance: float = 1, last: int = 0) -> tuple[int, int]:
-        limits = np.int32(generations), np.float32(allowance), np.int32(last)
+    def _work(
+        self, block: Block, generations: int, allowance: float = 1, last: int = 0, latest: float = np.inf
+    ) -> tuple[int, int]:
+        alarm = None if self._clock is None else self._clock.alarm(block.place, latest)
+        limits = np.int32(generations), np.float32(allowance), np.int32(last), alarm
         place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
         with jax.enable_x64(self._x64), place:
             state, numbers, book = self._call(block.state, block.params, block.data, limits)
