@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 
 from psajax import functions
-from psajax.batch.strategy import PSACMAES
 from psajax.driver.api import minimize, sweep
 from psajax.driver.ask_tell import AskTell
 from psajax.driver.results.archive import CheckpointError
@@ -13,6 +12,7 @@ from psajax.scipy_adapter import scipy_method
 from psajax.state.params import Params
 from psajax.state.run import Branch, Info, Population, State
 from psajax.state.status import Status
+from psajax.strategy import PSACMAES
 
 __version__ = "0.1.0"
 

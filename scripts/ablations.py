@@ -1,35 +1,48 @@
-"""The method "auto" with one part switched off, as options of `minimize`."""
+"""The method "auto" with one part taken away, as options of `minimize`."""
 
 import dataclasses
 import math
 from typing import Any
 
 from psajax.driver.inputs.methods import METHODS
-from psajax.policy.schemes import SCHEMES, Auto
-from psajax.state.search import Role
+from psajax.features.restarts.kind import Kind
+from psajax.features.restarts.probes import Probes
+from psajax.features.restarts.schemes import AUTO, SCHEMES
+from psajax.features.restarts.searches import Fresh, Global, Halfway, Refining, Scout
 
-_CHANGES: dict[str, dict[str, Any]] = {
+
+def _without(kind: type[Kind]) -> dict[str, Any]:
+    return {"kinds": tuple(each for each in AUTO.kinds if type(each) is not kind)}
+
+
+def _changed(kind: type[Kind], **settings: Any) -> dict[str, Any]:
+    return {
+        "kinds": tuple(dataclasses.replace(each, **settings) if type(each) is kind else each for each in AUTO.kinds)
+    }
+
+
+CHANGES: dict[str, dict[str, Any]] = {
     "no-mirroring": {"mirrored": False},
-    "no-first-cma": {"first_role": int(Role.GLOBAL)},
+    "no-first-cma": {"first": Global()},
     "no-quartiles": {"robust": False},
     "no-giving-up": {"give_up": 0.0},
     "no-thorough": {"thorough": False},
-    "equal-shares": {"rate_if_leading": 1.0, "rate_if_wide": 1.0},
-    "no-growth": {"growth": 0.0},
+    "equal-shares": _changed(Global, rate_if_leading=1.0, rate_if_wide=1.0),
+    "no-growth": _changed(Global, growth=0.0),
     "no-seniority": {"seniority": 0.0},
     "no-long-locals": {"long_from": math.inf},
-    "no-probes": {"probes": 0.0},
-    "no-refining": {"refine_share": 0.0},
-    "no-scouts": {"scout_share": 0.0},
-    "no-halfway": {"halfway_share": 0.0},
-    "no-narrow-locals": {"sigma_decades": 0.0},
-    "no-larger-locals": {"popsize_doublings": 0.0},
+    "no-probes": _without(Probes),
+    "no-refining": _without(Refining),
+    "no-scouts": _without(Scout),
+    "no-halfway": _without(Halfway),
+    "no-narrow-locals": _changed(Fresh, decades=0.0),
+    "no-larger-locals": _changed(Fresh, doublings=0.0),
 }
 
 
 def _registered(name: str) -> dict[str, Any]:
     """As a method, in this process only."""
-    SCHEMES[name] = dataclasses.replace(Auto(), **_CHANGES[name])
+    SCHEMES[name] = dataclasses.replace(AUTO, **CHANGES[name])
     METHODS[name] = METHODS["auto"]._replace(restarts=name)
     return {"method": name}
 
@@ -37,5 +50,5 @@ def _registered(name: str) -> dict[str, Any]:
 ABLATIONS: dict[str, dict[str, Any]] = {
     "no-active": {"active": False},
     "reformulated": {"correction": "reformulated"},
-    **{name: _registered(name) for name in _CHANGES},
+    **{name: _registered(name) for name in CHANGES},
 }

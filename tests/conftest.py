@@ -24,7 +24,7 @@ def x64():
 def force(monkeypatch):
     """`force(name)` does what PSAJAX_PLAN does at import. It forgets the programs of the other plan."""
     from psajax.batch.plans import choice
-    from psajax.batch.programs import compiling
+    from psajax.compiler import compiling
 
     def force(name):
         monkeypatch.setattr(choice, "FORCED", choice.PLANS.get(name))

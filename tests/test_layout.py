@@ -1,20 +1,33 @@
 import re
 
-ROOMS = ["cli", "plot", "optuna", "scipy_adapter", "paper", "functions", "driver", "batch", "generation", "policy"]
-ROOMS += ["core", "state", "space", "kernels", "checks"]
+ROOMS = ["cli", "plot", "optuna", "scipy_adapter", "paper", "functions", "driver", "strategy", "features", "batch"]
+ROOMS += ["generation", "core", "state", "covariance", "compiler", "kernels", "checks"]
 
 
-def imports(root):
+def sources(root, rooms=ROOMS):
     for file in (root / "psajax").rglob("*.py"):
         room = file.relative_to(root / "psajax").parts[0].removesuffix(".py")
-        if room in ROOMS:
-            for found in re.findall(r"(?m)^ *from psajax(?:\.| import )(\w+)", file.read_text(encoding="utf-8")):
-                yield file, room, found
+        if room in rooms:
+            yield file.name, room, file.read_text(encoding="utf-8")
 
 
 def test_imports_run_one_way(root):
-    assert [(file, used) for file, room, used in imports(root) if ROOMS.index(used) < ROOMS.index(room)] == []
+    for file, room, text in sources(root):
+        for used in re.findall(r"(?m)^ *from psajax(?:\.| import )(\w+)", text):
+            assert ROOMS.index(used) >= ROOMS.index(room), (file, used)
 
 
 def test_the_equations_hold_no_hint_to_the_compiler(root):
-    assert not [file for file in (root / "psajax" / "core").glob("*.py") if "hints" in file.read_text(encoding="utf-8")]
+    assert not [file for file, _, text in sources(root, ["core", "covariance"]) if "hints" in text]
+
+
+def test_a_generation_names_no_feature(root):
+    rooms = ["batch", "generation", "core", "covariance"]
+    words = r"(?i)constraint|lagrang|surrogate|\bscheme|neighbours\.|\brole\b|integrality|\bbox\b"
+    assert not [(file, found) for file, _, text in sources(root, rooms) for found in re.findall(words, text)]
+
+
+def test_only_the_compiler_reaches_into_jax_and_others_use_its_front(root):
+    words = r"jax\._src|jax\.extend|jax\.interpreters|make_jaxpr|\.eqns|\.invars|primitive\.|xla_|psajax\.compiler\."
+    rooms = [room for room in ROOMS if room != "compiler"]
+    assert not [(file, found) for file, _, text in sources(root, rooms) for found in re.findall(words, text)]

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psajax.batch.evaluators import Evaluator
+from psajax.batch.objective import Data
 from psajax.batch.plans.choice import Plan
-from psajax.batch.sources import Data, Evaluator
+from psajax.batch.step import generation
+from psajax.generation.stopping import apply_limits
+from psajax.generation.structure import Structure
 from psajax.kernels.lanes import filled, lanes_first, lanes_last
-from psajax.policy.stopping import RUNNING, apply_limits
-from psajax.policy.structure import Structure
 from psajax.state.params import Params, cast_params
 from psajax.state.run import Info, State
+from psajax.state.status import PAUSED, RUNNING
 
 # (state, info), both with lanes last -> what to keep of that generation
 Recorder = Callable[[State, Info], Any]
@@ -41,7 +44,7 @@ def run_lanes(
 
     @jax.jit
     def step(state: State) -> tuple[State, Any]:
-        state, info = plan.step(structure, evaluator, state, params, data, run)
+        state, info = generation(plan, structure, evaluator, state, params, data, run)
         return state, None if record is None else record(state, info)
 
     def awake(state: State, made: Array) -> Array:
@@ -55,9 +58,9 @@ def run_lanes(
     def body(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
         state, made, book = carry
         resting = (state.status == RUNNING) & ~awake(state, made)
-        state, page = step(state._replace(status=jnp.where(resting, -1, state.status)))
+        state, page = step(state._replace(status=jnp.where(resting, PAUSED, state.status)))
         book = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, made, 0), book, page)
-        return state._replace(status=jnp.maximum(state.status, RUNNING)), made + 1, book
+        return state._replace(status=jnp.where(resting, RUNNING, state.status)), made + 1, book
 
     page = None if record is None else jax.eval_shape(step, state)[1]
     book = jax.tree.map(lambda leaf: filled(state.status, (pages, *leaf.shape), 0, leaf.dtype), page)
@@ -100,7 +103,7 @@ def step_batch(
     structure: Structure, evaluator: Evaluator, plan: Plan, data: Data, state: State, params: Params
 ) -> tuple[State, Info]:
     def work(state: State, params: Params, run: Array) -> tuple[State, Info]:
-        return plan.step(structure, evaluator, state, params, data, run)
+        return generation(plan, structure, evaluator, state, params, data, run)
 
     result: tuple[State, Info] = _by_block(plan, structure, work, state, params)
     return result

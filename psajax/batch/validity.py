@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax import checks
-from psajax.policy.stopping import RUNNING
 from psajax.state.params import Params, Rule
 from psajax.state.run import State
-from psajax.state.status import Status
+from psajax.state.status import RUNNING, Status
 
 
 def _all(*conditions: Any) -> Array:

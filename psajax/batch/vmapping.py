@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from psajax.batch.sources import Data
+from psajax.batch.objective import Data
 
 
 def for_one_run(batched: Callable[..., Any], data: tuple[Array, ...], *arguments: Any) -> Any:

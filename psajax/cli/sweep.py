@@ -118,7 +118,7 @@ def run(flags: argparse.Namespace) -> None:
     )
     for benchmark in lab.benchmarks:
         try:
-            dataclasses.replace(lab, benchmarks=(benchmark,)).objective()
+            lab.try_tracing(benchmark)
         except Exception as error:
             reason = (str(error).splitlines() or [type(error).__name__])[0]
             raise ValueError(f"--function {benchmark.name} must map a JAX vector to one number: {reason}") from None

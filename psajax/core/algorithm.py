@@ -10,7 +10,7 @@ from jax import Array
 
 from psajax.core.constants import Constants, constant_table, look_up
 from psajax.core.equations import Equations
-from psajax.core.factorization import FACTORIZATIONS, Cholesky
+from psajax.covariance import FORMS, Covariance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Algorithm:
     equations: Equations = dataclasses.field(default_factory=Equations)
 
     @property
-    def form(self) -> Cholesky:
-        return FACTORIZATIONS[self.factorization]
+    def form(self) -> type[Covariance]:
+        return FORMS[self.factorization]
 
     @property
     def adapts_population(self) -> bool:
@@ -33,7 +33,7 @@ class Algorithm:
 
     @property
     def matrix_entries(self) -> int:
-        return self.dim if self.factorization == "diagonal" else self.dim**2
+        return self.form.numbers(self.dim)
 
     def kappa(self, number: Array, generation: Array) -> Array:
         if self.schedule is None:

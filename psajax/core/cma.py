@@ -23,10 +23,10 @@ def cumulate_variance(gamma: Array, rate: Array, fed: Array | float = 1.0) -> Ar
     return (1 - rate) ** 2 * gamma + fed * rate * (2 - rate)
 
 
-def next_mean(algorithm: Algorithm, search: Search, moments: Moments) -> Array:
+def next_mean(search: Search, moments: Moments) -> Array:
     """`m' = m + σ ȳ`."""
     step = moments.first if moments.shift is None else moments.shift
-    return search.mean + search.sigma * algorithm.form.colour(search.factor, step[:, None])[:, 0]
+    return search.mean + search.sigma * search.covariance.colour(step[:, None])[:, 0]
 
 
 def step_size_path(search: Search, moments: Moments, c: Constants) -> tuple[Array, Array, Array]:
@@ -49,12 +49,14 @@ def covariance_path(
     return cumulate(search.p_c, c.c_c, h * c.mu_w, moments.first), cumulate_variance(search.gamma_c, c.c_c, h)
 
 
-def covariance_change(algorithm: Algorithm, p_c: Array, gamma_c: Array, rank_mu: Any, c: Constants) -> Any:
+def covariance_change(
+    algorithm: Algorithm, search: Search, p_c: Array, gamma_c: Array, rank_mu: Any, c: Constants
+) -> Any:
     """`W C' Wᵀ`, where `C' = C + c1 (pc' pc'ᵀ − γc' C) + cμ (Σ w y yᵀ − C Σ w)`; in the form that `rank_mu` has."""
-    form: Any = LowRank if isinstance(rank_mu, LowRank) else algorithm.form
+    form: Any = rank_mu if isinstance(rank_mu, LowRank) else search.covariance
     weight_sum = 1 - c.negative_sum if algorithm.active else 1
     return (
-        (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity(algorithm.dim, p_c.dtype)
+        (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity()
         + c.c_1 * form.outer(p_c[:, None])
         + c.c_mu * rank_mu
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.core.factorization import Cholesky
+from psajax.covariance import Covariance
 
 _EXACT_ROWS = 256
 _MANY_QUANTILES = 20_000
@@ -78,7 +78,7 @@ def _progress(sizes: NDArray[np.int64]) -> NDArray[np.float64]:
 
 
 @functools.lru_cache(maxsize=32)
-def constant_table(n: int, smallest: int, largest: int, form: Cholesky) -> Constants:
+def constant_table(n: int, smallest: int, largest: int, form: type[Covariance]) -> Constants:
     """Every constant for λ = smallest … largest, as NumPy columns."""
     size = np.arange(smallest, largest + 1)
     mu = size // 2

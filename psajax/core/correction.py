@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.rules import Resizing, Step
 from psajax.state.params import Params, Rule
 from psajax.state.run import Branch
 
@@ -15,10 +16,10 @@ def reformulated_branch(path_is_short: Array, size_change: Array, params: Params
     return jnp.where(path_is_short, damped, _SKIPPED)
 
 
-def correct(
-    ratio: Array, path_is_short: Array, size_change: Array, kappa: Array, params: Params
-) -> tuple[Array, Array]:
+def correct(step: Step, resizing: Resizing, params: Params) -> tuple[Array, Array]:
     """The factor on σ under each lane's rule, and the branch that gave it."""
+    path_is_short, size_change = step.p_sigma_norm < step.expected_norm, resizing.next_size - step.size
+    ratio, kappa = resizing.ratio, params.kappa
     with_kappa = jnp.where(
         params.rule == int(Rule.REFORMULATED), reformulated_branch(path_is_short, size_change, params), _SCALED
     )

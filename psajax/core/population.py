@@ -5,19 +5,19 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.core.algorithm import Algorithm
 from psajax.core.cma import cumulate
 from psajax.core.constants import Constants, expected_norm
+from psajax.core.rules import Step
 from psajax.state.params import Params
-from psajax.state.search import Role, Search
+from psajax.state.search import Search
 
 
-def expected_squared_step(algorithm: Algorithm, search: Search, c: Constants) -> Array:
+def expected_squared_step(search: Search, c: Constants, active: bool) -> Array:
     """E, the squared Fisher length of one update under random selection."""
-    n = algorithm.dim
+    n = len(search.mean)
     a = 4 * search.gamma_sigma * (n / expected_norm(n) ** 2 - 1) * (c.c_sigma / c.d_sigma) ** 2
     squared_weights = 1 / c.mu_w
-    if algorithm.active:
+    if active:
         # Steps of a fixed length vary less than normal ones: n² − n against n² + n.
         squared_weights += c.negative_squares * (n - 1) / (n + 1)
     per_entry = (
@@ -25,13 +25,13 @@ def expected_squared_step(algorithm: Algorithm, search: Search, c: Constants) ->
         + c.c_c * (2 - c.c_c) * c.c_1 * c.c_mu * c.mu_w * c.weight_cubes
         + (c.c_1 * search.gamma_c) ** 2
     )
-    b = algorithm.form.free_entries(n) * per_entry + n * (c.c_1 * (1 - search.gamma_c)) ** 2
+    b = search.covariance.free_entries(n) * per_entry + n * (c.c_1 * (1 - search.gamma_c)) ** 2
     return n / c.mu_w + (n * a + (1 + 2 * a) * b) / 2
 
 
-def covariance_step(algorithm: Algorithm, sigma_change: Array, cov_change: Array) -> Array:
+def covariance_step(search: Search, sigma_change: Array, cov_change: Array) -> Array:
     """`U = ((σ'/σ)² W C' Wᵀ − I) / √2`. With `u = W ȳ` it is the update in the Fisher metric."""
-    return (sigma_change**2 * cov_change - algorithm.form.identity(algorithm.dim, cov_change.dtype)) * math.sqrt(0.5)
+    return (sigma_change**2 * cov_change - search.covariance.identity()) * math.sqrt(0.5)
 
 
 def parameter_path(search: Search, u: Array, big_u: Array, gain: Array, params: Params) -> tuple[Array, Array]:
@@ -41,15 +41,12 @@ def parameter_path(search: Search, u: Array, big_u: Array, gain: Array, params: 
     return cumulate(search.p_theta_mean, params.beta, gain, u), cumulate(search.p_theta_cov, params.beta, gain, big_u)
 
 
-def wanted_size(size: Array, p_theta_squared: Array, gamma_theta: Array, params: Params) -> Array:
+def wanted_size(step: Step, params: Params) -> Array:
     """`λ exp(β (γθ' − ‖pθ'‖² / α))`."""
-    return size * jnp.exp(params.beta * (gamma_theta - p_theta_squared / params.alpha))
+    return step.size * jnp.exp(params.beta * (step.gamma_theta - step.p_theta_squared / params.alpha))
 
 
-def resized(algorithm: Algorithm, search: Search, wanted: Array) -> Search:
-    """`λ'` and `λr'`. A local search keeps its population, and a restart scheme may have set a least one."""
-    if search.progress is not None:
-        wanted = jnp.maximum(wanted, search.progress.least_popsize.astype(wanted.dtype))
-    size = jnp.clip(wanted, algorithm.min_popsize, algorithm.max_popsize)
-    size = jnp.where((search.role == int(Role.GLOBAL)) & ~jnp.isnan(size), size, search.size)
+def resized(search: Search, wanted: Array, smallest: int, largest: int) -> Search:
+    """`λ'` and `λr'`."""
+    size = jnp.where(jnp.isnan(wanted), search.size, jnp.clip(wanted, smallest, largest))
     return search._replace(size=size, popsize=jnp.round(size).astype(jnp.int32))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from psajax.core.algorithm import Algorithm
 from psajax.core.constants import Constants
+from psajax.covariance import Covariance
 from psajax.kernels.lanes import add_all, keep
 from psajax.kernels.low_rank import LowRank
 from psajax.kernels.matrices import weighted_sum
@@ -72,8 +72,8 @@ def quartiles(values: Array, smaller: Array, not_larger: Array, popsize: Array, 
 
 
 def moments(
-    algorithm: Algorithm, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, low_rank: bool
+    covariance: Covariance, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, low_rank: bool
 ) -> Moments:
     shift = None if stretch is None else weighted_sum(weights * stretch, z)
-    second = LowRank.outer(z, cov_weights) if low_rank else algorithm.form.outer(z, cov_weights)
+    second = LowRank.outer(z, cov_weights) if low_rank else covariance.outer(z, cov_weights)
     return Moments(weighted_sum(weights, z), second, shift)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from psajax.driver.inputs.request import Request
 from psajax.driver.results.result import Result
 from psajax.driver.solve import solve
-from psajax.space.constraints import TOLERANCE
+from psajax.features.constraints.spelling import TOLERANCE
 
 
 def minimize(

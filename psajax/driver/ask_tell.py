@@ -9,11 +9,10 @@ from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.host import HostRun
 from psajax.driver.engines.host_objective import host_values, with_excesses
-from psajax.driver.inputs.methods import NO_SURROGATE
 from psajax.driver.inputs.problem import Problem, dtype_of
 from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
-from psajax.space.constraints import Constraints
+from psajax.features.constraints.spelling import Constraints
 from psajax.state.status import Status
 
 _APPLY = (
@@ -100,8 +99,8 @@ class AskTell:
             raise ValueError(
                 "tell needs constraints and equalities in every generation or in none; use NaN for a failure"
             )
-        if is_constrained and problem.structure.surrogate:
-            raise ValueError(NO_SURROGATE)
+        if is_constrained:
+            problem.require_no_surrogate()
         outputs = with_excesses(problem, rules, minimised, found, count) if is_constrained else minimised
         with settings(problem.dtype):
             if is_constrained and not self._run.is_constrained:

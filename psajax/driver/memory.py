@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from psajax.generation.constrained import places
-from psajax.policy.structure import Structure
+from psajax.generation.structure import Structure
 
 _SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
 _FOR_COMPILING = 2**30  # bytes of address space
@@ -67,11 +66,9 @@ def require(what: str, size: float, remedy: str, available: float | None = None)
         raise MemoryError(f"{what} would need about {size / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB; {remedy}")
 
 
-def state_numbers(structure: Structure, excesses: int = 0) -> int:
-    n, matrices = structure.dim, 2 if structure.scheme is None else 5
-    surrogate = structure.surrogate * structure.remembered * (n + 1)
-    lagrangian = (places(n, excesses) + 9) * (n + excesses + 1) if excesses else 0
-    return matrices * (structure.matrix_entries + 3 * n + 10) + 6 * n + surrogate + (1 + (matrices > 2)) * lagrangian
+def state_numbers(structure: Structure) -> int:
+    of_stages = sum(sum(stage.numbers(structure)) for stage in structure.stages)
+    return 2 * structure.matrix_entries + 12 * structure.dim + 20 + of_stages
 
 
 def _buffer_bytes(structure: Structure, itemsize: int) -> int:
@@ -79,9 +76,9 @@ def _buffer_bytes(structure: Structure, itemsize: int) -> int:
     return structure.max_popsize * (4 * structure.dim * itemsize + 300)
 
 
-def require_search(structure: Structure, runs: int, itemsize: int, excesses: int = 0) -> None:
+def require_search(structure: Structure, runs: int, itemsize: int) -> None:
     """Runs advance a block at a time, so only their states grow with their number."""
-    n, state, buffers = structure.dim, itemsize * state_numbers(structure, excesses), _buffer_bytes(structure, itemsize)
+    n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
     remedy = "use factorization='diagonal'" if structure.matrix_entries > n else "search fewer coordinates"
     if _STATE_COPIES * runs * state + buffers < _SURELY_FITS:
         return

@@ -19,7 +19,7 @@ def _share_done(standing: Standing, max_evals: Any, max_generations: int) -> flo
 
 @contextlib.contextmanager
 def progress_bar(
-    wanted: bool | None, max_evals: Any, max_generations: int, label: str = "psajax"
+    wanted: bool | None, max_evals: Any, max_generations: int, label: str
 ) -> Iterator[Callable[[Standing], None]]:
     """True always shows it, False never, and None at a terminal."""
     if not (wanted or (wanted is None and getattr(sys.stderr, "isatty", bool)())):

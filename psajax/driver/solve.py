@@ -35,10 +35,12 @@ _WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of t
 def solve(request: Request) -> Result:
     began = time.monotonic()
     with settings(dtype_of(request)):
-        return _Search(Problem(request), began).run()
+        return Job(Problem(request), began).run()
 
 
-class _Search:
+class Job:
+    """Use it inside the `settings` for the problem's dtype."""
+
     def __init__(self, problem: Problem, began: float) -> None:
         self._problem, self._request = problem, problem.request
         self._deadline = began + problem.max_time
@@ -50,6 +52,7 @@ class _Search:
         if request.history and problem.max_generations < UNLIMITED and not request.has_ceilings:
             self._require_history_room(min(problem.max_generations, int(problem.params.max_evals[0]) // 2))
 
+        self.seconds = 0.0  # of the search itself, once a JAX objective has been compiled
         self._polish: Polisher | None = None
         self._engine: Engine
         if request.jit:
@@ -57,7 +60,9 @@ class _Search:
             if request.polish is not None:
                 self._polish = polisher(problem, objective, data)
             start = self._starting_point(functools.partial(objectives.value_at, objective, problem.devices[0], data))
-            self._engine = DeviceEngine(problem.structure, objective, data, problem.devices, *start)
+            self._engine = DeviceEngine(
+                problem.structure, objective, data, problem.devices, problem.is_one_of_many, *start
+            )
         else:
             on_host = HostObjective(problem)
             self._engine = HostEngine(
@@ -82,12 +87,14 @@ class _Search:
             resuming.require_same_function(problem, earlier, source, state, value_at)
             first = taken_from(state)
         # A history that was begun goes on, or the next checkpoint would lose it.
-        return first, problem.params, problem.max_generations, history.record if request.history or past else None, past
+        return first, problem.params, problem.max_generations, problem.record if request.history or past else None, past
 
     def run(self) -> Result:
         try:
             with self._engine.open():
+                start = time.perf_counter()
                 reason = self._rounds()
+                self.seconds = time.perf_counter() - start
             state = self._engine.snapshot()
             result = self._result(state, reason)
             if self._polish is not None:
@@ -106,7 +113,7 @@ class _Search:
     def _rounds(self) -> Status:
         problem, request, engine = self._problem, self._request, self._engine
         next_save = time.monotonic()
-        with progress_bar(request.progress, problem.params.max_evals, problem.max_generations) as show:
+        with progress_bar(request.progress, problem.params.max_evals, problem.max_generations, problem.label) as show:
             standing = engine.standing()
             while standing.active(problem.max_generations).any():
                 engine.advance(request.callback is not None, self._deadline)

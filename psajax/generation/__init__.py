@@ -1,1 +1,1 @@
-"""A generation from end to end: draw, evaluate, rank, and apply the equations and the policy."""
+"""The parts of a generation: sampling, selection, adaptation and conclusion. `batch/step.py` calls them in order."""

@@ -9,13 +9,11 @@ from jax import Array
 
 from psajax.core import weights
 from psajax.core.weights import Moments
-from psajax.generation import constrained
-from psajax.generation.sampling import Tile
+from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.stage import Quartiles
+from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, materialised
 from psajax.kernels.lanes import keep
-from psajax.policy.structure import Structure
-from psajax.state.search import Surrogate
-from psajax.state.values import Values
 
 # row numbers [rows, 1 or lanes] -> the candidates and their values [rows, lanes]
 Source = Callable[[Array], tuple[Tile, Array]]
@@ -23,19 +21,28 @@ Source = Callable[[Array], tuple[Tile, Array]]
 Kept = tuple[Array, Array | None, Array]
 
 
+class Values(NamedTuple):
+    """What is known of those by which a generation was ranked."""
+
+    best_x: Array
+    best_row: Array
+    best: Array  # +inf if no value was finite
+    worst: Array  # among the finite
+    total: Array
+    stages: dict[Any, Any]  # what they noted of the tiles
+
+
 class Selection(NamedTuple):
     values: Values
     moments: Moments
-    surrogate: Surrogate | None = None  # with what it learnt in this generation
 
 
-# What a plan does with its selection. It may call this in several branches, whose moments have different forms.
-Then = Callable[[Selection], Any]
-
-
-def evaluate(source: Source, rows: Array, popsize: Array) -> tuple[Values, Kept]:
+def evaluate(structure: Structure, sampler: Sampler, source: Source, rows: Array, count: Array) -> tuple[Values, Kept]:
+    """The first `count` rows of a generation are live."""
     tile, values = source(rows)
-    live = rows < popsize
+    for stage in sampler.stages:
+        tile, values = stage.rank(structure, sampler, rows, tile, values)
+    live = rows < count
     # From here on +inf is a failed evaluation and NaN a masked row.
     values = materialised(keep(live, keep(~jnp.isnan(values), values, jnp.inf), jnp.nan))
     return _summarize(tile, values, live, rows[0]), (tile.z, tile.stretch, values)
@@ -54,8 +61,7 @@ def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Valu
         best=best,
         worst=jnp.max(keep(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
-        tally=None if tile.tally is None else jnp.sum(jnp.where(live, tile.tally, 0), axis=0, dtype=jnp.int32),
-        evidence=tile.evidence,
+        stages=tile.stages,
     )
 
 
@@ -71,21 +77,21 @@ def merge_values(a: Values, b: Values) -> Values:
         best=jnp.minimum(a.best, b.best),
         worst=jnp.maximum(a.worst, b.worst),
         total=a.total + b.total,
-        tally=jax.tree.map(jnp.add, a.tally, b.tally),
-        evidence=None if a.evidence is None or b.evidence is None else constrained.merge(a.evidence, b.evidence),
+        stages={stage: stage.merge(earlier, b.stages[stage]) for stage, earlier in a.stages.items()},
     )
 
 
 def moments(
     structure: Structure,
+    sampler: Sampler,
     z: Array,
     stretch: Array | None,
     values: Array,
     ranks: tuple[Array, Array],
-    popsize: Array,
     capacity: int,
     low_rank: bool = False,
 ) -> Moments:
+    popsize = sampler.popsize
     constants = structure.constants(popsize, z.dtype)
     by_rank = weights.rank_weights(*ranks, popsize, constants, capacity)
     positive, negative = (jnp.where(jnp.isnan(values), 0, weight) for weight in by_rank)
@@ -95,8 +101,8 @@ def moments(
             negative = keep(~(stretch > 1), negative, 0)
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
-    found = weights.moments(structure, z, positive, for_cov, stretch, low_rank)
-    if not structure.takes_quartiles:
+    found = weights.moments(sampler.covariance, z, positive, for_cov, stretch, low_rank)
+    if structure.quartiles == Quartiles.NONE:
         return found
-    # The worse half holds the candidates that try other whole numbers, however well the search has converged.
-    return found._replace(quartiles=weights.quartiles(values, *ranks, popsize, median=structure.integers > 0))
+    median = structure.quartiles == Quartiles.LOWER_AND_MEDIAN
+    return found._replace(quartiles=weights.quartiles(values, *ranks, popsize, median))

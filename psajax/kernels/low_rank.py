@@ -24,8 +24,8 @@ class LowRank:
     weights: Array  # [rank, lanes]
     vectors: Array  # [n, rank, lanes]
 
-    @staticmethod
-    def identity(n: int, dtype: Any) -> "LowRank":
+    def identity(self) -> "LowRank":
+        n, dtype = len(self.vectors), self.vectors.dtype
         return LowRank(jnp.ones(1, dtype), jnp.zeros((0, 1), dtype), jnp.zeros((n, 0, 1), dtype))
 
     @staticmethod

@@ -16,15 +16,16 @@ from psajax.core.constants import default_popsize
 from psajax.driver.ask_tell import AskTell
 from psajax.driver.context import settings
 from psajax.driver.results.result import Result
+from psajax.features.restarts.kind import Role
+from psajax.features.restarts.state import progress_of, restarts_of
+from psajax.features.surrogate import stage as surrogates
 from psajax.optuna import categories
 from psajax.optuna.encoding import Encoding, Point
 from psajax.optuna.ledger import Ledger, standing
 from psajax.optuna.repeats import Tried
 from psajax.optuna.spaces import Space, kinds
-from psajax.state.search import Role
 
 _SIGMA = 1 / 6  # of each range
-_MOST_FOR_SURROGATE = 20  # dimensions
 
 
 @dataclasses.dataclass
@@ -66,8 +67,8 @@ class _Run(AskTell):
     def searches(self) -> tuple[str, str, bool]:
         """The numbers of the current and of the paused one, and whether the current starts from the best point."""
         state: Any = self._run.state()
-        current, paused = (str(search.progress.number[0]) for search in (state.search, state.restarts.parked))
-        return current, paused, state.search.role[0] in (Role.NEAR, Role.AXES)
+        current, paused = progress_of(state.search), progress_of(restarts_of(state).parked)  # type: ignore[arg-type]
+        return str(current.number[0]), str(paused.number[0]), current.role[0] in (Role.NEAR, Role.AXES)
 
 
 class Search:
@@ -85,7 +86,7 @@ class Search:
             seed=record.seed,
             popsize=default_popsize(len(encoding.space)),
             max_evals=math.inf,
-            surrogate=is_plain and len(encoding.space) <= _MOST_FOR_SURROGATE,
+            surrogate=is_plain and surrogates.pays(len(encoding.space)),
             resume=earlier,
         )
         self._number = self._run.searches()[0]

@@ -8,7 +8,7 @@ import numpy as np
 from psajax.paper.kappa import Study
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Cell, Lab, Row, Switches, rows_of
 from psajax.paper.theory import Curves
-from psajax.state.status import Status
+from psajax.result.status import Status
 
 TARGET = 1e-8
 EVALUATIONS_PER_DIMENSION = 40_000
@@ -28,19 +28,19 @@ def _add(
     study: Study, lab: Lab, benchmark: Benchmark, reading: str, methods: Sequence[str], target: float, budget: int
 ) -> None:
     cells = [dataclasses.replace(_METHODS[name], switches=EQUATIONS[reading]) for name in methods]
-    state = lab.run(benchmark, cells, target=target, max_evals=budget).state
-    solved = state.status == Status.TARGET
-    spread = state.spread / benchmark.sigma0
-    metrics = {"solved": solved, "evaluations": state.evaluations, "best_error": state.best_f, "popsize": state.popsize}
+    result = lab.run(benchmark, cells, target=target, max_evals=budget).result
+    solved = result.status == Status.TARGET
+    spread = result.spread / benchmark.sigma0
+    metrics = {"solved": solved, "evaluations": result.nfev, "best_error": result.fun, "popsize": result.popsize}
     for cell, name in enumerate(methods):
         labels = {"function": benchmark.name, "dim": lab.dim, "equations": reading, "method": name}
-        study.runs.extend(rows_of(labels, metrics, cell))  # type: ignore[arg-type]
-        costs = state.evaluations[cell][solved[cell]]
+        study.runs.extend(rows_of(labels, metrics, cell))
+        costs = result.nfev[cell][solved[cell]]
         study.summary.append(
             labels
             | {"runs": lab.runs, "solved_share": solved[cell].mean()}
             | {"median_evaluations": np.median(costs) if len(costs) else None}
-            | {"median_best_error": np.median(state.best_f[cell]), "median_spread_over_start": np.median(spread[cell])}
+            | {"median_best_error": np.median(result.fun[cell]), "median_spread_over_start": np.median(spread[cell])}
         )
 
 

@@ -6,19 +6,27 @@ The switches are data in the state, so one compiled program runs every reading.
 import dataclasses
 import enum
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psajax.batch.strategy import PSACMAES
 from psajax.core.constants import Constants, optimal_step
-from psajax.core.equations import Drawing, Equations
+from psajax.core.equations import Equations
+from psajax.generation import stopping
+from psajax.generation.conclusion import Generation
+from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.selection import Values
+from psajax.generation.stage import Stage, stage_named
 from psajax.kernels.draws import Stream
 from psajax.kernels.hints import for_cpu, where_rare
+from psajax.kernels.lanes import choose, keep
+from psajax.state.params import Params
 from psajax.state.run import State
+from psajax.state.search import Search
+from psajax.strategy import PSACMAES
 
 _DRAWN_AT_ONCE = 2**26  # numbers
 
@@ -50,17 +58,17 @@ class Variant(NamedTuple):
     rho: Array  # kept from the generation before
     fence: Fence | None = None
     forced: Array | None = None  # λ for each generation
+    keeps_size: Array | None = None
 
 
 def variant_of(state: State) -> Variant:
-    assert isinstance(state.variant, Variant)
-    return state.variant
+    variant: Variant = stage_named(state, Printed.name).of(state)
+    return variant
 
 
 @dataclasses.dataclass(frozen=True)
 class PrintedEquations(Equations):
     moves_scale: bool = False
-    most_redraws: int = 0  # of any fence
 
     def rank_mu(self, state: State, second_moment: Array) -> Array:
         """(x − m)(x − m)ᵀ is not divided by σ²."""
@@ -71,39 +79,69 @@ class PrintedEquations(Equations):
         sigma = jnp.where(variant_of(state).fisher, state.sigma, 1)
         return sigma * mean_part, sigma**2 * cov_part
 
-    def ratio(self, state: State, mean: Array, sigma: Array, old: Constants, new: Constants) -> tuple[Array, Any]:
+    def ratio(self, state: State, mean: Array, sigma: Array, old: Constants, new: Constants) -> Array:
         """The order statistics are shifted and scaled by the distribution."""
         variant = variant_of(state)
         before = jnp.where(state.generation == 0, _shifted_rho(variant, state.mean, state.sigma, old), variant.rho)
         rho = _shifted_rho(variant, mean, sigma, new)
-        return jnp.where(variant.order_statistics, jnp.abs(rho / before), new.rho / old.rho), variant._replace(rho=rho)
+        return jnp.where(variant.order_statistics, jnp.abs(rho / before), new.rho / old.rho)
 
-    def next_size(self, state: State, size: Array) -> Array:
-        forced = variant_of(state).forced
-        if forced is None:
-            return size
-        return jnp.take_along_axis(forced, state.generation[None] + 1, axis=0, mode="clip")[0]
 
-    def redraw(self, variant: Variant, drawing: Drawing, z: Array, x: Array) -> tuple[Array, Array, Array | None]:
-        fence = variant.fence
-        if fence is None:
-            return z, x, None
+@dataclasses.dataclass(frozen=True)
+class Endless(stopping.Convergence):
+    """The paper's runs make all their generations."""
+
+    widens_if_level: ClassVar[bool] = False
+
+    def verdict(self, state: State, search: Search, values: Values, shape: stopping.Shape, params: Params) -> Array:
+        return stopping.first_that_holds(stopping.failures(search, values, shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class Printed(Stage):
+    """Its state is a `Variant`."""
+
+    name: ClassVar[str] = "printed"
+    place: ClassVar[int] = 10
+
+    most_redraws: int = 0  # of any fence
+
+    def for_sampling(self, state: State) -> Fence | None:
+        return variant_of(state).fence
+
+    def steer(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        """It notes how many candidates were drawn."""
+        fence, live = self.of(sampler), rows < sampler.popsize
 
         def outside(x: Array) -> Array:
-            return jnp.any((x < fence.lower) | (x > fence.upper), axis=0) & drawing.live
+            return jnp.any((x < fence.lower) | (x > fence.upper), axis=0) & live
 
         def draw(attempt: Array) -> tuple[Array, Array]:
-            return drawing.draw(jnp.where(attempt == 0, int(Stream.CANDIDATES), int(Stream.VARIANT) - 1 + attempt))
+            z = sampler.normal(rows, jnp.where(attempt == 0, int(Stream.CANDIDATES), int(Stream.VARIANT) - 1 + attempt))
+            return z, sampler.points(z)
 
         redraw = _redrawn_in_turn if for_cpu() else functools.partial(_redrawn_at_once, self.most_redraws)
-        z, x, attempts = redraw(draw, outside, fence.redraws, z, x)
+        z, x, attempts = redraw(draw, outside, fence.redraws, tile.z, tile.x)
         clipped = jnp.clip(x, fence.lower, fence.upper)
-        return where_rare(outside(x), lambda: drawing.whiten(clipped), z), clipped, attempts + 1
+        tile = tile._replace(z=where_rare(outside(x), lambda: sampler.whiten(clipped), z), x=clipped)
+        return self.put(tile, jnp.sum(keep(live, attempts + 1, 0), axis=0, dtype=jnp.int32))
 
-    def carry(self, variant: Variant, tally: Array | None) -> Variant:
-        if variant.fence is None or tally is None:
-            return variant
-        return variant._replace(fence=variant.fence._replace(drawn=variant.fence.drawn + tally))
+    def merge(self, earlier: Array, later: Array) -> Array:
+        return earlier + later
+
+    def next_size(self, state: State, wanted: Array) -> Array:
+        variant = variant_of(state)
+        if variant.forced is not None:
+            wanted = jnp.take_along_axis(variant.forced, state.generation[None] + 1, axis=0, mode="clip")[0]
+        return wanted if variant.keeps_size is None else jnp.where(variant.keeps_size, state.search.size, wanted)
+
+    def learn(self, generation: Generation) -> Generation:
+        old, (search, values, _, info) = variant_of(generation.before), generation.lesson
+        constants = generation.structure.constants(search.popsize, search.mean.dtype)
+        new = old._replace(rho=_shifted_rho(old, search.mean, info.sigma_before, constants))
+        if old.fence is not None:
+            new = new._replace(fence=old.fence._replace(drawn=old.fence.drawn + self.of(values)))
+        return generation._replace(after=self.put(generation.after, choose(generation.learnt, new, old)))
 
 
 def _redrawn_in_turn(draw: Any, outside: Any, redraws: Array, z: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -161,7 +199,7 @@ class PrintedPSACMAES(PSACMAES):
     def init(self, key: Array, mean: ArrayLike, sigma: ArrayLike, **keywords: Any) -> State:
         state = super().init(key, mean, sigma, **keywords)
         on = state.generation == 0
-        return state._replace(variant=Variant(on, on, on, state.generation + int(Shift.MEAN), on, state.sigma))
+        return Printed().put(state, Variant(on, on, on, state.generation + int(Shift.MEAN), on, state.sigma))
 
     def switch(
         self, state: State, *, rank_mu: ArrayLike = True, fisher: ArrayLike = True, order_statistics: ArrayLike = True
@@ -171,4 +209,4 @@ class PrintedPSACMAES(PSACMAES):
         on: dict[str, Any] = {
             name: jnp.broadcast_to(jnp.asarray(value, bool), state.sigma.shape) for name, value in switches.items()
         }
-        return state._replace(variant=variant_of(state)._replace(**on))
+        return Printed().put(state, variant_of(state)._replace(**on))

@@ -14,28 +14,25 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from psajax import functions
-from psajax.batch.plans.choice import plan_for
-from psajax.batch.programs.compiling import compiled
-from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.programs.tracing import trace
-from psajax.batch.sources import Data, Objective, one_value
-from psajax.driver import memory
-from psajax.driver.context import devices_for, settings
-from psajax.driver.engines.devices import DeviceEngine
-from psajax.driver.engines.engine import taken_from
+from psajax.batch.objective import Objective
+from psajax.batch.plans.choice import Plan, plan_for
+from psajax.compiler import Program, compiled, without_hangs
+from psajax.driver.api import request_of
+from psajax.driver.context import settings
 from psajax.driver.inputs.methods import RULES
-from psajax.driver.inputs.starts import run_keys
-from psajax.driver.progress import progress_bar
+from psajax.driver.inputs.objectives import compiled_objective
+from psajax.driver.inputs.problem import Problem
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns
-from psajax.generation.start import first_state
-from psajax.kernels.draws import wrap_keys
+from psajax.driver.results.result import Result
+from psajax.driver.solve import Job
+from psajax.features.objectives import Function, one_value
+from psajax.generation.stopping import Convergence
+from psajax.generation.structure import Structure
 from psajax.paper import published
-from psajax.paper.equations import Fence, PrintedEquations, Shift, Variant, variant_of
-from psajax.policy.structure import Structure, checked_structure
-from psajax.state.params import UNLIMITED, make_params
+from psajax.paper.equations import Endless, Fence, Printed, PrintedEquations, Shift, Variant, variant_of
+from psajax.state.params import UNLIMITED, Params, make_params
 from psajax.state.run import Info, State
-from psajax.state.search import Role
 
 Row = dict[str, Any]
 
@@ -99,7 +96,7 @@ class Cell:
 class Outcome(NamedTuple):
     """Arrays with the leading axes `[cells, runs]`."""
 
-    state: State
+    result: Result
     history: Columns  # also `error`, of the mean, and `drawn`; empty if none was kept
     first_mean: NDArray[Any]
     seconds: float  # compiling apart
@@ -115,26 +112,18 @@ class Lab:
     seed: int = 0
     dtype: str = "float64"
 
-    def objective(self) -> tuple[Objective, tuple[Array, ...]]:
-        """Its last datum, to be appended, is the benchmark's index."""
+    def error(self, x: Array, which: Array) -> Array:
+        """On the benchmark with that index."""
 
-        def error(benchmark: Benchmark, x: Array) -> Array:
+        def on(benchmark: Benchmark, x: Array) -> Array:
             return one_value(benchmark.function(x)).astype(x.dtype) - benchmark.optimum
 
-        def chosen(x: Array, which: Array) -> Array:
-            value: Array = lax.switch(which, [functools.partial(error, each) for each in self.benchmarks], x)
-            return value
+        value: Array = lax.switch(which, [functools.partial(on, each) for each in self.benchmarks], x)
+        return value
 
+    def try_tracing(self, benchmark: Benchmark) -> None:
         with settings(np.dtype(self.dtype)):
-            examples = (jax.ShapeDtypeStruct((self.dim,), self.dtype), jax.ShapeDtypeStruct((), np.int32))
-            program, constants = trace(chosen, *examples)
-        return Objective(program, len(constants)), constants
-
-    def structure(self, cells: Sequence[Cell], on_cpu: bool, converges: bool = False) -> Structure:
-        # A CPU's program needs no bound on the redraws, and without one it serves every study.
-        most = 0 if on_cpu else max(cell.redraws for cell in cells)
-        equations = PrintedEquations(stops_on_convergence=converges, most_redraws=most)
-        return dataclasses.replace(checked_structure(self.dim), equations=equations)
+            Function(benchmark.function).traced(jax.ShapeDtypeStruct((self.dim,), self.dtype), None)
 
     def run(
         self,
@@ -145,57 +134,94 @@ class Lab:
         max_evals: int | None = None,
     ) -> Outcome:
         """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`."""
-        devices = devices_for(on_host=False)
-        dtype, total = np.dtype(self.dtype), len(cells) * self.runs
-        structure = self.structure(cells, plan_for(devices[0].platform).for_cpu, converges=target is not None)
-        keeps_history = generations < UNLIMITED
-        memory.require_search(structure, total, dtype.itemsize)
-        history.require_room(total, generations if keeps_history else 0, self.dim, dtype.itemsize)
-
-        each = functools.partial(self._each, cells)
-        params = make_params(
-            each(lambda cell: RULES[cell.correction], np.int32),
-            kappa=each(lambda cell: cell.kappa),
-            significance=each(lambda cell: cell.significance),
-            target=target,
-            max_evals=max_evals,
-        )
-        with settings(dtype):
-            objective, constants = self.objective()
-            data = (*constants, jnp.int32(self.benchmarks.index(benchmark)))
-            first = self.first_states(structure, benchmark, cells, fenced=target is None)
-            engine = DeviceEngine(
-                structure,
-                objective,
-                Data(data, (False,) * len(data)),
-                devices,
-                taken_from(first),
-                params,
-                generations,
-                record if keeps_history else None,
-                one_of_many=True,
-            )
-            with engine.open(), progress_bar(None, params.max_evals, generations, benchmark.name) as show:
-                start = time.perf_counter()
-                engine.finish(show)
-                seconds = time.perf_counter() - start
-            columns = engine.history() or {}
+        with settings(np.dtype(self.dtype)):
+            experiment = Experiment(self, benchmark, cells, generations, target, max_evals)
+            job = Job(experiment, time.monotonic())
+            result = job.run()
+            columns = result.history or {}
             if columns:
-                columns["error"] = np.asarray(compiled(_errors, objective)(data, columns["mean"]))
-        by_cell = functools.partial(jax.tree.map, lambda a: a.reshape(len(cells), self.runs, *a.shape[1:]))
-        return Outcome(by_cell(engine.snapshot()), by_cell(columns), by_cell(first.search.mean), seconds)
+                objective, data = compiled_objective(experiment)
+                columns["error"] = np.asarray(compiled(_errors, objective)(data.leaves, columns["mean"]))
+        first_means = experiment.first_means(np.arange(experiment.runs)).reshape(len(cells), self.runs, self.dim)
+        return Outcome(result, columns, first_means, job.seconds)
 
-    def _each(self, cells: Sequence[Cell], value: Callable[[Cell], Any], kind: Any = None) -> Any:
-        return np.repeat(np.array([value(cell) for cell in cells], kind or self.dtype), self.runs, axis=0)
 
-    def first_states(self, structure: Structure, benchmark: Benchmark, cells: Sequence[Cell], fenced: bool) -> State:
-        each = functools.partial(self._each, cells)
-        means = np.random.default_rng(self.seed).uniform(*benchmark.start, (self.runs, self.dim)).astype(self.dtype)
-        one_cell = jax.device_get(_init(structure, run_keys(self.seed, self.runs)[0], means, benchmark.sigma0))
-        state: State = jax.tree.map(lambda leaf: np.concatenate([leaf] * len(cells)), one_cell)
+def _record(state: State, info: Info) -> dict[str, Array]:
+    fence = variant_of(state).fence
+    return history.record(state, info) | {"drawn": state.evaluations if fence is None else fence.drawn}
+
+
+class Experiment(Problem):
+    """A call of `sweep` whose one axis is the cells, with the paper's equations, starts and box."""
+
+    record = staticmethod(_record)
+    is_one_of_many = True
+
+    def __init__(
+        self,
+        lab: Lab,
+        benchmark: Benchmark,
+        cells: Sequence[Cell],
+        generations: int = UNLIMITED,
+        target: float | None = None,
+        max_evals: int | None = None,
+        plan: Plan | None = None,
+    ) -> None:
+        """By default it is for the `plan` of its device."""
+        self._benchmark, self._cells, self.label = benchmark, cells, benchmark.name
+        request = request_of(
+            lab.error,
+            np.zeros(lab.dim),
+            benchmark.sigma0,
+            "psa",
+            lab.runs,
+            lab.seed,
+            np.array(lab.benchmarks.index(benchmark), np.int32),
+            max_evals=max_evals,
+            max_generations=generations,
+            target=target,
+            history=generations < UNLIMITED,
+            dtype=lab.dtype,
+            _grid={"kappa": [cell.kappa for cell in cells]},
+        )
+        super().__init__(request)
+        # A CPU's program needs no bound on the redraws, and without one it serves every study.
+        is_bounded = not (plan or plan_for(self.devices[0].platform)).for_cpu
+        self._stage = Printed(max(cell.redraws for cell in cells) * is_bounded)
+
+    def _each(self, value: Callable[[Cell], Any], kind: Any = None, runs: Any = None) -> Any:
+        """For each of these runs, by default all."""
+        runs = np.arange(self.runs) if runs is None else runs
+        return np.array([value(cell) for cell in self._cells], kind or self.dtype)[runs // self.seeds]
+
+    def _structure(self, restart: Program | None) -> Structure:
+        convergence = Endless() if self.request.target is None else Convergence()
+        return dataclasses.replace(super()._structure(restart), equations=PrintedEquations(), convergence=convergence)
+
+    def _params(self) -> Params:
+        return make_params(
+            self._each(lambda cell: RULES[cell.correction], np.int32),
+            kappa=self._each(lambda cell: cell.kappa),
+            significance=self._each(lambda cell: cell.significance),
+            target=self.request.target,
+            max_evals=self.request.max_evals,
+        )
+
+    def _first_means(self, keys: NDArray[np.uint32]) -> NDArray[Any]:
+        shape = (self.seeds, self.space.dim)
+        return np.random.default_rng(self.request.seed).uniform(*self._benchmark.start, shape).astype(self.dtype)
+
+    def first_means(self, runs: NDArray[Any]) -> Any:
+        means, widened = self._means[runs % self.seeds], self._each(lambda cell: cell.starts_in_box, bool, runs)
+        means[widened] = np.interp(means[widened], self._benchmark.start, self._benchmark.box)
+        return means
+
+    def first_state(self, runs: NDArray[Any], place: Any = None) -> State:
+        state: State = jax.device_get(super().first_state(runs, place))
+        each, (lower, upper) = functools.partial(self._each, runs=runs), self._benchmark.box
         fence = Fence(
-            each(lambda cell: benchmark.box[0] if cell.boxed else -np.inf),
-            each(lambda cell: benchmark.box[1] if cell.boxed else np.inf),
+            each(lambda cell: lower if cell.boxed else -np.inf),
+            each(lambda cell: upper if cell.boxed else np.inf),
             each(lambda cell: cell.redraws, np.int32),
             state.evaluations,
         )
@@ -205,38 +231,23 @@ class Lab:
             shift=each(lambda cell: cell.shift, np.int32),
             scaled_by_sigma=each(lambda cell: cell.scaled_by_sigma, bool),
             rho=state.sigma,
-            fence=fence if fenced else None,
+            fence=fence if self.request.target is None else None,
             forced=forced if forced.size else None,
+            keeps_size=each(lambda cell: cell.fixed_population, bool),
         )
-        mean: Any = state.search.mean
-        if (widened := each(lambda cell: cell.starts_in_box, bool)).any():
-            mean = np.where(widened[:, None], np.interp(mean, benchmark.start, benchmark.box), mean).astype(self.dtype)
         search = state.search._replace(
-            mean=mean,
-            sigma=state.sigma * each(lambda cell: cell.sigma_factor),
-            role=each(lambda cell: Role.LOCAL if cell.fixed_population else Role.GLOBAL, np.int32),
+            mean=self.first_means(runs), sigma=state.sigma * each(lambda cell: cell.sigma_factor)
         )
         if forced.size:
             search = search._replace(size=forced[:, 0], popsize=forced[:, 0].astype(np.int32))
-        return state._replace(search=search, variant=variant)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _init(structure: Structure, keys: Array, means: Array, sigma: float) -> State:
-    sigmas = jnp.full(structure.dim, sigma, means.dtype)
-    return jax.vmap(lambda key, mean: first_state(structure, key, mean, sigmas, None, None, None))(
-        wrap_keys(keys), means
-    )
+        state = self._stage.put(state._replace(search=search), variant)
+        return jax.device_put(state, place or self.devices[0])  # type: ignore[no-any-return]
 
 
 @without_hangs
 def _errors(objective: Objective, data: tuple[Array, ...], means: Array) -> Array:
-    return jnp.abs(jax.vmap(jax.vmap(lambda x: objective.function(x, None, data)))(means))
-
-
-def record(state: State, info: Info) -> dict[str, Array]:
-    fence = variant_of(state).fence
-    return history.record(state, info) | {"drawn": state.evaluations if fence is None else fence.drawn}
+    errors = jax.vmap(lambda x: objective.function(x, None, data))(means.reshape(-1, means.shape[-1]))
+    return jnp.abs(errors).reshape(means.shape[:-1])
 
 
 def run_metrics(outcome: Outcome, tolerance: float = -np.inf) -> Columns:
@@ -244,16 +255,14 @@ def run_metrics(outcome: Outcome, tolerance: float = -np.inf) -> Columns:
 
     A run in a batch has no time of its own. The batch's wall time is shared out by candidates drawn, redraws included.
     """
-    columns = outcome.history
-    made, fence = outcome.state.generation, variant_of(outcome.state).fence
-    assert fence is not None
+    columns, made = outcome.history, outcome.result.nit
     solved = columns["error"] < tolerance
     last = np.where(solved.any(axis=-1), solved.argmax(axis=-1), np.maximum(made - 1, 0))
 
     def at_end(name: str) -> NDArray[Any]:
         return np.take_along_axis(columns[name], last[..., None], axis=-1)[..., 0]
 
-    seconds = outcome.seconds * at_end("drawn") / fence.drawn.sum(dtype=np.int64)
+    seconds = outcome.seconds * at_end("drawn") / columns["drawn"].max(axis=-1).sum(dtype=np.int64)
     per_generation = at_end("evaluations") / (last + 1)
     return {
         "error": at_end("error"),

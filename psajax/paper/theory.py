@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax.core.constants import Constants, constant_table
-from psajax.core.factorization import FACTORIZATIONS
+from psajax.covariance import FORMS
 from psajax.paper import published
 from psajax.paper.lab import EQUATIONS, Cell, Lab, Row, blew_up
 
@@ -22,7 +22,7 @@ class Curves(NamedTuple):
 
 
 def _table() -> Constants:
-    return constant_table(2, _SMALLEST, _LARGEST, FACTORIZATIONS["cholesky"])
+    return constant_table(2, _SMALLEST, _LARGEST, FORMS["cholesky"])
 
 
 def schedules() -> dict[str, tuple[int, ...]]:

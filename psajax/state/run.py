@@ -4,11 +4,10 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from psajax.space.box import Box, fold
-from psajax.state.constraints import Finding
-from psajax.state.search import Neighbours, Restarts, Search, Surrogate
+from psajax.state.search import Search
+from psajax.state.space import Space
 
 
 class State(NamedTuple):
@@ -23,19 +22,13 @@ class State(NamedTuple):
     status: Array
     x_scale: Array  # each coordinate's deviation at the start
     f_scale: Array  # the first range of values that was more than rounding
-    box: Box | None = None
-    injected: Array | None = None  # [n, points]
-    restarts: Restarts | None = None
-    variant: tuple[Any, ...] | None = None  # the data of the structure's `equations`, if they are not standard
-    best_draw: Array | None = None  # the generation and the row of `best_x`, which give a noisy objective's key
-    surrogate: Surrogate | None = None
-    finding: Finding | None = None  # with constraints
-    neighbours: Neighbours | None = None  # with integers
+    space: Space
+    stages: dict[Any, Any]  # from each `Stage` in use to its private state, in their order
 
     @property
     def mean(self) -> Array:
         """The centre of the current search, inside the bounds."""
-        return self.search.mean if self.box is None else fold(self.box, self.search.mean)
+        return self.space.fold(self.search.mean)
 
     @property
     def sigma(self) -> Array:
@@ -44,16 +37,12 @@ class State(NamedTuple):
     @property
     def cov(self) -> Array:
         """`[n, n]`, or the diagonal `[n]` for `factorization="diagonal"`."""
-        factor = self.search.factor
-        if factor.ndim == self.search.mean.ndim:
-            return factor * factor
-        return jnp.einsum("...ik,...jk->...ij", factor, factor, precision=lax.Precision.HIGHEST)
+        return self.search.covariance.cov()
 
     @property
     def spread(self) -> Array:
         """`σ √(tr C / n)`: the width of the search, wherever the scale sits."""
-        entries = tuple(range(self.search.sigma.ndim, self.search.factor.ndim))
-        return self.sigma * ((self.search.factor**2).sum(axis=entries) / self.search.mean.shape[-1]) ** 0.5
+        return self.sigma * (self.search.covariance.trace() / self.search.mean.shape[-1]) ** 0.5
 
     @property
     def popsize(self) -> Array:
@@ -63,12 +52,14 @@ class State(NamedTuple):
     @property
     def violation(self) -> Array:
         """By how much `best_x` misses its worst constraint: 0 if it is feasible. Until then `best_f` is infinite."""
-        return jnp.zeros_like(self.best_f) if self.finding is None else self.finding.violation
+        found = [each for stage, own in self.stages.items() if (each := stage.violation(own)) is not None]
+        return found[-1] if found else jnp.zeros_like(self.best_f)
 
     @property
     def due(self) -> Array:
         """The evaluations that the next generation takes."""
-        return self.search.popsize if self.surrogate is None else self.surrogate.due
+        found = [each for stage, own in self.stages.items() if (each := stage.due(own)) is not None]
+        return found[-1] if found else self.search.popsize
 
 
 class Population(NamedTuple):

@@ -33,6 +33,9 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+RUNNING = int(Status.RUNNING)
+PAUSED = -1  # inside a compiled loop only: a running lane that sits a generation out
+
 _MESSAGES = {
     Status.RUNNING: "Still running.",
     Status.TARGET: "The target was reached.",

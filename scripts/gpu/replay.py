@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpu.hlo import Usage
 from psajax.batch.plans import slabs
-from psajax.policy.structure import Structure
+from psajax.generation.structure import Structure
 
 WIDE_ROWS = 2**17
 

@@ -15,8 +15,8 @@ from speed.timing import Row, seconds_of
 import psajax
 from gpu.hlo import Program
 from gpu.replay import replay
+from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import ACCELERATOR
-from psajax.batch.sources import Data, Objective
 from psajax.driver.api import request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.devices import segment
@@ -24,7 +24,6 @@ from psajax.driver.inputs.objectives import compiled_objective
 from psajax.driver.inputs.problem import Problem
 from psajax.functions import rastrigin
 from psajax.paper import kappa, lab, published
-from psajax.state.params import make_params
 
 RUNS, GENERATIONS = (1, 16, 1000, 100_000), 150
 RECORDED_RUNS = {2: 1000, 10: 1000, 50: 16}  # by dimension; a larger batch repeats these runs' populations
@@ -154,16 +153,15 @@ def kappa_study(scale: float) -> Iterator[Row]:
     """Per generation, for the default κ study."""
     study = lab.Lab(runs=max(2, round(200 * scale)))
     cells = list(kappa.cells().values())
-    structure = study.structure(cells, on_cpu=False)
     for benchmark in study.benchmarks:
         outcome = study.run(benchmark, cells, published.SWEEP_GENERATIONS)
         popsizes = outcome.history["popsize"].reshape(len(cells) * study.runs, -1)
         if benchmark == study.benchmarks[0]:  # they share the program
             with settings(np.dtype(study.dtype)):
-                objective, constants = study.objective()
-                data = Data((*constants, jax.numpy.int32(0)), (False,) * (len(constants) + 1))
-                like = jax.tree.map(lambda leaf: leaf[0], outcome.state), make_params(np.zeros(1))
-                program, megabytes = _compile_block(structure, objective, data, like, len(popsizes), lab.record)
+                problem = lab.Experiment(study, benchmark, cells, published.SWEEP_GENERATIONS, plan=ACCELERATOR)
+                structure, like = problem.structure, (problem.first_state(np.arange(1)), problem.params)
+                objective, data = compiled_objective(problem)
+                program, megabytes = _compile_block(structure, objective, data, like, len(popsizes), problem.record)
         yield {"function": benchmark.name, "runs": len(popsizes)} | _adapting(structure, program, megabytes, popsizes)
 
 

@@ -1,5 +1,7 @@
 """Each study gives the rows of one table. `scale` below 1 shrinks the batches, for a smoke test."""
 
+import dataclasses
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -12,11 +14,14 @@ from jax import Array
 import psajax
 from psajax import PSACMAES, Params, State
 from psajax.batch import loop
-from psajax.batch.plans.choice import plan_for, with_ladder
-from psajax.batch.plans.ladder import Rung
-from psajax.batch.sources import Data, traced_objective
+from psajax.batch.objective import Data
+from psajax.batch.plans import cpu
+from psajax.batch.plans.buckets import Bucket
+from psajax.batch.plans.choice import CPU, plan_for
+from psajax.batch.step import generation
+from psajax.features.objectives import Function
+from psajax.features.recipe import checked_structure
 from psajax.functions import rastrigin
-from psajax.policy.structure import checked_structure
 from speed.contenders import CONTENDERS, SIGMA, Cell, batched_run, first_states, installed, numpy_rastrigin
 from speed.timing import (
     DTYPES,
@@ -47,16 +52,17 @@ def masking(scale: float) -> Iterator[Row]:
         return rastrigin(x) + 0 * jax.pure_callback(note, first, first, vmap_method="expand_dims")
 
     def full_buffer(states: State) -> State:
-        """The same step with one rung and one tile: every run computes all λmax rows."""
+        """The same step with one bucket and one tile: every run computes all λmax rows."""
         state, params = loop.prepared(states, Params.original(alpha=np.full(len(states.status), 1.4)))
         structure = checked_structure(es.dim)
-        plan = with_ladder(Rung(es.max_popsize, es.max_popsize, len(states.status)))
-        objective, constants = traced_objective(rastrigin, states.best_x[0], None)
-        data, run = Data(constants, (False,) * len(constants)), jnp.arange(len(states.status), dtype=jnp.int32)
+        select: Any = functools.partial(cpu.select, found=(Bucket(es.max_popsize, es.max_popsize, len(states.status)),))
+        plan = dataclasses.replace(CPU, selects=lambda *_: (0, [select]))
+        objective, constants = Function(rastrigin).traced(states.best_x[0], None)
+        data, run = Data.of(constants), jnp.arange(len(states.status), dtype=jnp.int32)
 
         def step(_: Array, state: State) -> State:
             with plan_for(jax.default_backend()).tracing():
-                return plan.step(structure, objective, state, params, data, run)[0]
+                return generation(plan, structure, objective, state, params, data, run)[0]
 
         last: State = jax.lax.fori_loop(0, 100, step, state)
         return last

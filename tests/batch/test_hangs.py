@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import psajax
-from psajax.batch.programs import jaxprs, lapack
+from psajax.compiler import jaxprs, lapack
 
 
 def test_a_batch_in_thirty_dimensions_returns():

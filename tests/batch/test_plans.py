@@ -12,14 +12,16 @@ import pytest
 
 import psajax
 from psajax import PSACMAES, Params, Status
+from psajax.batch.objective import Data
 from psajax.batch.plans import choice
-from psajax.batch.programs import jaxprs
-from psajax.batch.sources import Data, traced_objective
+from psajax.compiler import jaxprs
 from psajax.driver import context
 from psajax.driver.engines import devices
+from psajax.driver.inputs import methods
+from psajax.features.objectives import Function
+from psajax.features.recipe import checked_structure
 from psajax.functions import rastrigin
 from psajax.paper import lab
-from psajax.policy.structure import checked_structure
 
 
 @pytest.fixture
@@ -57,7 +59,7 @@ def test_history_above_a_gpus_batched_svd_and_donated_states_change_nothing(forc
 
     def search():
         result = psajax.minimize(rastrigin, np.ones(33), 1, "cma", runs=2, max_generations=20, history=True)
-        return result.history["axes"], earlier[-1].search.factor.is_deleted()
+        return result.history["axes"], earlier[-1].search.covariance.factor.is_deleted()
 
     (axes, was_donated), (same_axes, is_donated) = on_both_plans(force, search)
     np.testing.assert_allclose(same_axes, axes, rtol=1e-9)
@@ -65,7 +67,7 @@ def test_history_above_a_gpus_batched_svd_and_donated_states_change_nothing(forc
 
 
 def test_the_papers_redraws_are_the_same(force, monkeypatch):
-    monkeypatch.setattr(lab, "checked_structure", lambda dim: checked_structure(dim, 6))
+    monkeypatch.setattr(methods, "checked_structure", lambda dim, *_, **__: checked_structure(dim, 6))
     cells = [lab.Cell(lab.EQUATIONS["printed"], "original", redraws=most) for most in (0, 3, 200)]
 
     def study():
@@ -109,7 +111,7 @@ def test_a_run_that_ended_with_a_large_population_changes_nothing_for_those_besi
     step, ended = jax.jit(jax.vmap(lambda state: es.step(state, rastrigin, Params.original())[0])), np.arange(16) == 15
 
     def beside(last_size):
-        sizes = np.where(ended, last_size, 48).astype(np.int32)  # 48 fills the first rung
+        sizes = np.where(ended, last_size, 48).astype(np.int32)  # 48 fills the first bucket
         search = states.search._replace(popsize=sizes, size=sizes.astype(float))
         return step(states._replace(search=search, status=np.where(ended, Status.XTOL, 0).astype(np.int32))).mean
 
@@ -145,11 +147,11 @@ def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch,
     first = jax.vmap(PSACMAES(12, structure.max_popsize, restarts="auto").init, (0, None, None))
     states = jax.eval_shape(lambda: first(jax.random.split(jax.random.key(0), 3), np.ones(12), 1))
     if job == "paper":
-        monkeypatch.setattr(lab, "checked_structure", lambda dim: checked_structure(dim, 60))
+        monkeypatch.setattr(methods, "checked_structure", lambda dim, *_, **__: checked_structure(dim, 60))
         study, cells = lab.Lab(dim=12, runs=3, dtype="float32"), [lab.Cell(lab.EQUATIONS["printed"], "original")]
-        structure = study.structure(cells, on_cpu=False)
-        states = study.first_states(structure, study.benchmarks[0], cells, fenced=True)
-    objective, constants = traced_objective(rastrigin, np.ones(12, np.float32), None)
+        experiment = lab.Experiment(study, study.benchmarks[0], cells, plan=choice.ACCELERATOR)
+        structure, states = experiment.structure, experiment.first_state(np.arange(3))
+    objective, constants = Function(rastrigin).traced(np.ones(12, np.float32), None)
     segment = inspect.unwrap(devices.segment)  # its guard for CPUs is a branch that lowering removes
     jaxpr = jax.make_jaxpr(segment, range(5))(
         choice.ACCELERATOR,
@@ -159,7 +161,7 @@ def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch,
         0,
         states,
         Params.original(alpha=np.ones(3)),
-        Data(constants, (False,) * len(constants)),
+        Data.of(constants),
         (1, 1.0, 1, None),
     )
     expected = {(), ("while",)} | (set() if job == "pinned" else {("while", "cond"), ("while", "cond", "while")})

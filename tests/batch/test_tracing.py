@@ -10,8 +10,8 @@ import pytest
 from flax import nnx
 
 from psajax import PSACMAES, Params
-from psajax.batch.programs import bodies
-from psajax.batch.sources import traced_objective
+from psajax.compiler import bodies
+from psajax.features.objectives import Function
 
 X = np.ones(2, np.float32)
 OFFSET = 0.0
@@ -19,7 +19,7 @@ TABLE = np.zeros(2, np.float32)
 
 
 def traced(fun):
-    return traced_objective(fun, X, None)
+    return Function(fun).traced(X, None)
 
 
 def as_compiled_after(first, second):

@@ -8,7 +8,7 @@ import pytest
 
 from psajax import PSACMAES, Branch, Params
 from psajax.core.constants import _exact_progress, constant_table
-from psajax.core.factorization import FACTORIZATIONS
+from psajax.covariance import FORMS
 
 pytestmark = pytest.mark.usefixtures("x64")
 TRAJECTORIES = json.loads((Path(__file__).parents[1] / "data" / "step_vectors.json").read_text())
@@ -48,7 +48,7 @@ def follow(trajectory):
             "lam": info.size,
             "popsize": state.popsize,
             "p_sigma": state.search.p_sigma,
-            "p_c": state.search.factor @ state.search.p_c,
+            "p_c": state.search.covariance.factor @ state.search.p_c,
             "p_theta_squared": info.p_theta_squared,
         }
         for name, value in ours.items():
@@ -62,7 +62,7 @@ def test_a_first_generation_is_the_same_under_cholesky():
     state = es.init(jax.random.key(0), trajectory["mean"], trajectory["sigma"])
     state, _ = told(es, state, first["x"], first["fitness"], Params.original())
     np.testing.assert_allclose(state.cov, first["after"]["cov"], rtol=1e-12)
-    assert state.search.factor[0, 1] == 0
+    assert state.search.covariance.factor[0, 1] == 0
 
 
 @pytest.mark.parametrize("fitness", [[1, 1, 1, 2, 3, 4], [0, 1, 2, 2, 2, 5], [0, np.nan, np.inf, np.nan, 1, np.inf]])
@@ -85,7 +85,7 @@ def test_kappa_zero_means_no_correction():
 
 
 def test_constants_agree_with_their_definitions_up_to_the_largest_population():
-    table = constant_table(10, 10, 5120, FACTORIZATIONS["cholesky"])
+    table = constant_table(10, 10, 5120, FORMS["cholesky"])
     for size in (10, 11, 100, 1033, 1034, 1035, 2999, 5120):
         weights = np.log((size + 1) / 2 / np.arange(1, size // 2 + 1))
         weights /= weights.sum()

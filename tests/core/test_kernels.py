@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 from psajax.core.weights import rank_weights
+from psajax.features.box import Box
+from psajax.generation.structure import Structure
 from psajax.kernels import draws, hints, lanes, matrices, ranking, segments
-from psajax.policy.structure import Structure
-from psajax.space import box
 
 
 def test_the_generator_is_jaxs_threefry():
@@ -128,9 +128,9 @@ def test_a_tiles_ranks_are_exact_where_float32_cannot_tell_its_values_apart(x64)
 
 def test_folding_stays_inside_and_unfolding_finds_the_nearest_preimage(x64):
     lower, upper = np.array([-1, 0, -np.inf, -np.inf, 2]), np.array([3, np.inf, 5, np.inf, 2])
-    bounds = box.make_box(lower, upper, np.ones(5), np.ones(5))
+    bounds = Box.around(lower, upper, np.ones(5), np.ones(5))
     x = np.random.default_rng(0).normal(scale=30, size=(2000, 5))
-    folded = box.fold(bounds, x)
+    folded = bounds.fold(x)
     assert ((folded >= lower) & (folded <= upper)).all()
-    np.testing.assert_allclose(box.unfold(bounds, folded, x), x, atol=1e-7)
-    np.testing.assert_array_equal(box.fold(bounds, np.full(5, 2.0)), 2)
+    np.testing.assert_allclose(bounds.unfold(folded, x), x, atol=1e-7)
+    np.testing.assert_array_equal(bounds.fold(np.full(5, 2.0)), 2)

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import psajax
-from psajax.batch.plans import ladder
+from psajax.batch.plans import buckets
+from psajax.features.recipe import checked_structure
+from psajax.features.restarts.kind import Role
+from psajax.features.restarts.state import progress_of, replaced, restarts_of
 from psajax.functions import sphere
 from psajax.kernels import lanes, low_rank
-from psajax.policy.structure import checked_structure
-from psajax.state.search import Role
 
 
 @pytest.mark.parametrize(("n", "rank"), [(5, 2), (64, 9), (129, 20), (300, 70)])
@@ -29,7 +30,7 @@ def test_the_factor_and_the_solution_agree_with_numpy(x64, n, rank):
     np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-11)
 
 
-def test_psa_makes_the_same_run_through_every_rung_as_with_dense_updates(force, x64):
+def test_psa_makes_the_same_run_through_every_bucket_as_with_dense_updates(force, x64):
     def search(**keywords):
         call = {"popsize": 8, "max_popsize": 50, "alpha": 4, "active": True, "inject": np.ones(130), "bounds": (-9, 9)}
         sizes = []
@@ -39,21 +40,22 @@ def test_psa_makes_the_same_run_through_every_rung_as_with_dense_updates(force, 
     compiled, on_host = search(), search(jit=False)
     force("accelerator")
     chex.assert_trees_all_close(compiled, on_host, search(), rtol=1e-7, atol=1e-10)
-    rungs = ladder.rungs(checked_structure(130, 50, min_popsize=8), 1)
-    assert [rung.low_rank for rung in rungs] == [True, True, False]
-    assert set(np.searchsorted([rung.capacity for rung in rungs], [8, *compiled[1][:-1]])) == {0, 1, 2}
+    found = buckets.for_block(checked_structure(130, 50, min_popsize=8), 1)
+    assert [bucket.low_rank for bucket in found] == [True, True, False]
+    assert set(np.searchsorted([bucket.capacity for bucket in found], [8, *compiled[1][:-1]])) == {0, 1, 2}
 
 
 def test_only_a_global_search_pays_for_its_parameter_path(force, x64):
     es = psajax.PSACMAES(130, 24, min_popsize=8, restarts="auto")
     states = jax.vmap(lambda key: es.init(key, np.full(130, 3.0), 2))(jax.random.split(jax.random.key(0), 3))
-    states = states._replace(search=states.search._replace(role=np.int32([Role.LOCAL, Role.GLOBAL, Role.LOCAL])))
+    progress = progress_of(states.search)._replace(role=np.int32([Role.LOCAL, Role.GLOBAL, Role.LOCAL]))
+    states = states._replace(search=replaced(states.search, progress))
 
     def step():
         after, info = jax.jit(jax.vmap(lambda state: es.step(state, sphere, psajax.Params.original())))(states)
         assert np.isnan(info.p_theta_squared).tolist() == [True, False, True]
         assert not after.search.p_theta_cov.any()
-        assert after.restarts.parked.p_theta_cov[1].all()  # it has made way for a local search
+        assert restarts_of(after).parked.p_theta_cov[1].all()  # it has made way for a local search
         return after
 
     skipping = step()

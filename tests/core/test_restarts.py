@@ -5,8 +5,9 @@ import pytest
 
 import psajax
 from psajax import PSACMAES, Params, Status
+from psajax.features.restarts.kind import Role
+from psajax.features.restarts.state import progress_of, restarts_of
 from psajax.functions import rastrigin, sector_sphere, sphere
-from psajax.state.search import Role
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -27,14 +28,14 @@ def test_the_staged_scheme_is_cma_then_psa_from_its_optimum_then_narrow_psa():
     es = PSACMAES(2, 48, restarts="staged")
     state, firsts = es.init(jax.random.key(0), [3, 4], 2), []
     while len(firsts) < 12:
-        searches = state.restarts.books.searches
-        assert searches > 1 or (state.popsize == 6 and state.search.role == Role.LOCAL)
+        searches = restarts_of(state).counts.searches
+        assert searches > 1 or (state.popsize == 6 and progress_of(state.search).role == Role.LOCAL)
         state, _ = es.step(state, rastrigin, Params.original())
-        if state.restarts.books.searches > searches:
+        if restarts_of(state).counts.searches > searches:
             firsts.append(state)
     np.testing.assert_array_equal(firsts[0].mean, firsts[0].best_x)
     assert firsts[0].sigma == 2
-    assert all(state.search.role == Role.GLOBAL for state in firsts)
+    assert all(progress_of(state.search).role == Role.GLOBAL for state in firsts)
     narrow = [float(state.sigma) for state in firsts[1:]]
     assert 0.02 <= min(narrow) < 0.2 < max(narrow) < 2
 
@@ -47,7 +48,7 @@ def test_a_population_that_grows_without_progress_is_caught():
     es = PSACMAES(2, 48, restarts="plain")
     state = es.init(jax.random.key(0), [0, 0], 1)
     state = es.run(state, lambda x, key: jax.random.normal(key), Params.original(), 500, noisy=True)
-    assert state.restarts.books.searches > 1
+    assert restarts_of(state).counts.searches > 1
     assert state.status == Status.RUNNING
 
 

@@ -7,7 +7,7 @@ import pytest
 import psajax
 from psajax.batch.plans.choice import CPU
 from psajax.driver.engines import blocks, devices
-from psajax.policy.structure import checked_structure
+from psajax.features.recipe import checked_structure
 
 RUNS = 150
 

@@ -9,9 +9,11 @@ from scipy import optimize
 
 import psajax
 from psajax import Status, minimize
-from psajax.batch.sources import Data, traced_objective
+from psajax.batch.objective import Data
+from psajax.features.constraints.repair import GRADIENTS
+from psajax.features.constraints.spelling import Constraints
+from psajax.features.objectives import Function
 from psajax.kernels.quadratic import nonnegative
-from psajax.space.constraints import Constraints
 
 N = 4
 E = np.eye(N)
@@ -139,8 +141,8 @@ def test_gradients_are_taken_in_whichever_mode_works(kind):
         "a callback": lambda x: jax.pure_callback(np.abs, x, x, vmap_method="sequential"),
         "a long Python loop": lambda x: functools.reduce(jnp.minimum, [(x[0] - i) ** 2 for i in range(400)]),
     }[kind]
-    objective, data = traced_objective(jnp.sum, jnp.ones(N), None, Constraints.of(g, None, 0))
-    gradients = objective.gradients_in(Data(data, (False,) * len(data)), jnp.zeros(1, int))
+    objective, data = Function(jnp.sum, constraints=Constraints.of(g, None, 0)).traced(jnp.ones(N), None)
+    gradients = objective.offers(Data.of(data), jnp.zeros(1, int)).get(GRADIENTS)
     assert (gradients is None) == (kind in ("a callback", "a long Python loop"))
     if gradients is not None:
         np.testing.assert_array_equal(gradients(jnp.ones((N, 1)))[1][0, :, 0], E[0])

@@ -8,7 +8,9 @@ from scipy import optimize
 
 import psajax
 from psajax import minimize
-from psajax.space import box, integers
+from psajax.features.box import Box
+from psajax.features.integers.lattice import Lattice
+from psajax.features.integers.moves import count_neighbours, neighbours
 
 HALF = [True, True, False, False]
 
@@ -97,9 +99,9 @@ def test_a_search_ends_only_when_no_swap_gains(seed):
 
 def test_the_neighbours_are_all_moves_of_one_or_two_integers():
     whole, x = np.array([True, True, False, True]), np.array([0.0, 3, 0.5, 5])
-    limits = box.Box(*(jnp.array(each)[:, None] for each in ([-0.5] * 4, [5.5] * 4, [0.0] * 4, whole)))
-    count = int(integers.count_neighbours(limits, jnp.array(x)[:, None])[0])
-    found = integers.neighbours(limits, jnp.array(x)[:, None], 77 + jnp.arange(count)[:, None])[..., 0].T - x
+    limits = Lattice(Box(*(jnp.full((4, 1), each) for each in (-0.5, 5.5, 0.0))), whole[:, None])
+    count = int(count_neighbours(limits, jnp.array(x)[:, None])[0])
+    found = neighbours(limits, jnp.array(x)[:, None], 77 + jnp.arange(count)[:, None])[..., 0].T - x
     moves = itertools.product((0, 1), (-1, 0, 1), (0,), (-1, 0))
     assert set(map(tuple, found.tolist())) == {move for move in moves if np.count_nonzero(move) <= 2}
 

@@ -5,7 +5,7 @@ import pytest
 
 from psajax.driver import memory
 from psajax.driver.results import history
-from psajax.policy.structure import checked_structure
+from psajax.features.recipe import checked_structure
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 
 import psajax
 from psajax import CheckpointError
-from psajax.batch.programs import compiling, tracing
+from psajax.compiler import compiling, tracing
 
 
 def solve(fun, **keywords):

@@ -7,6 +7,7 @@ import pytest
 import psajax
 from psajax.driver.api import request_of
 from psajax.driver.inputs.problem import Problem
+from psajax.features.surrogate.stage import Surrogate
 from psajax.kernels import spline
 
 CALL = {"x0": [3, 4], "sigma0": 2, "max_popsize": 48}
@@ -52,7 +53,7 @@ def test_the_model_fits_a_quadratic_and_its_newton_step_is_that_of_its_derivativ
 )
 def test_it_is_on_by_default_only_where_points_go_one_at_a_time(keywords, expected):
     request = request_of(rosenbrock, **{"x0": [3, 4], "sigma0": 1} | keywords)
-    assert Problem(request).structure.surrogate is expected
+    assert (Surrogate() in Problem(request).structure.stages) is expected
 
 
 @pytest.mark.parametrize("keywords", [{"surrogate": "yes"}, {"surrogate": True, "x0": np.zeros(101)}])

@@ -1,24 +1,26 @@
 """An accelerator's plan: few, wide kernels, and few decisions, each of which makes it wait for the host."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psajax.batch.evaluators import Evaluator
+from psajax.batch.objective import Data
 from psajax.batch.plans import slabs
 from psajax.batch.plans.slabs import Slab
-from psajax.batch.sources import Data, Evaluator
 from psajax.generation import selection
 from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection, Then
+from psajax.generation.selection import Selection
+from psajax.generation.structure import Structure
 from psajax.kernels import ranking, segments
 from psajax.kernels.lanes import filled
 from psajax.kernels.packing import Layout, Packed, pack
-from psajax.policy.stopping import RUNNING
-from psajax.policy.structure import Structure
 from psajax.state.run import State
+from psajax.state.status import RUNNING
 
 
 def largest_block(structure: Structure) -> int:
@@ -26,11 +28,15 @@ def largest_block(structure: Structure) -> int:
     return max(slabs.MOST_NUMBERS // max(structure.matrix_entries + 28, candidates), 1)
 
 
-def select_block(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, then: Then) -> Any:
-    sampler = sampler_of(structure, state)
+def selects(structure: Structure, state: State) -> tuple[int, list[Callable[..., Selection]]]:
+    return 0, [_select]
+
+
+def _select(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
+    sampler = sampler_of(state)
     select = functools.partial(_select_tiles, structure, evaluator, data)
     if not structure.adapts_population:
-        return then(select(structure.max_popsize, sampler, run))
+        return select(structure.max_popsize, sampler, run)
 
     # The state of a strategy with a larger λmax would fit no slab, and the loop over slabs would never end.
     popsize = jnp.where(state.status == RUNNING, jnp.minimum(sampler.popsize, structure.max_popsize), 0)
@@ -39,7 +45,8 @@ def select_block(structure: Structure, evaluator: Evaluator, state: State, data:
         branches = [functools.partial(select, slab.rows, sampler, run) for slab in shapes]
     else:
         branches = [functools.partial(_slab_by_slab, structure, select, slab, sampler, run, popsize) for slab in shapes]
-    return then(lax.switch(slabs.choose_shape(shapes, popsize), branches))
+    found: Selection = lax.switch(slabs.choose_shape(shapes, popsize), branches)
+    return found
 
 
 def _select_tiles(
@@ -55,13 +62,11 @@ def _select_tiles(
     rows = jnp.arange(tile_rows, dtype=jnp.int32)[:, None]
     if head is not None:
         rows += tile_rows * (jnp.arange(len(run), dtype=jnp.int32) - head)
-    source = functools.partial(evaluator.tile, structure, data, sampler, run)
-    summary, (z, stretch, values) = selection.evaluate(source, rows, sampler.popsize)
+    source = functools.partial(evaluator.tile, data, sampler, run)
+    summary, (z, stretch, values) = selection.evaluate(structure, sampler, source, rows, sampler.popsize)
     longest = min(len(run), -(-structure.max_popsize // tile_rows))
     ranks = ranking.rank_at_once(values) if head is None else ranking.rank_segments(values, head, longest)
-    return Selection(
-        summary, selection.moments(structure, z, stretch, values, ranks, sampler.popsize, structure.max_popsize)
-    )
+    return Selection(summary, selection.moments(structure, sampler, z, stretch, values, ranks, structure.max_popsize))
 
 
 def _slab_by_slab(

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.batch.plans.ladder import Rung, power_of_two_below, rungs
-from psajax.batch.plans.tiles import select
-from psajax.batch.sources import Data, Evaluator
+from psajax.batch.evaluators import Evaluator
+from psajax.batch.objective import Data
+from psajax.batch.plans import buckets, tiles
+from psajax.batch.plans.buckets import Bucket, power_of_two_below
 from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection, Then
+from psajax.generation.selection import Selection
+from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import filled, keep
 from psajax.kernels.packing import Layout, Packed, pack
-from psajax.policy.stopping import RUNNING
-from psajax.policy.structure import Structure
 from psajax.state.run import State
+from psajax.state.status import RUNNING
 
 _BLOCK_NUMBERS = 2**15
 _FEWEST_LANES = 16  # for runs of up to this many numbers
@@ -33,39 +34,42 @@ def largest_block(structure: Structure) -> int:
     return power_of_two_below(max(_BLOCK_NUMBERS / numbers, _FEWEST_LANES if numbers <= _LARGEST_SHARED else 1))
 
 
-def select_block(
-    structure: Structure,
-    evaluator: Evaluator,
-    state: State,
-    data: Data,
-    run: Array,
-    then: Then,
-    ladder: tuple[Rung, ...] = (),
-) -> Any:
-    def on_rung(rung: Rung, sampler: Sampler, run: Array) -> Selection:
-        return select(
-            structure, functools.partial(evaluator.tile, structure, data, sampler, run), sampler.popsize, rung
-        )
+def selects(structure: Structure, state: State) -> tuple[Array | int, list[Callable[..., Selection]]]:
+    """Low-rank buckets give moments of different shapes, so each needs an adaptation of its own."""
+    found = buckets.for_block(structure, len(state.status))
+    if not found[0].low_rank:
+        return 0, [functools.partial(select, found=found)]
+    return _needed(found, _popsize(structure, state)), [functools.partial(select, found=(each,)) for each in found]
 
-    sampler, ladder = sampler_of(structure, state), ladder or rungs(structure, len(run))
-    running = state.status == RUNNING
-    if structure.adapts_population and len(run) > 1:
-        # A finished run's last population would set the number of tiles for the lanes beside it.
-        sampler = sampler._replace(popsize=keep(running, sampler.popsize, structure.min_popsize))
-    if ladder[0].lanes < len(run):
-        return then(_in_chunks(structure, on_rung, ladder, sampler, run, running))
-    if len(ladder) == 1:
-        return then(on_rung(ladder[0], sampler, run))
-    needed = sum((jnp.max(sampler.popsize) > rung.capacity).astype(jnp.int32) for rung in ladder[:-1])
-    if ladder[0].low_rank:
-        return lax.switch(needed, [lambda rung=rung: then(on_rung(rung, sampler, run)) for rung in ladder])
-    return then(lax.switch(needed, [functools.partial(on_rung, rung) for rung in ladder], sampler, run))
+
+def _popsize(structure: Structure, state: State) -> Array:
+    """A finished run's last one would set the number of tiles for the lanes beside it."""
+    is_shared = structure.adapts_population and len(state.status) > 1
+    return keep(state.status == RUNNING, state.popsize, structure.min_popsize) if is_shared else state.popsize
+
+
+def _needed(found: tuple[Bucket, ...], popsize: Array) -> Array | int:
+    return sum((jnp.max(popsize) > bucket.capacity).astype(jnp.int32) for bucket in found[:-1])
+
+
+def select(
+    structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, found: tuple[Bucket, ...]
+) -> Selection:
+    def in_bucket(bucket: Bucket, sampler: Sampler, run: Array) -> Selection:
+        return tiles.select(structure, sampler, functools.partial(evaluator.tile, data, sampler, run), bucket)
+
+    sampler = sampler_of(state)._replace(popsize=_popsize(structure, state))
+    if found[0].lanes < len(run):
+        return _in_chunks(structure, in_bucket, found, sampler, run, state.status == RUNNING)
+    branches = [functools.partial(in_bucket, bucket) for bucket in found]
+    selection: Selection = lax.switch(_needed(found, sampler.popsize), branches, sampler, run)
+    return selection
 
 
 def _in_chunks(
     structure: Structure,
-    on_rung: Callable[[Rung, Sampler, Array], Selection],
-    ladder: tuple[Rung, ...],
+    in_bucket: Callable[[Bucket, Sampler, Array], Selection],
+    found: tuple[Bucket, ...],
     sampler: Sampler,
     run: Array,
     running: Array,
@@ -73,31 +77,31 @@ def _in_chunks(
     # Largest first, finished runs last: a chunk's lanes then hold similar populations.
     lanes, rows = len(run), jnp.where(running, sampler.popsize, 0)
     order = _descending(rows, structure.max_popsize)
-    spare = max(rung.lanes for rung in ladder)
+    spare = max(bucket.lanes for bucket in found)
     padded_order = jnp.pad(order, (0, spare), mode="edge")
     inputs, layout = computed_once(pack((sampler, run))), Layout.of((sampler, run))
 
     @functools.partial(jax.jit, static_argnums=0)
-    def chunk(rung: Rung, start: Array) -> Selection:
-        chosen = lax.dynamic_slice_in_dim(padded_order, start, rung.lanes)
-        return on_rung(rung, *layout.unpack(_take_lanes(inputs, chosen)))
+    def chunk(bucket: Bucket, start: Array) -> Selection:
+        chosen = lax.dynamic_slice_in_dim(padded_order, start, bucket.lanes)
+        return in_bucket(bucket, *layout.unpack(_take_lanes(inputs, chosen)))
 
-    def next_chunk(rung: Rung, carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
+    def next_chunk(bucket: Bucket, carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
         start, outputs = carry
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
-        return start + rung.lanes, jax.tree.map(write, outputs, pack(chunk(rung, start)))
+        return start + bucket.lanes, jax.tree.map(write, outputs, pack(chunk(bucket, start)))
 
     start = jnp.zeros_like(rows[0])
-    like = jax.eval_shape(functools.partial(chunk, ladder[0]), start)
+    like = jax.eval_shape(functools.partial(chunk, found[0]), start)
     outputs = jax.tree.map(lambda m: filled(rows, (len(m), lanes + spare), 0, m.dtype), jax.eval_shape(pack, like))
-    for rung, below in zip(ladder[::-1], [*(rung.capacity for rung in ladder[-2::-1]), 0], strict=True):
+    for bucket, below in zip(found[::-1], [*(bucket.capacity for bucket in found[-2::-1]), 0], strict=True):
         end = jnp.sum(rows > below, dtype=jnp.int32)
         _, outputs = lax.while_loop(
             lambda carry, end=end: carry[0] < end,  # type: ignore[misc]
-            functools.partial(next_chunk, rung),
+            functools.partial(next_chunk, bucket),
             (start, outputs),
         )
-        start = end  # whoever spilled into a larger rung's chunk is done again, so that no run depends on the others
+        start = end  # whoever spilled into a larger bucket's chunk is done again, so that no run depends on the others
     place = jnp.zeros_like(order).at[order].set(jnp.arange(lanes, dtype=jnp.int32), unique_indices=True)
     selection: Selection = Layout.of(like).unpack(_take_lanes(outputs, place))
     return selection

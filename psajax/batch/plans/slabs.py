@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.policy.structure import Structure
+from psajax.generation.structure import Structure
 
 _MOST_SHAPES = 6  # each compiles the objective once more
 _LEAST_GROWTH = 4

@@ -6,29 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.batch.plans.ladder import Rung
+from psajax.batch.plans.buckets import Bucket
 from psajax.core.weights import Moments
 from psajax.generation import selection
-from psajax.generation.selection import Selection
+from psajax.generation.sampling import Sampler
+from psajax.generation.selection import Selection, Values
+from psajax.generation.stage import Quartiles
+from psajax.generation.structure import Structure
 from psajax.kernels import ranking
 from psajax.kernels.lanes import choose, filled, keep
-from psajax.policy.structure import Structure
-from psajax.state.values import Values
 
 
-def select(structure: Structure, source: selection.Source, popsize: Array, rung: Rung) -> Selection:
+def select(structure: Structure, sampler: Sampler, source: selection.Source, bucket: Bucket) -> Selection:
     """Reduce one generation, a tile at a time."""
-    capacity, tile_rows = rung.capacity, rung.tile_rows
+    capacity, tile_rows, popsize = bucket.capacity, bucket.tile_rows, sampler.popsize
     tiles = -(-capacity // tile_rows)
     live_rows = jnp.max(popsize)
     live_tiles = (live_rows + tile_rows - 1) // tile_rows
 
     def evaluate(index: Array) -> tuple[Values, selection.Kept]:
-        return selection.evaluate(source, index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None], popsize)
+        rows = index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None]
+        return selection.evaluate(structure, sampler, source, rows, popsize)
 
     def all_at_once(z: Array, stretch: Array | None, values: Array) -> Moments:
         ranks = ranking.rank_tile(values, live_rows)
-        return selection.moments(structure, z, stretch, values, ranks, popsize, capacity, rung.low_rank)
+        return selection.moments(structure, sampler, z, stretch, values, ranks, capacity, bucket.low_rank)
 
     if tiles == 1:
         summary, kept = evaluate(jnp.int32(0))
@@ -45,7 +47,7 @@ def select(structure: Structure, source: selection.Source, popsize: Array, rung:
         jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
     )
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
-    if rung.low_rank:
+    if bucket.low_rank:
         z, stretch, values = jax.tree.map(_end_to_end, store)
         return Selection(summary, all_at_once(keep(~jnp.isnan(values), z, 0), stretch, values))
     rank = ranking.ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
@@ -53,12 +55,12 @@ def select(structure: Structure, source: selection.Source, popsize: Array, rung:
     def add_tile(index: Array, total: Moments) -> Moments:
         z, stretch, values = jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, index, keepdims=False), store)
         return jax.tree.map(
-            jnp.add, total, selection.moments(structure, z, stretch, values, rank(values), popsize, capacity)
+            jnp.add, total, selection.moments(structure, sampler, z, stretch, values, rank(values), capacity)
         )
 
     vector = jnp.zeros_like(summary.best_x)
-    matrix = filled(vector, (*structure.form.identity(structure.dim, vector.dtype).shape[:-1], len(popsize)), 0)
-    quartiles = filled(vector, (2, len(popsize)), 0) if structure.takes_quartiles else None
+    matrix = filled(vector, (*sampler.covariance.identity().shape[:-1], len(popsize)), 0)
+    quartiles = None if structure.quartiles == Quartiles.NONE else filled(vector, (2, len(popsize)), 0)
     zero = Moments(vector, matrix, None if store[1] is None else vector, quartiles)
     return Selection(summary, lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, add_tile, zero))
 

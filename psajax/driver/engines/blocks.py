@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.batch.sources import Data
+from psajax.batch.objective import Data
 from psajax.driver.context import on_mesh
 from psajax.driver.engines.engine import FirstStates, Standing, joined
 from psajax.kernels.lanes import lanes_first, lanes_last

@@ -7,7 +7,7 @@ and threads keep the devices, or a CPU's cores, busy.
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,11 +17,10 @@ import numpy as np
 from jax import Array
 
 from psajax.batch import loop
+from psajax.batch.objective import Data, Objective
+from psajax.batch.plans.buckets import power_of_two_below
 from psajax.batch.plans.choice import Plan, plan_for
-from psajax.batch.plans.ladder import power_of_two_below
-from psajax.batch.programs.compiling import compiled, compiler_options
-from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.sources import Data, Objective
+from psajax.compiler import compiled, compiler_options, without_hangs
 from psajax.driver import memory
 from psajax.driver.context import on_mesh
 from psajax.driver.engines import workers
@@ -30,10 +29,10 @@ from psajax.driver.engines.clock import Clock
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns, History
+from psajax.generation.structure import Structure
 from psajax.kernels.hints import VECTOR_LANES
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, Packed, pack
-from psajax.policy.structure import Structure
 from psajax.state.params import UNLIMITED, Params, as_count
 from psajax.state.run import State
 
@@ -107,12 +106,12 @@ class DeviceEngine:
         objective: Objective,
         data: Data,
         devices: list[Any],
+        one_of_many: bool,
         first: FirstStates,
         params: Params,
-        max_generations: int = UNLIMITED,
-        record: loop.Recorder | None = None,
-        earlier: Columns | None = None,
-        one_of_many: bool = False,
+        max_generations: int,
+        record: loop.Recorder | None,
+        earlier: Columns | None,
     ) -> None:
         """`params` has a leading axis of runs. Shorter per-run `data` repeat.
 
@@ -190,7 +189,7 @@ class DeviceEngine:
                 if self._pool is not None:
                     self._pool.shutdown(cancel_futures=True)
 
-    def advance(self, one_generation: bool = False, deadline: float = np.inf) -> None:
+    def advance(self, one_generation: bool, deadline: float) -> None:
         with jax.enable_x64(self._x64):
             last = self._blocks.close_ranks(self._max_generations, self._threads)
         active = [block for block in self._blocks if block.standing.active(last).any()]
@@ -215,12 +214,6 @@ class DeviceEngine:
         # A quick call may have been short only because its runs ended.
         least = self._pace if growth >= 1 else (1, 1)
         self._pace = max(least[0], made * growth), max(least[1], spent * growth)
-
-    def finish(self, show: Callable[[Standing], None] = lambda _: None) -> None:
-        """Advance until no run can go on."""
-        while (standing := self.standing()).active(self._max_generations).any():
-            show(standing)
-            self.advance()
 
     def _each(self, work: Any, blocks: list[Block]) -> None:
         list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))

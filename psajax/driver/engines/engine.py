@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax.driver.results.history import Columns
-from psajax.policy.stopping import RUNNING
 from psajax.state.run import State
+from psajax.state.status import RUNNING
 
 ROUND_SECONDS = 0.25
 

@@ -13,57 +13,36 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax.batch import loop
-from psajax.batch.plans import ladder
-from psajax.batch.plans.choice import CPU, with_ladder
-from psajax.batch.programs.compiling import compiled, compiler_options
-from psajax.batch.sources import Data, Drawn, Told
+from psajax.batch.exchange import Asked, Exchange, exchanges
+from psajax.batch.plans.choice import CPU
+from psajax.compiler import compiled, compiler_options
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
-from psajax.generation import constrained, sampling, screening
-from psajax.generation.update import update
+from psajax.features.constraints.stage import Constrained, finding_of
+from psajax.features.start import joined_by
+from psajax.generation.adaptation import adapt
+from psajax.generation.conclusion import conclude
+from psajax.generation.structure import Structure
 from psajax.kernels import draws
-from psajax.kernels.lanes import keep, lanes_first
+from psajax.kernels.lanes import lanes_first
 from psajax.kernels.packing import Layout, Packed, pack
-from psajax.policy.stopping import RUNNING
-from psajax.policy.structure import Structure
 from psajax.state.params import Params
-from psajax.state.run import Info, State
+from psajax.state.run import State
+from psajax.state.status import RUNNING
 
 
-class _Asked(NamedTuple):
-    """A rung's candidates, rows first."""
-
-    z: Array
-    x: Array
-    stretch: Array | None
-    ranks: Array | None  # as a surrogate predicts them
+class _Candidates(NamedTuple):
+    asked: Asked
     key_words: Array | None
 
 
-def _ask(structure: Structure, layout: Layout, rung: ladder.Rung | None, noisy: bool, packed: Packed) -> _Asked:
-    """With no `rung`, the surrogate's shortlist."""
-    state, ranks = layout.unpack(packed)[0], None
-    rows = jnp.arange(structure.screened_rows if rung is None else rung.capacity, dtype=jnp.int32)
+def _ask(structure: Structure, layout: Layout, exchange: Exchange, noisy: bool, packed: Packed) -> _Candidates:
+    state, rows = layout.unpack(packed)[0], jnp.arange(exchange.capacity, dtype=jnp.int32)
     with CPU.tracing():
-        if rung is None:
-            tile, ranks = screening.shortlist(structure, state)
-        else:
-            tile = sampling.sample(structure, sampling.sampler_of(structure, state), rows[:, None])
+        asked = Asked.of(*exchange.ask(structure, state))
         keys = draws.keys(state.key, draws.Stream.NOISE, state.generation, rows) if noisy else None
-    z, x, stretch, ranks = jax.tree.map(lambda leaf: leaf[..., 0].T, (tile.z, tile.x, tile.stretch, ranks))
-    return _Asked(z, x, stretch, ranks, None if keys is None else jax.random.key_data(keys))
-
-
-def _screened_step(structure: Structure, state: State, params: Params, told: tuple[Any, ...]) -> tuple[State, Info]:
-    z, x, stretch, ranks, values, changed = jax.tree.map(lambda leaf: leaf.T[..., None], told)
-    tile = sampling.Tile(z, x, stretch)
-    if changed is not None:
-        due = screening.rows_of(structure) < state.due
-        tile = sampling.adopt(structure, sampling.sampler_of(structure, state), tile, changed, due)
-    values = keep(jnp.isfinite(tile.x).all(axis=0), values, jnp.inf)
-    found = screening.select(structure, state, screening.Shortlist(tile, ranks), values)
-    return update(structure, state, lambda then: then(found), params)
+    return _Candidates(asked, None if keys is None else jax.random.key_data(keys))
 
 
 def _counters(state: State) -> list[Array]:
@@ -73,26 +52,21 @@ def _counters(state: State) -> list[Array]:
 def _tell_and_ask(
     structure: Structure,
     layout: Layout,
-    rung: ladder.Rung | None,
+    exchange: Exchange,
     noisy: bool,
     record: loop.Recorder | None,
-    evaluator: Told | Drawn,
     packed: Packed,
-    told: tuple[Any, ...],
-) -> tuple[Packed, Array, _Asked | None, Any]:
+    told: tuple[Asked, Array, Array | None],
+) -> tuple[Packed, Array, _Candidates | None, Any]:
     """Everything travels in a few arrays: at this size, dispatch costs by the array."""
     state, params = layout.unpack(packed)
-    data, run = Data(told, (False,) * len(told)), jnp.zeros(1, jnp.int32)
     with CPU.tracing():
-        if rung is None:
-            state, info = _screened_step(structure, state, params, told)
-        else:
-            state, info = with_ladder(rung).step(structure, evaluator, state, params, data, run)
+        lesson = adapt(structure, state, exchange.select(structure, state, *told), params)
+        state, info = conclude(structure, state, lesson, params, {})
         page = None if record is None else record(state, info)
     packed = pack((state, params))
-    # A shortlist takes long to compile, so it is left to the one program that must have it.
-    asked = None if rung is None else _ask(structure, layout, rung, noisy, packed)
-    return packed, jnp.concatenate(_counters(state)), asked, page
+    ahead = _ask(structure, layout, exchange, noisy, packed) if exchange.asks_ahead else None
+    return packed, jnp.concatenate(_counters(state)), ahead, page
 
 
 @jax.jit
@@ -109,18 +83,18 @@ class HostRun:
         """`state` and `params` have a leading axis of length 1."""
         self._device, self._params = device, params
         self._structure, self._noisy, self._record = structure, noisy, record
-        self._rungs = ladder.host_rungs(structure)
+        self._exchanges = exchanges(structure)
         self._start(state)
 
-    def _start(self, state: State, asked: _Asked | None = None) -> None:
+    def _start(self, state: State, asked: _Candidates | None = None) -> None:
         device = self._device
         state, params = jax.device_get(_prepare(*jax.device_put((state, self._params), device)))
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
-        self.is_constrained = state.finding is not None
+        self.is_constrained = finding_of(state) is not None
         self._programs: dict[Any, Any] = {}
         counters = [int(leaf[0]) for leaf in _counters(state)]
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
-        self._now: tuple[Packed, list[int], _Asked | None] = (
+        self._now: tuple[Packed, list[int], _Candidates | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
             counters,
             asked,
@@ -128,28 +102,25 @@ class HostRun:
 
     def constrain(self, excesses: int) -> None:
         """Only the first evaluation shows how many there are. They do not change the first candidates."""
-        self._start(constrained.begin(jax.device_put(self.state(), self._device), excesses), self._now[2])
+        state = jax.device_put(self.state(), self._device)
+        self._start(joined_by(self._structure.without_functions(), state, Constrained(excesses)), self._now[2])
 
     @property
     def counters(self) -> list[int]:
         """The status, the generation, the evaluations made and due, and the next population's size."""
         return self._now[1]
 
-    def _rung(self, counters: list[int] | None = None) -> ladder.Rung | None:
-        """None for a surrogate's programs. They also serve a search that it does not assist, which saves compiling."""
-        popsize = (counters or self.counters)[4]
-        if self._structure.surrogate and popsize <= self._structure.screened_rows:
-            return None
-        return next(rung for rung in self._rungs if rung.capacity >= popsize)
+    def _exchange(self, counters: list[int]) -> Exchange:
+        return next(each for each in self._exchanges if each.capacity >= counters[4])
 
     def _program(self, function: Any, *more: Any) -> Any:
-        key = (function, rung := self._rung(), *more)
+        key = (function, exchange := self._exchange(self.counters), *more)
         if key not in self._programs:
-            static = (self._structure, self._layout, rung, self._noisy, *more)
+            static = (self._structure, self._layout, exchange, self._noisy, *more)
             self._programs[key] = compiled(function, *static, options=compiler_options(self._device, True))
         return self._programs[key]
 
-    def _asked(self) -> _Asked:
+    def _asked(self) -> _Candidates:
         packed, counters, asked = self._now
         if asked is None:
             asked = self._program(_ask)(packed)
@@ -158,34 +129,27 @@ class HostRun:
 
     def ask(self) -> tuple[NDArray[Any], Any]:
         """The live candidates, read-only, and their keys' data if the objective is noisy."""
-        asked, popsize = self._asked(), self.counters[3]
-        return np.asarray(asked.x)[:popsize], None if asked.key_words is None else np.asarray(asked.key_words)[:popsize]
+        (asked, key_words), due = self._asked(), self.counters[3]
+        return np.asarray(asked.x)[:due], None if key_words is None else np.asarray(key_words)[:due]
 
     def spare(self, number: int) -> NDArray[Any]:
         """One more candidate from this generation's distribution, and another for each `number`."""
         state, params = self._layout.unpack(jax.device_get(self._now[0]))
         state = state._replace(key=state.key ^ np.random.SeedSequence(number % 2**63).generate_state(2)[:, None])
-        asked = self._program(_ask)(jax.device_put(pack((state, params), np.concatenate), self._device))
+        asked = self._program(_ask)(jax.device_put(pack((state, params), np.concatenate), self._device)).asked
         return np.asarray(asked.x)[1 + number % (self.counters[4] - 1)]  # type: ignore[no-any-return]
 
     def tell(self, values: NDArray[Any], x: NDArray[Any] | None = None) -> Any:
         """Without `x`, the values are those of the candidates as asked. Returns the page of history, if one is kept."""
-        rung = self._rung()
-        evaluator: Told | Drawn = Drawn()
         changed = None if x is None or np.array_equal(x, self.ask()[0]) else self._padded(x)
-        if rung is None:
-            told: tuple[Any, ...] = (*self._asked()[:4], self._padded(values), changed)
-        elif changed is None:
-            told = (*self._asked()[:3], self._padded(values))
-        else:
-            evaluator, told = Told(), (changed, self._padded(values))
-        packed, counters, asked, page = self._program(_tell_and_ask, self._record, evaluator)(self._now[0], told)
+        told, exchange = (self._asked().asked, self._padded(values), changed), self._exchange(self.counters)
+        packed, counters, ahead, page = self._program(_tell_and_ask, self._record)(self._now[0], told)
         counters = np.asarray(counters).tolist()
-        self._now = (packed, counters, asked if self._rung(counters) == rung else None)
+        self._now = (packed, counters, ahead if self._exchange(counters) is exchange else None)
         return page
 
     def _padded(self, live: NDArray[Any]) -> NDArray[Any]:
-        rows = np.zeros((len(self._asked().x), *live.shape[1:]), self._dtype)
+        rows = np.zeros((len(self._asked().asked.x), *live.shape[1:]), self._dtype)
         with np.errstate(over="ignore") if self._dtype.itemsize < 8 else contextlib.nullcontext():
             rows[: len(live)] = live
         return rows

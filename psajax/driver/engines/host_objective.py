@@ -14,8 +14,8 @@ from psajax.driver.context import on_mesh, require_concrete
 from psajax.driver.engines import workers
 from psajax.driver.inputs.objectives import checked_arguments
 from psajax.driver.inputs.problem import Problem
+from psajax.features.constraints.spelling import Constraints
 from psajax.kernels.draws import wrap_keys
-from psajax.space.constraints import Constraints
 
 
 def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:

@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from psajax import checks
-from psajax.batch.programs.compiling import compiled, compiler_options
-from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.programs.tracing import Program, trace
-from psajax.batch.sources import Data, Objective
+from psajax.batch.objective import Data, Objective
+from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
 from psajax.driver.context import on_mesh
 from psajax.driver.inputs.problem import Problem
 

@@ -1,6 +1,5 @@
 """The named methods: each is a recipe over the arguments of `PSACMAES` and `Params`."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,8 +9,13 @@ from psajax import checks
 from psajax.core.constants import default_popsize
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
-from psajax.policy.schemes import CLEAR_LEAD
-from psajax.policy.structure import Structure, checked_structure
+from psajax.features.integers.stage import Integers
+from psajax.features.recipe import checked_structure
+from psajax.features.restarts.stage import Restarting
+from psajax.features.restarts.state import CLEAR_LEAD
+from psajax.features.surrogate import stage as surrogates
+from psajax.generation.stage import stage_named
+from psajax.generation.structure import Structure
 from psajax.state.params import Params, Rule, make_params
 
 
@@ -32,9 +36,6 @@ METHODS = {
 RULES = {rule.name.lower(): rule for rule in Rule}
 NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
 OPTIONS = (*NUMBERS, "correction", "popsize", "max_popsize", "factorization", "active", "restarts")
-_SURROGATE_BY_DEFAULT, _SURROGATE_AT_MOST = 20, 100  # dimensions
-NO_SURROGATE = "surrogate=True does not go with constraints or equalities; drop it"
-_MOST_SCREENED = 2048  # rows; they are ranked in pairs
 
 
 def structure(name: str, space: Space, options: Mapping[str, Any], start: Callable[..., Any] | None) -> Structure:
@@ -67,31 +68,24 @@ def structure(name: str, space: Space, options: Mapping[str, Any], start: Callab
 
 def frugal(structure: Structure, request: Request, is_constrained: bool) -> Structure:
     """With what spares evaluations where they may be slow: a surrogate, and an early end."""
-    surrogate, scheme = request.surrogate, structure.scheme
+    surrogate, restarting = request.surrogate, stage_named(structure, Restarting.name)
     if surrogate is None:
         one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
-        is_auto = request.method == "auto" and scheme is not None
-        pays = is_auto and structure.dim <= _SURROGATE_BY_DEFAULT and not request.noisy
+        is_plain = not (request.noisy or is_constrained or stage_named(structure, Integers.name))
+        is_auto = request.method == "auto" and restarting is not None
         surrogate = (
-            one_by_one
-            and pays
-            and not (structure.integers or is_constrained)
-            and structure.screened_rows <= _MOST_SCREENED
+            one_by_one and is_plain and is_auto and surrogates.pays(structure.dim) and surrogates.fits(structure)
         )
     elif not isinstance(surrogate, bool | np.bool_):
         raise ValueError(f"surrogate must be True, False or None, not {surrogate!r}")
     if surrogate and is_constrained:
-        raise ValueError(NO_SURROGATE)
-    if surrogate and (structure.dim > _SURROGATE_AT_MOST or structure.screened_rows > _MOST_SCREENED):
-        raise ValueError(
-            f"surrogate=True is for up to {_SURROGATE_AT_MOST} dimensions and populations of up to {_MOST_SCREENED}; "
-            "drop it, or lower popsize or max_popsize"
-        )
-    if scheme is not None and scheme.confirmations and not request.jit:
-        scheme = dataclasses.replace(scheme, confirmations=CLEAR_LEAD)
-    if scheme is not None and surrogate:
-        scheme = dataclasses.replace(scheme, mirrored=False)  # a model learns little from the second of a pair
-    return dataclasses.replace(structure, scheme=scheme, surrogate=bool(surrogate))
+        raise ValueError(surrogates.NOT_WITH_CONSTRAINTS)
+    if restarting is not None:
+        if restarting.scheme.confirmations and not request.jit:
+            restarting = restarting.changed(confirmations=CLEAR_LEAD)
+        # A model learns little from the second of a mirrored pair.
+        structure = structure.adding(restarting.changed(mirrored=False) if surrogate else restarting)
+    return surrogates.with_surrogate(structure) if surrogate else structure
 
 
 def parameters(name: str, options: Mapping[str, Any], **limits: Any) -> Params:

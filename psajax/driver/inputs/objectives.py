@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.batch.programs.compiling import compiled, compiler_options
-from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.programs.tracing import Program, detached, key_type, trace
-from psajax.batch.sources import Data, Objective, one_value, outputs_of
+from psajax.batch.objective import Data, Objective
+from psajax.compiler import Program, compiled, compiler_options, detached, key_type, without_hangs
 from psajax.driver.context import on_mesh, require_concrete
 from psajax.driver.inputs.problem import Problem
+from psajax.features.objectives import Function
 from psajax.kernels.draws import wrap_keys
 
 
@@ -59,53 +58,34 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
     shared = tuple(_as_data(leaf) for leaf in leaves if _is_passed(leaf))
     own, own_structure = jax.tree.flatten(jax.tree.map(_as_data, run_args))
 
-    constraints, count = problem.constraints, 1 if request.vectorized else None
+    def arguments(arrays: tuple[Array, ...]) -> tuple[Any, ...]:
+        passed = iter(arrays)
+        common = jax.tree.unflatten(structure, [next(passed) if _is_passed(leaf) else leaf for leaf in leaves])
+        return *common, *jax.tree.unflatten(own_structure, passed)
 
-    def call(x: Array, key: Array | None, shared: tuple[Array, ...], own: list[Array]) -> tuple[Any, Any, Any]:
-        """The point, the key and the arguments, as the caller's functions get them."""
-        data = iter(shared)
-        arguments = jax.tree.unflatten(structure, [next(data) if _is_passed(leaf) else leaf for leaf in leaves])
-        if request.vectorized:
-            x, key = x[None], None if key is None else key[None]
-        return space.point(x), key, (*arguments, *jax.tree.unflatten(own_structure, own))
-
-    def value(x: Array, *rest: Any) -> Array:
-        point, key, arguments = call(x, *rest)
-        values = constraints.values(point, key, arguments, count)
-        result, values = constraints.joined(request.fun(point, *[key] * bool(request.noisy), *arguments), values)
-        result = one_value(result).astype(x.dtype)
-        result = -result if request.maximize else result
-        if not constraints:
-            return result
-        problem.note_excesses(constraints.names(values, count))
-        return outputs_of(result, constraints.excesses(values, count), x.dtype)
-
-    def excesses(x: Array, *data: Any) -> Array:
-        values = constraints.values(*call(x, None, *data), count)
-        return jnp.ravel(constraints.excesses(values, count)).astype(x.dtype)
-
-    examples = (
-        jax.ShapeDtypeStruct((space.dim,), space.dtype),
-        key_type() if request.noisy else None,
-        shared,
-        [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in own],
+    function = Function(
+        request.fun,
+        bool(request.noisy),
+        problem.constraints,
+        bool(request.vectorized),
+        bool(request.maximize),
+        space.point,
+        arguments,
+        problem.note_excesses,
     )
+    arrays = (*shared, *(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in own))
+    examples = (jax.ShapeDtypeStruct((space.dim,), space.dtype), key_type() if request.noisy else None, arrays)
     try:
-        program, constants, mesh = _traced_where_it_runs(value, examples, request.mesh)
+        objective, constants = _traced_where_it_runs(function, examples, request.mesh)
     except Exception as error:
         if not _needs_real_numbers(error):
             raise
         raise TypeError(
-            f"fun{' or a constraint' * bool(constraints)} cannot be traced by JAX ({type(error).__name__}): "
+            f"fun{' or a constraint' * bool(problem.constraints)} cannot be traced by JAX ({type(error).__name__}): "
             "pass jit=False for NumPy or plain Python code, or write it with jax.numpy"
         ) from error
-    _require_64_bits_in_callbacks(program)
-    objective = Objective(program, len(constants), bool(request.noisy), mesh)
-    if constraints.stand_alone and mesh is None:
-        objective, more = objective.with_gradients(excesses, examples[0], *examples[2:])
-        constants = (*constants, *more)
-    shared = (*constants, *shared)
-    return objective, Data((*shared, *own), (False,) * len(shared) + (True,) * len(own))
+    _require_64_bits_in_callbacks(objective.program)
+    return objective, Data.of((*constants, *shared), tuple(own))
 
 
 def _require_64_bits_in_callbacks(program: Program) -> None:
@@ -119,10 +99,12 @@ def _require_64_bits_in_callbacks(program: Program) -> None:
         )
 
 
-def _traced_where_it_runs(value: Any, examples: tuple[Any, ...], callers_mesh: Any) -> tuple[Any, Any, Any]:
-    """The program, its constants, and its mesh. It gets none if it can do without, so that the runs can be spread."""
+def _traced_where_it_runs(
+    function: Function, examples: tuple[Any, Any, Any], callers_mesh: Any
+) -> tuple[Objective, tuple[Array, ...]]:
+    """It gets no mesh if it can do without, so that the runs can be spread."""
     try:
-        program, constants = trace(value, *examples)
+        objective, constants = function.traced(*examples)
     except Exception:
         if callers_mesh is None:
             raise
@@ -131,9 +113,9 @@ def _traced_where_it_runs(value: Any, examples: tuple[Any, ...], callers_mesh: A
         require_concrete(constants)
         mesh = _explicit_mesh((constants, examples[2]))
         if mesh is None:
-            return program, constants, None
+            return objective, constants
     with on_mesh(mesh):
-        return *trace(value, *examples), mesh
+        return function.traced(*examples, mesh=mesh)
 
 
 def _needs_real_numbers(error: BaseException | None) -> bool:

@@ -12,8 +12,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.programs.tracing import Program, with_frozen_functions
+from psajax.batch.frozen import with_frozen_functions
+from psajax.compiler import Program, without_hangs
 from psajax.driver import memory
 from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, labels, methods, starts
@@ -21,11 +21,16 @@ from psajax.driver.inputs.digest import digest, digest_of_arguments
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, Vector, as_point
-from psajax.generation import constrained
-from psajax.generation.start import first_state, usable_deviation
+from psajax.driver.results import history
+from psajax.features.constraints.spelling import Constraints
+from psajax.features.constraints.stage import Constrained
+from psajax.features.noise import BestDraw
+from psajax.features.restarts.stage import Restarting
+from psajax.features.start import first_state, joined_by, usable_deviation
+from psajax.features.surrogate.stage import NOT_WITH_CONSTRAINTS, Surrogate
+from psajax.generation.stage import stage_named
+from psajax.generation.structure import Structure
 from psajax.kernels.draws import wrap_keys
-from psajax.policy.structure import Structure
-from psajax.space.constraints import Constraints
 from psajax.state.params import UNLIMITED, Params, make_params
 from psajax.state.run import State
 
@@ -44,6 +49,10 @@ class OtherConstraints(ValueError):
 
 class Problem:
     """Runs are numbered through the grid's cells in C order, and within a cell by seed."""
+
+    label = "psajax"  # of the progress bar
+    record = staticmethod(history.record)
+    is_one_of_many = False  # batches of one program, in sizes that differ
 
     def __init__(self, request: Request) -> None:
         require_concrete(vars(request), here=True)
@@ -72,8 +81,7 @@ class Problem:
             request.constraints, request.equalities, request.constraint_tol, request.fun, arguments, bool(request.noisy)
         )
         self.excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
-        structure = methods.structure(self.method, self.space, self.options, restart)
-        self.structure = methods.frugal(structure, request, bool(self.constraints))
+        self.structure = self._structure(restart)
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
         self.max_generations = min(checks.limit("max_generations", request.max_generations) or UNLIMITED, UNLIMITED)
@@ -100,11 +108,13 @@ class Problem:
         placed = jax.device_put((shared, per_run), place or self.devices[0])
         state: State = _init_runs(self.structure.without_functions(), *placed)
         if self.excesses:
-            state = constrained.begin(state, len(self.excesses))
-        unknown = (
-            jax.device_put(np.full((len(runs), 2), -1, np.int32), state.key.sharding) if self.request.noisy else None
-        )
-        return state._replace(best_draw=unknown)
+            state = joined_by(self.structure.without_functions(), state, Constrained(len(self.excesses)))
+        return state
+
+    def require_no_surrogate(self) -> None:
+        """For constraints that the request did not show."""
+        if Surrogate() in self.structure.stages:
+            raise ValueError(NOT_WITH_CONSTRAINTS)
 
     def note_excesses(self, names: tuple[str, ...]) -> None:
         if self.excesses is not None and names != self.excesses:
@@ -113,8 +123,13 @@ class Problem:
                 "equality counts twice; give the same ones at every point, and NaN where one fails"
             )
         if self.excesses is None:
-            memory.require_search(self.structure, self.runs, self.dtype.itemsize, len(names))
+            memory.require_search(self.structure.adding(Constrained(len(names))), self.runs, self.dtype.itemsize)
         self.excesses = names
+
+    def _structure(self, restart: Program | None) -> Structure:
+        structure = methods.structure(self.method, self.space, self.options, restart)
+        structure = methods.frugal(structure, self.request, bool(self.constraints))
+        return structure.adding(BestDraw()) if self.request.noisy else structure
 
     def _check_resolution(self, smallest: Vector, largest: Vector) -> None:
         with np.errstate(over="ignore"):
@@ -139,7 +154,7 @@ class Problem:
         kappa = "schedule" if structure.schedule is not None else np.ravel(self.params.kappa)[:: self.seeds]
         settings = (structure.min_popsize, structure.max_popsize, structure.factorization, structure.active)
         parts: dict[str, Any] = {
-            "method": (self.method, structure.scheme is not None),
+            "method": (self.method, stage_named(structure, Restarting.name) is not None),
             "dtype": self.dtype.name,
             "runs or grid": (self.shape, self.grid),
             # Random starts follow from the seed, and their last digits from JAX's version.
@@ -212,7 +227,7 @@ class Problem:
     def _first_cov(self) -> NDArray[Any] | None:
         if self.request.cov0 is None:
             return None
-        diagonal, free = self.structure.factorization == "diagonal", self.space.free
+        diagonal, free = not self.structure.form.takes_matrix, self.space.free
         given = labels.square_in_order("cov0", self.request.cov0, self.space.tree.coordinate_labels())
         cov: NDArray[Any] = checks.covariance(given, self.space.tree.size, diagonal, "cov0")
         return (cov[free] if diagonal else cov[np.ix_(free, free)]).astype(self.dtype)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.driver.inputs import labels
 from psajax.driver.inputs.tree import Tree, Vector
-from psajax.space.integers import checked_mask, whole_bounds
+from psajax.features.integers.spelling import checked_mask, whole_bounds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,9 +10,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.batch.programs.compiling import compiled
-from psajax.batch.programs.lapack import without_hangs
-from psajax.batch.programs.tracing import Program, freeze, key_type
+from psajax.compiler import Program, compiled, freeze, key_type, without_hangs
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, as_point, is_node, searched
 from psajax.kernels.draws import wrap_keys

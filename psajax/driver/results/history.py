@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
 from psajax.core.algorithm import Algorithm
+from psajax.covariance.matrix import LARGEST_DECOMPOSED
 from psajax.driver import memory
 from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import lanes_first, lanes_last
@@ -15,7 +15,6 @@ from psajax.state.run import Info, State
 
 Columns = dict[str, NDArray[Any]]
 
-_LARGEST_DECOMPOSED = 100
 _LARGEST_BATCHED = 32  # above it, a GPU's library decomposes one matrix after another
 _MOST_PAGES = 64
 _BUFFER_NUMBERS = 2**24
@@ -24,19 +23,13 @@ _HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
 
 
 def _decomposes_on_host(dim: int, on_cpu: bool) -> bool:
-    return not on_cpu and _LARGEST_BATCHED < dim <= _LARGEST_DECOMPOSED
+    return not on_cpu and _LARGEST_BATCHED < dim <= LARGEST_DECOMPOSED
 
 
 def record(state: State, info: Info) -> dict[str, Array]:
     """One page, with lanes last."""
     runs = lanes_first(state)
-    factor = runs.search.factor
-    if factor.ndim == 2 or _decomposes_on_host(factor.shape[-1], for_cpu()):
-        axes = factor
-    elif factor.shape[-1] <= _LARGEST_DECOMPOSED:
-        axes = jnp.linalg.svd(factor, compute_uv=False)
-    else:
-        axes = jnp.linalg.norm(factor, axis=-1)
+    axes = runs.search.covariance.axes(on_host=_decomposes_on_host(len(state.best_x), for_cpu()))
     return info._asdict() | {
         "generation": state.generation,
         "best_f": state.best_f,

@@ -8,23 +8,25 @@ import numpy as np
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.history import Columns
 from psajax.driver.results.result import Result, as_fields
-from psajax.space.box import fold
+from psajax.features.constraints.stage import finding_of
+from psajax.features.restarts.state import has_restarts, restarts_of
 from psajax.state import storage
 from psajax.state.run import State
+from psajax.state.space import Everywhere
 from psajax.state.status import Status
 
 SIGNED = ("best_f", "generation_best")
 _LIMITS = (Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.TIME_LIMIT, Status.NO_IMPROVEMENT)
 
 
-_folded = jax.jit(fold)
+_folded = jax.jit(lambda space, x: space.fold(x))
 
 
 def _mean_and_spread(state: State, device: Any) -> tuple[Any, Any]:
     """The matrices stay on the host: one device need not hold those of all runs."""
-    mean: Any = state.search.mean if state.restarts is None else state.restarts.leader.mean
-    if state.box is not None:
-        mean = np.asarray(_folded(*jax.device_put((state.box, mean), device)))
+    mean: Any = restarts_of(state).leader.mean if has_restarts(state) else state.search.mean
+    if not isinstance(state.space, Everywhere):
+        mean = np.asarray(_folded(*jax.device_put((state.space, mean), device)))
     return mean, state.spread
 
 
@@ -37,20 +39,21 @@ def result_of(
 ) -> Result:
     """`reason` is the status of the runs that could go on; `best` replaces the state's best points and values."""
     best_x, best_f = best or (state.best_x, state.best_f)
+    finding, restarts = finding_of(state), restarts_of(state) if has_restarts(state) else None
     mean, spread = _mean_and_spread(state, problem.devices[0])
     stopped = np.where(state.generation >= problem.max_generations, Status.MAX_GENERATIONS, reason)
     status = np.where(state.status == Status.RUNNING, stopped, state.status).astype(np.int32)
     if problem.request.target is not None:
-        success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (state.finding is None))
+        success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
         status = np.where(success, np.int32(Status.TARGET), status)
-    elif state.restarts is None:
+    elif restarts is None:
         success = np.isin(status, (Status.XTOL, Status.FTOL))
     else:
-        success = state.restarts.converged & np.isin(status, _LIMITS)
+        success = restarts.converged & np.isin(status, _LIMITS)
     fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints and problem.excesses != () else 0)
-    if state.finding is not None:
-        fun = np.where((best_f < np.inf) | (state.finding.violation == 0), best_f, state.finding.outputs[:, 0])
-        violation = np.asarray(state.finding.violation)
+    if finding is not None:
+        fun = np.where((best_f < np.inf) | (finding.violation == 0), best_f, finding.outputs[:, 0])
+        violation = np.asarray(finding.violation)
     violation = np.where(best_f < np.inf, 0, violation).astype(best_f.dtype)
     per_run = {
         "fun": problem.sign * fun,
@@ -63,7 +66,7 @@ def result_of(
         "sigma": state.sigma,
         "spread": spread,
         "popsize": state.popsize,
-        "restarts": np.zeros_like(status) if state.restarts is None else state.restarts.books.searches - 1,
+        "restarts": np.zeros_like(status) if restarts is None else restarts.counts.searches - 1,
     }
 
     def shaped(array: Any) -> Any:
@@ -79,6 +82,6 @@ def result_of(
         grid=problem.grid,
         _state=storage.named(state),
         _identity=problem.identity | ({} if problem.function_name is None else {"fun name": problem.function_name}),
-        _excesses=() if state.finding is None else problem.excesses or (),
+        _excesses=() if finding is None else problem.excesses or (),
         **as_fields({name: shaped(value) for name, value in per_run.items()}),
     )

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.driver.inputs.methods import NO_SURROGATE
 from psajax.driver.inputs.problem import OtherConstraints, Problem
 from psajax.driver.results.archive import CheckpointError
 from psajax.driver.results.history import Columns
 from psajax.driver.results.report import SIGNED
 from psajax.driver.results.result import Result
-from psajax.kernels import draws
-from psajax.policy import restarts
-from psajax.space.box import nearest
+from psajax.features.constraints.stage import finding_of
+from psajax.features.noise import BestDraw
+from psajax.features.restarts.stage import Restarting
+from psajax.generation.stage import stage_named
 from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
@@ -48,8 +48,8 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
         known = problem.excesses if problem.constraints or problem.request.fun is None else ()
         if known is not None and known != earlier._excesses:
             raise CheckpointError(f"{source} is from another problem: its constraints differ; {_REMEDY}")
-        if earlier._excesses and problem.structure.surrogate:
-            raise ValueError(NO_SURROGATE)
+        if earlier._excesses:
+            problem.require_no_surrogate()
         problem.excesses = earlier._excesses
 
     first = problem.first_state(np.arange(1))
@@ -59,8 +59,8 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
             f"{source} has spent {state.evaluations.max()} evaluations; max_evals counts them too, so raise it"
         )
     reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
-    if state.restarts is not None:
-        hopeful = restarts.has_hope(problem.structure, state, problem.params)
+    if (restarting := stage_named(state, Restarting.name)) is not None:
+        hopeful = restarting.has_hope(state, problem.params)
         reopened |= hopeful & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS, Status.INFEASIBLE))
     state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
 
@@ -96,21 +96,20 @@ def require_same_function(problem: Problem, earlier: Result, source: str, state:
 
 def _is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_try: int) -> bool:
     """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
-    has_value = state.best_f < np.inf if state.finding is None else state.finding.violation < np.inf
+    has_value = (state.best_f if finding_of(state) is None else state.violation) < np.inf
     for run in np.flatnonzero(has_value)[:runs_to_try]:
         own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
         key = None
-        if own.best_draw is not None:
-            if own.best_draw[0] < 0:
-                return same_name
-            key = np.asarray(jax.random.key_data(draws.keys(own.key, draws.Stream.NOISE, *own.best_draw)))
+        if BestDraw() in own.stages and (key := BestDraw().key_words(own)) is None:
+            return same_name
         if not _explains_all(own, lambda x, key=key, run=run: value_at(x, key, int(run)), same_name):  # type: ignore[misc]
             return False
     return True
 
 
 def _explains_all(state: State, outputs_at: Callable[[Any], NDArray[Any]], same_name: bool) -> bool:
-    found, saved = outputs_at(state.best_x), np.ravel(state.best_f if state.finding is None else state.finding.outputs)
+    finding = finding_of(state)
+    found, saved = outputs_at(state.best_x), np.ravel(state.best_f if finding is None else finding.outputs)
     return all(
         _explains(state, lambda x, i=i: float(outputs_at(x)[i]), float(found[i]), float(saved[i]), same_name)  # type: ignore[misc]
         for i in np.flatnonzero(saved < np.inf)
@@ -139,7 +138,7 @@ def _rounding(state: State, evaluate: Callable[[Any], float], value: float, ceil
     x, eps = state.best_x, np.finfo(state.best_x.dtype).eps
 
     def change(step: Any) -> float:
-        moved = x + step if state.box is None else np.asarray(nearest(state.box, x + step))
+        moved = np.asarray(state.space.nearest(x + step))
         return float(np.nan_to_num(abs(evaluate(moved.astype(x.dtype)) - value), posinf=0))
 
     last_digit = max(change(eps * x), change(-eps * x))

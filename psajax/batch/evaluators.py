@@ -1,0 +1,50 @@
+"""Where a generation's values come from: an `Objective`, or the caller."""
+
+import dataclasses
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.batch.objective import Data
+from psajax.generation import foreign, sampling
+from psajax.generation.conclusion import Offers
+from psajax.generation.sampling import Sampler, Tile
+from psajax.kernels.lanes import keep
+
+
+class Evaluator(Protocol):
+    """`run` is each lane's row in the data."""
+
+    @property
+    def effects(self) -> frozenset[Any]: ...
+
+    def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
+        """The candidates, and their values `[rows, lanes]` or outputs `[rows, lanes, 1 + m]`."""
+
+    def offers(self, data: Data, run: Array) -> Offers: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Told:
+    """The data are candidates `[rows, n]` and their values `[rows]`, or outputs `[rows, 1 + m]`."""
+
+    effects: frozenset[Any] = frozenset()
+
+    def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
+        x, values = (
+            (leaf if own else leaf[None]).at[run[None], rows].get(mode="clip").astype(sampler.mean.dtype)
+            for leaf, own in data.pairs()
+        )
+        x = jnp.moveaxis(x, -1, 0)
+        return foreign.adopt(sampler, sampling.sample(sampler, rows), x, rows < sampler.popsize), where_defined(
+            x, values
+        )
+
+    def offers(self, data: Data, run: Array) -> Offers:
+        return {}
+
+
+def where_defined(x: Array, values: Array) -> Array:
+    is_finite = jnp.isfinite(x).all(axis=0)
+    return keep(is_finite if values.ndim == 2 else is_finite[..., None], values, jnp.inf)

@@ -1,0 +1,106 @@
+"""A JAX objective as a traced program, with its data."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.compiler import Program
+from psajax.generation import sampling
+from psajax.generation.conclusion import Offers
+from psajax.generation.sampling import Sampler, Tile
+from psajax.kernels import draws
+from psajax.kernels.hints import computed_once, is_alone
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """An evaluator's arrays. Those marked `per_run` have a leading axis of runs; the others are shared."""
+
+    leaves: tuple[Array, ...] = ()
+    per_run: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @staticmethod
+    def of(shared: tuple[Array, ...], own: tuple[Array, ...] = ()) -> "Data":
+        return Data((*shared, *own), (False,) * len(shared) + (True,) * len(own))
+
+    def pairs(self) -> list[tuple[Array, bool]]:
+        return list(zip(self.leaves, self.per_run, strict=True))
+
+    def of_runs(self, run: Array) -> tuple[Array, ...]:
+        return tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in self.pairs())
+
+    @property
+    def axes(self) -> tuple[int | None, ...]:
+        """For `vmap` over the runs."""
+        return tuple(0 if own else None for own in self.per_run)
+
+
+class Offer(NamedTuple):
+    """Something more that an objective can compute. The program takes its constants, the point and the arguments."""
+
+    name: str
+    program: Program
+    constants: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """One point's value, followed by any further outputs that a stage ranks it by.
+
+    The program takes `constants` hoisted arrays, the point, a key if `noisy`, and arguments. The data hold those
+    constants, then those of each offer, and then the arguments.
+    """
+
+    program: Program
+    constants: int
+    noisy: bool = False
+    mesh: Any = None  # if the program itself is spread over devices
+    extras: tuple[Offer, ...] = ()
+
+    @property
+    def dtype(self) -> Any:
+        return self.program.types[0].dtype
+
+    @property
+    def effects(self) -> frozenset[Any]:
+        return self.program.effects
+
+    def _arguments(self, leaves: tuple[Array, ...]) -> tuple[Array, ...]:
+        return leaves[self.constants + sum(offer.constants for offer in self.extras) :]
+
+    def function(self, x: Array, key: Array | None, leaves: tuple[Array, ...]) -> Array:
+        value: Array = self.program(leaves[: self.constants], x, key, self._arguments(leaves))
+        return value
+
+    def offers(self, data: Data, run: Array) -> Offers:
+        def in_lanes(offer: Offer, start: int, x: Array) -> Any:
+            def at(x: Array, leaves: tuple[Array, ...]) -> Any:
+                return offer.program(leaves[start : start + offer.constants], x, self._arguments(leaves))
+
+            return jax.vmap(at, (1, data.axes), -1)(x, data.of_runs(run))
+
+        offers, start = {}, self.constants
+        for offer in self.extras:
+            offers[offer.name], start = functools.partial(in_lanes, offer, start), start + offer.constants
+        return offers
+
+    def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
+        tile = sampling.sample(sampler, rows)
+        keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows) if self.noisy else None
+        return tile, self.values(data, run, tile.x, keys)
+
+    def values(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
+        """At `x [n, rows, lanes]`."""
+        leaves = data.of_runs(run)
+        if is_alone(x):
+            leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
+            points, keys = computed_once(x[..., 0]), jax.tree.map(jnp.ravel, keys)
+            values = jax.vmap(self.function, (1, 0, None))(points, keys, leaves)
+            return computed_once(values.astype(points.dtype))[:, None]
+        over_lanes = jax.vmap(self.function, (1, 0, data.axes))
+        return jax.vmap(over_lanes, (1, 0, None))(x, keys, leaves).astype(x.dtype)

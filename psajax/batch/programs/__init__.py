@@ -1,1 +1,0 @@
-"""A caller's functions as traced programs: comparing, compiling and guarding them."""

@@ -1,0 +1,30 @@
+"""One generation of a block of runs."""
+
+import functools
+
+from jax import Array, lax
+
+from psajax.batch.evaluators import Evaluator
+from psajax.batch.objective import Data
+from psajax.batch.plans.choice import Plan, Select
+from psajax.generation.adaptation import Lesson, adapt
+from psajax.generation.conclusion import conclude
+from psajax.generation.structure import Structure
+from psajax.state.params import Params
+from psajax.state.run import Info, State
+
+
+def generation(
+    plan: Plan, structure: Structure, evaluator: Evaluator, state: State, params: Params, data: Data, run: Array
+) -> tuple[State, Info]:
+    """Select, adapt, conclude. `run` is each lane's row in the data."""
+
+    def select_and_adapt(select: Select) -> Lesson:
+        for stage in state.stages:
+            select = stage.selector(select)
+        selection = select(structure, evaluator, state, data, run)
+        return adapt(structure, state, selection, params)
+
+    which, selects = plan.selects(structure, state)
+    lesson = lax.switch(which, [functools.partial(select_and_adapt, select) for select in selects])
+    return conclude(structure, state, lesson, params, evaluator.offers(data, run))

@@ -1,0 +1,18 @@
+"""All that reads a traced program, names an option of XLA or rests on JAX's internals. Import it only from here."""
+
+from psajax.compiler.compiling import compiled, compiler_options
+from psajax.compiler.lapack import without_hangs
+from psajax.compiler.lowering import by_platform
+from psajax.compiler.tracing import Program, detached, freeze, key_type, trace
+
+__all__ = [
+    "Program",
+    "by_platform",
+    "compiled",
+    "compiler_options",
+    "detached",
+    "freeze",
+    "key_type",
+    "trace",
+    "without_hangs",
+]

@@ -1,0 +1,7 @@
+"""The forms in which a search holds its covariance."""
+
+from psajax.covariance.diagonal import Diagonal
+from psajax.covariance.form import Covariance
+from psajax.covariance.matrix import Cholesky, Symmetric
+
+FORMS: dict[str, type[Covariance]] = {"cholesky": Cholesky, "symmetric": Symmetric, "diagonal": Diagonal}

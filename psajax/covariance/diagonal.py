@@ -1,0 +1,71 @@
+"""`A` is a vector: time and memory are linear in n, and correlations are not learnt."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.kernels import matrices
+
+
+class _Vector(NamedTuple):
+    factor: Array
+
+
+class Diagonal(_Vector):
+    takes_matrix: ClassVar[bool] = False
+    takes_low_rank: ClassVar[bool] = False
+
+    @staticmethod
+    def numbers(n: int) -> int:
+        return n
+
+    @staticmethod
+    def free_entries(n: int) -> int:
+        return 2 * n
+
+    @staticmethod
+    def learning_boost(n: int) -> float:
+        """n entries are learnt faster than n² (Ros and Hansen, 2008)."""
+        return (n + 2) / 3
+
+    @classmethod
+    def first(cls, mean: Array, cov: Array | None = None) -> Self:
+        return cls(jnp.ones_like(mean) if cov is None else jnp.sqrt(cov))
+
+    def colour(self, z: Array) -> Array:
+        return self.factor[:, None] * z
+
+    def whiten(self, y: Array) -> Array:
+        return y / self.factor[:, None]
+
+    def identity(self) -> Array:
+        return jnp.ones((len(self.factor), 1), self.factor.dtype)
+
+    def outer(self, vectors: Array, weights: Array | None = None) -> Array:
+        return jnp.sum(vectors**2, axis=1) if weights is None else matrices.weighted_sum(weights, vectors**2)
+
+    def updated(self, change: Array, path: Array) -> tuple[Self, Array]:
+        root = jnp.sqrt(change)
+        return self.scaled(root), path / root
+
+    def scaled(self, scale: Array) -> Self:
+        return self._replace(factor=scale * self.factor)
+
+    def mirrored(self, sign: Array) -> Self:
+        return self
+
+    def deviations(self) -> Array:
+        return self.factor
+
+    def conditional_deviations(self) -> Array:
+        return self.factor
+
+    def cov(self) -> Array:
+        return self.factor * self.factor
+
+    def trace(self) -> Array:
+        return self.cov().sum(axis=-1)
+
+    def axes(self, on_host: bool) -> Array:
+        return self.factor

@@ -1,0 +1,72 @@
+"""What a form of the covariance must offer.
+
+It holds a factor `A`, with `C = A Aᵀ`, and never forms `C`. A generation yields the whitened update `M = A⁻¹ C' A⁻ᵀ`,
+which is close to the identity however ill-conditioned `C` is, and the new factor follows from `A` and `M`.
+"""
+
+from typing import Any, ClassVar, Protocol, Self
+
+from jax import Array
+
+
+class Covariance(Protocol):
+    """The class is the form. An instance is its state: a NamedTuple, whose fields name its arrays in a saved file.
+
+    A *statistic* is an array, with lanes last, of those entries of a whitened matrix that the form adapts. `M` and the
+    covariance's part of pθ are sums of statistics.
+    """
+
+    takes_matrix: ClassVar[bool]  # a first covariance is `[n, n]`, and otherwise `[n]`
+    takes_low_rank: ClassVar[bool]  # `updated` also takes `M` as a `LowRank`
+
+    @staticmethod
+    def numbers(n: int) -> int:
+        """In one run's state, and in a statistic."""
+
+    @staticmethod
+    def free_entries(n: int) -> int:
+        """`E‖z zᵀ − I‖²` over the entries that it adapts."""
+
+    @staticmethod
+    def learning_boost(n: int) -> float:
+        """The factor on c1 and cμ."""
+
+    @classmethod
+    def first(cls, mean: Array, cov: Array | None = None) -> Self:
+        """For each lane of `mean`. Without `cov` it is the identity."""
+
+    def colour(self, z: Array) -> Array:
+        """`A z` for a tile."""
+
+    def whiten(self, y: Array) -> Array:
+        """`A⁻¹ y` for a tile."""
+
+    def identity(self) -> Array:
+        """As a statistic, with one lane."""
+
+    def outer(self, vectors: Array, weights: Array | None = None) -> Array:
+        """The statistic `Σ weight v vᵀ` over the rows of a tile."""
+
+    def updated(self, change: Any, path: Array) -> tuple[Self, Array]:
+        """`A change Aᵀ`, and the whitened `path` in its coordinates."""
+
+    def scaled(self, scale: Array) -> Self:
+        """With each coordinate stretched by its `scale`."""
+
+    def mirrored(self, sign: Array) -> Self:
+        """`S A S`, for the diagonal matrix `S` of signs."""
+
+    def deviations(self) -> Array:
+        """`√C_ii`."""
+
+    def conditional_deviations(self) -> Array:
+        """What is left of each coordinate's deviation once others are known; tiny where `C` is singular."""
+
+    # For reports: these have any axes of runs in front, and no lanes.
+
+    def cov(self) -> Array: ...
+
+    def trace(self) -> Array: ...
+
+    def axes(self, on_host: bool) -> Array:
+        """The lengths `[..., n]` of the principal axes. For a decomposition `on_host` it may give a factor instead."""

@@ -1,0 +1,137 @@
+"""Two forms that hold `A` as a whole matrix."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from psajax.kernels import lanes, low_rank, matrices
+
+LARGEST_DECOMPOSED = 100  # dimensions; beyond, the coordinates' deviations stand in for the principal axes
+
+
+class _Factor(NamedTuple):
+    factor: Array
+
+
+class _Matrix(_Factor):
+    takes_matrix: ClassVar[bool] = True
+
+    @staticmethod
+    def numbers(n: int) -> int:
+        return n * n
+
+    @staticmethod
+    def free_entries(n: int) -> int:
+        return n * n + n
+
+    @staticmethod
+    def learning_boost(n: int) -> float:
+        return 1.0
+
+    @classmethod
+    def first(cls, mean: Array, cov: Array | None = None) -> Self:
+        if cov is None:
+            return cls(jnp.broadcast_to(jnp.eye(len(mean), dtype=mean.dtype)[..., None], (len(mean), *mean.shape)))
+        return cls._from_lower(lanes.lanes_last(jnp.linalg.cholesky(lanes.lanes_first(cov))))
+
+    @classmethod
+    def _from_lower(cls, lower: Array) -> Self:
+        return cls(lower)
+
+    def colour(self, z: Array) -> Array:
+        return matrices.matmul(self.factor, z)
+
+    def identity(self) -> Array:
+        return jnp.eye(len(self.factor), dtype=self.factor.dtype)[..., None]
+
+    def outer(self, vectors: Array, weights: Array | None = None) -> Array:
+        return matrices.gram(vectors if weights is None else weights * vectors, vectors)
+
+    def scaled(self, scale: Array) -> Self:
+        return self._replace(factor=scale[:, None] * self.factor)
+
+    def mirrored(self, sign: Array) -> Self:
+        return self._replace(factor=self.outer(sign[:, None]) * self.factor)
+
+    def deviations(self) -> Array:
+        return matrices.row_norms(self.factor, jnp.abs(_diagonal(self.factor)))
+
+    def cov(self) -> Array:
+        return jnp.einsum("...ik,...jk->...ij", self.factor, self.factor, precision=lax.Precision.HIGHEST)
+
+    def trace(self) -> Array:
+        return (self.factor**2).sum(axis=(-2, -1))
+
+    def axes(self, on_host: bool) -> Array:
+        if self.factor.shape[-1] > LARGEST_DECOMPOSED:
+            return jnp.linalg.norm(self.factor, axis=-1)  # type: ignore[no-any-return]
+        return self.factor if on_host else jnp.linalg.svd(self.factor, compute_uv=False)
+
+
+def _diagonal(matrix: Array) -> Array:
+    n = len(matrix)
+    return lax.slice_in_dim(matrix.reshape(n * n, -1), 0, None, n + 1)
+
+
+class Cholesky(_Matrix):
+    """`A` is lower triangular."""
+
+    takes_low_rank: ClassVar[bool] = True
+
+    def whiten(self, y: Array) -> Array:
+        return matrices.solve_lower(self.factor, y)
+
+    def updated(self, change: Any, path: Array) -> tuple[Self, Array]:
+        if isinstance(change, low_rank.LowRank):
+            factor, path = low_rank.times_cholesky(self.factor, change, path)
+        else:
+            lower, path = matrices.cholesky_and_solve(change, path)
+            factor = matrices.matmul(self.factor, lower)
+        return self._replace(factor=factor), path
+
+    def conditional_deviations(self) -> Array:
+        return _diagonal(self.factor)
+
+
+class Symmetric(_Matrix):
+    """`A = C^(1/2)`, as the equations are written. It costs a decomposition per generation.
+
+    A root would lose a coordinate that is narrower than the others by half the dtype's digits. So it is taken in units
+    that leave no such gap, and these are all 1 unless there is one.
+    """
+
+    takes_low_rank: ClassVar[bool] = False
+
+    @classmethod
+    def _from_lower(cls, lower: Array) -> Self:
+        return cls(_symmetrized(lower))
+
+    def whiten(self, y: Array) -> Array:
+        units = _units(self.factor)[:, None]
+        return lanes.lanes_last(jnp.linalg.solve(lanes.lanes_first(self.factor / units), lanes.lanes_first(y / units)))
+
+    def updated(self, change: Array, path: Array) -> tuple[Self, Array]:
+        root = self._replace(factor=_symmetrized(self.colour(matrices.cholesky_and_solve(change, path)[0])))
+        return root, root.whiten(self.colour(path[:, None]))[:, 0]
+
+    def conditional_deviations(self) -> Array:
+        units = _units(self.factor)
+        inverse = lanes.lanes_last(jnp.linalg.inv(lanes.lanes_first(self.factor / units[:, None])))
+        return units * lax.rsqrt(jnp.sum(inverse * inverse, axis=0))
+
+
+def _units(factor: Array) -> Array:
+    sizes, gap = jnp.max(jnp.abs(factor), axis=1), jnp.finfo(factor.dtype).nmant // 2
+    ratio = sizes / jnp.max(sizes, axis=0)
+    return lanes.keep(jnp.min(ratio, axis=0) < 2.0**-gap, ratio, 1)
+
+
+def _symmetrized(factor: Array) -> Array:
+    units = _units(factor)[:, None]
+    factor = factor / units
+    broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
+    axes, lengths, _ = jnp.linalg.svd(lanes.lanes_first(jnp.where(broken, 1, factor)))
+    axes, lengths = lanes.lanes_last((axes, lengths))
+    return lanes.keep(~broken, units * matrices.gram(axes * lengths[None], axes), np.nan)

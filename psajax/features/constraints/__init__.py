@@ -1,0 +1,1 @@
+"""Constraints, by an augmented Lagrangian and one repaired candidate a generation."""

@@ -1,0 +1,102 @@
+"""One candidate a generation is moved onto the constraints. Its error is then of second order, or none at a vertex."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.features.constraints import lagrangian as equations
+from psajax.features.constraints.lagrangian import Sample
+from psajax.features.constraints.state import Evidence, Lagrangian, Repair
+from psajax.kernels.lanes import keep
+from psajax.kernels.matrices import matmul
+from psajax.state.run import State
+from psajax.state.space import Space
+
+# points [n, lanes] -> their excesses [m, lanes] and the gradients [m, n, lanes]
+Gradients = Callable[[Array], tuple[Array, Array]]
+GRADIENTS = "gradients of the excesses"  # among an objective's offers
+
+_NEWTON_STEPS = 3
+_MARGIN = 1.5  # recent misses
+_FEWEST_CANDIDATES = 4
+_USELESS, _FADING = 0.5, 0.9  # a miss, and what a generation without a repair leaves of it
+
+
+def with_miss(old: Lagrangian, evidence: Evidence) -> Lagrangian:
+    miss = jnp.abs(evidence.outputs[1:, 0] - old.aim) / (old.penalty.unit * old.distance)
+    miss = jnp.maximum(keep(miss < 1, miss, 1), old.miss / 2)
+    return old._replace(miss=jnp.where(old.repair.is_due & jnp.isfinite(old.aim), miss, _FADING * old.miss))
+
+
+def _distance(unit: Array, excess: Array, is_active: Array) -> Array:
+    return 1e-3 + equations.length(jnp.where(is_active, excess, jnp.maximum(excess, 0)) / unit)
+
+
+def _best_leading(known: Lagrangian, evidence: Evidence) -> tuple[Array, Array]:
+    """That candidate, and its excesses."""
+    merits = equations.merit(known.penalty, evidence.outputs)
+    best = lax.argmin(keep(~jnp.isnan(merits), merits, jnp.inf), 0, jnp.int32)[None, None]
+    x, excess = (jnp.take_along_axis(a, best, 1, mode="clip")[:, 0] for a in (evidence.points, evidence.outputs[1:]))
+    return x, excess
+
+
+def _by_secants(
+    known: Lagrangian, x: Array, excess: Array, sample: Sample, is_active: Array, space: Space
+) -> tuple[Array, Lagrangian]:
+    """From a candidate whose excesses are known."""
+    distance = _distance(sample.unit, excess, is_active)
+    slopes = sample.excesses * sample.unit[:, None]
+    margin = (_MARGIN * known.miss * distance + float(jnp.finfo(x.dtype).eps) ** 0.4) * sample.unit
+    step, change = equations.step_onto(sample.points, slopes, excess + margin, is_active)
+    return space.nearest(x + step), known._replace(aim=excess + change, distance=distance)
+
+
+def _by_gradients(
+    known: Lagrangian, gradients: Gradients, start: Array, sample: Sample, is_active: Array, space: Space
+) -> tuple[Array, Lagrangian]:
+    """Newton's method, in the metric of the sample."""
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def newton(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, _, _, distance = carry
+        excess, slopes = gradients(x)
+        slopes = keep(jnp.isfinite(slopes), slopes, 0)
+        directions = keep(jnp.broadcast_to(space.can_slide(x), x.shape)[:, None], sample.points, 0)
+        rounding = 2 * eps * jnp.sum(jnp.abs(slopes * x), axis=1)
+        distance = jnp.where(number == 0, _distance(sample.unit, excess, is_active), distance)
+        margin = _MARGIN * known.miss * distance * sample.unit + 1.5 * rounding
+        step, change = equations.step_onto(directions, matmul(slopes, directions), excess + margin, is_active)
+        return space.nearest(x + step), excess + change, rounding, distance
+
+    first = (start, known.aim, known.penalty.rounding, known.distance)
+    x, aim, rounding, distance = lax.fori_loop(0, _NEWTON_STEPS, newton, first)
+    penalty = known.penalty._replace(rounding=keep(jnp.isfinite(rounding), rounding, 0))
+    return x, known._replace(penalty=penalty, aim=aim, distance=distance)
+
+
+def planned(
+    state: State,
+    known: Lagrangian,
+    evidence: Evidence,
+    sample: Sample,
+    is_active: Array,
+    gradients: Gradients | None,
+) -> Lagrangian:
+    """With the repair for the next generation of this search."""
+    search, space, n = state.search, state.space, len(state.best_x)
+    best, excess = _best_leading(known, evidence)
+    if gradients is None:
+        x, known = _by_secants(known, best, excess, sample, is_active, space)
+    else:
+        # Along the constraints the mean is the better guess. At a vertex the best is often the last repair.
+        start = jnp.where(jnp.sum(is_active, axis=0, dtype=jnp.int32) >= n, best, state.mean)
+        x, known = _by_gradients(known, gradients, start, sample, is_active, space)
+    step = space.unfold(x, search.mean) - search.mean
+    z = search.covariance.whiten((step / search.sigma)[:, None])[:, 0]
+    z /= jnp.maximum(equations.length(z) / n**0.5, 1)
+    has_sample = sample.size >= min(n + 2, known.points.shape[1] // 2)
+    is_due = has_sample & is_active.any(axis=0) & jnp.isfinite(x + z).all(axis=0)
+    # One that misses is only a copy of an old candidate, which would narrow the search.
+    is_due &= (search.popsize >= _FEWEST_CANDIDATES) & ~jnp.any(is_active & (known.miss > _USELESS), axis=0)
+    return known._replace(repair=Repair(keep(is_due, x, 0), keep(is_due, z, 0), is_due))

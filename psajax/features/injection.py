@@ -1,0 +1,32 @@
+"""Points of the caller's, which take the places of the first candidates."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.generation import foreign
+from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.stage import Activity, Stage
+from psajax.state.run import State
+
+
+@dataclasses.dataclass(frozen=True)
+class Injection(Stage):
+    """Its state is the points `[n, points]`."""
+
+    name: ClassVar[str] = "injected"
+    place: ClassVar[int] = 70
+
+    def activity(self, state: State, activity: Activity) -> Activity:
+        return activity._replace(is_given=state.evaluations < self.of(state).shape[1])
+
+    def for_sampling(self, state: State) -> tuple[Array, Array]:
+        return self.of(state), state.evaluations
+
+    def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        points, used = self.of(sampler)
+        index = jnp.minimum(used, points.shape[1]) + rows
+        waiting = jnp.take_along_axis(points, index[None], axis=1, mode="clip")
+        return foreign.with_points(sampler, tile, waiting, index < points.shape[1])

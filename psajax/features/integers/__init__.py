@@ -1,0 +1,1 @@
+"""Whole-numbered coordinates."""

@@ -1,0 +1,93 @@
+"""With integers, a run has converged only once no move of one or two of them gains at its best point.
+
+A settled search changes one integer at a time, but along a constraint a gain takes an exchange. The search rests while
+those moves are tried. They are also tried when a narrow search has long hovered at a constraint without a gain.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.features.integers import lattice, moves
+from psajax.features.integers.lattice import Lattice
+from psajax.features.restarts.progress import has_merits
+from psajax.features.restarts.state import has_restarts, replaced, restarts_of
+from psajax.generation.conclusion import Generation
+from psajax.kernels.lanes import choose, keep
+from psajax.state.run import State
+from psajax.state.search import Search
+from psajax.state.status import RUNNING, Status
+
+_DEAREST = 4  # times the evaluations so far; without constraints a dearer check is left out
+_NARROW = 1.5  # times an integer's least deviation
+_REOPENED = 0.01  # of the first width
+_CHECKED = -1
+
+
+class Check(NamedTuple):
+    left: Array  # neighbours to be tried; 0 while a search is at work
+    gained: Array  # this check has moved the best point
+    claimed: Array  # a search had converged when it began
+    idle: Array  # evaluations of narrow searches since the last gain; _CHECKED once these whole numbers have been
+
+
+def advance(old: Check, generation: Generation, space: Lattice, integers: int) -> tuple[Check, Generation]:
+    """Begin, continue or end the check."""
+    before, state, running = generation.before, generation.after, generation.running
+    tries, count = running & (old.left > 0), moves.count_neighbours(space, state.best_x)
+    moved = jnp.any(space.whole & (state.best_x != before.best_x), axis=0)
+    if has_restarts(state):
+        claims = restarts_of(state).converged & (moved | ~restarts_of(before).converged)
+    else:
+        claims = generation.verdict == int(Status.FTOL)
+    is_worth_it = (count // _DEAREST <= state.evaluations) | has_merits(state)
+    idle = keep(~tries, _idle(old.idle, generation, space, integers, moved), _CHECKED)
+    hovers = idle >= jnp.maximum(count // _DEAREST, lattice.settling_evaluations(integers))
+    begins = running & ~tries & ((claims & is_worth_it) | hovers) & (count > 0) & (state.best_f < jnp.inf)
+
+    gains = tries & moved
+    left = jnp.where(begins | gains, count, jnp.maximum(old.left - keep(tries, before.due, 0), 0))
+    ends, gained = tries & (left == 0), (old.gained | gains) & ~begins
+    claimed = jnp.where(begins, claims, old.claimed)
+    # After a move the other coordinates have a new optimum to find.
+    holds = ends & ((claimed & ~gained) | (integers == len(state.best_x)))
+    verdict = keep(~(begins | tries), generation.verdict, RUNNING)
+    if has_restarts(state):
+        state = _with_outcome(state, withdrawn=begins & claims, holds=holds, gains=gains)
+    else:
+        state = state._replace(search=choose(ends & gained, _at_the_best_point(state), state.search))
+        verdict = keep(~holds, verdict, int(Status.FTOL))
+    check = choose(running, Check(left, gained, claimed, idle), old)
+    return check, generation._replace(after=state, verdict=verdict, switches=generation.switches | tries)
+
+
+def _idle(idle: Array, generation: Generation, space: Lattice, integers: int, moved: Array) -> Array:
+    """Without constraints a search that gains nothing converges by itself."""
+    before = generation.before
+    if not has_merits(before):
+        return idle
+    is_narrow = jnp.max(keep(space.whole, generation.widths, 0), axis=0) < _NARROW * lattice.least_deviation(integers)
+    counted = keep(generation.after.best_f >= before.best_f, idle + keep(is_narrow, before.due, 0), 0)
+    return jnp.where((idle == _CHECKED) & ~moved, idle, jnp.maximum(counted, 0))
+
+
+def _with_outcome(state: State, withdrawn: Array, holds: Array, gains: Array) -> State:
+    restarts = restarts_of(state)
+    counts = restarts.counts
+    restarts = restarts._replace(
+        converged=holds | (restarts.converged & ~withdrawn),
+        improved_at=jnp.where(gains, state.evaluations, restarts.improved_at),
+        counts=counts._replace(agreeing=jnp.where(gains, jnp.minimum(counts.agreeing, 1), counts.agreeing)),
+    )
+    return replaced(state, restarts)
+
+
+def _at_the_best_point(state: State) -> Search:
+    largest = jnp.max(state.x_scale, axis=0)
+    return state.search._replace(
+        mean=state.space.unfold(state.best_x),
+        sigma=_REOPENED * largest,
+        covariance=state.search.covariance.first(state.best_x).scaled(state.x_scale / largest),
+        still=jnp.zeros_like(state.search.still),
+    )

@@ -1,0 +1,35 @@
+"""A caller's `integrality`, and what it makes of the bounds."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from psajax import checks
+
+
+def checked_mask(values: Any) -> NDArray[np.bool_]:
+    """From one number for each coordinate."""
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError("integrality must hold True or False for each coordinate, not the places of the integers")
+    return np.asarray(values) == 1  # type: ignore[no-any-return]
+
+
+def whole_bounds(mask: Any, lower: Any, upper: Any, coordinate_name: Any = "[{}]".format) -> tuple[Any, Any]:
+    """The least and the largest whole number, where `mask` is true."""
+    xp: Any = jnp if checks.is_traced((lower, upper)) else np
+    low, high = xp.where(mask, xp.ceil(lower) + 0.0, lower), xp.where(mask, xp.floor(upper), upper)
+    for i in np.flatnonzero(low > high)[:1] if xp is np else ():
+        raise ValueError(
+            f"integrality makes x0{coordinate_name(i)} a whole number, but its bounds [{lower[i]:g}, {upper[i]:g}] "
+            "hold none; widen them"
+        )
+    return low, high
+
+
+def checked_integrality(integrality: Any, dim: int) -> tuple[bool, ...]:
+    mask = checked_mask(checks.numbers("integrality", integrality))
+    if mask.shape not in ((), (1,), (dim,)):
+        raise ValueError(f"integrality must be one boolean or have shape ({dim},), not {mask.shape}")
+    return tuple(np.broadcast_to(mask, dim).tolist())

@@ -1,0 +1,85 @@
+"""Where integers enter a generation. The run's space is a `Lattice`, and it keeps a `Check` of neighbours."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core.constants import default_popsize
+from psajax.features.integers import lattice, moves, neighbours
+from psajax.features.integers.convergence import Settling
+from psajax.features.integers.lattice import Lattice
+from psajax.features.integers.neighbours import Check
+from psajax.generation.conclusion import Generation
+from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.selection import Values
+from psajax.generation.stage import Activity, Quartiles, Stage
+from psajax.generation.structure import Structure
+from psajax.kernels.lanes import keep
+from psajax.state.run import State
+from psajax.state.search import Search
+
+
+@dataclasses.dataclass(frozen=True)
+class Integers(Stage):
+    name: ClassVar[str] = "integers"
+    place: ClassVar[int] = 40
+    makes_corners: ClassVar[bool] = True
+
+    mask: tuple[bool, ...]
+
+    @property
+    def count(self) -> int:
+        return sum(self.mask)
+
+    def begin(self, structure: Structure, state: State) -> State:
+        zero = jnp.zeros_like(state.generation)
+        return self.put(state, Check(zero, zero > 0, zero > 0, zero))
+
+    def named(self, own: Check) -> dict[str, Any]:
+        arrays = {"neighbours.left": own.left, "neighbours.gained": own.gained}
+        return arrays | {"neighbours.claimed": own.claimed, "neighbours.idle": own.idle}
+
+    def activity(self, state: State, activity: Activity) -> Activity:
+        return activity._replace(searches=activity.searches & (self.of(state).left == 0))
+
+    def for_sampling(self, state: State) -> tuple[Array, Array, Array]:
+        return self.of(state).left > 0, state.best_x, state.evaluations
+
+    def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        is_due, centre, first_turn = self.of(sampler)
+        return tile._replace(
+            x=jnp.where(is_due, moves.neighbours(_lattice(sampler), centre, first_turn + rows), tile.x)
+        )
+
+    @property
+    def quartiles(self) -> Quartiles:
+        return Quartiles.LOWER_AND_MEDIAN
+
+    def confine(
+        self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
+    ) -> tuple[Search, Array]:
+        """Widen the integers that would freeze, and centre the narrow ones."""
+        space, widths = _lattice(state), search.sigma * deviations
+        scale = keep(space.whole, jnp.maximum(1, lattice.least_deviation(self.count) / widths), 1)
+        # A large population's mean wanders less, and under noise its best candidate says less.
+        share = jnp.minimum(default_popsize(structure.dim) / state.search.size, 1)
+        mean = lattice.centred(space, self.count, search.mean, widths, values.best_x, share)
+        return search._replace(mean=mean, covariance=search.covariance.scaled(scale)), deviations * scale
+
+    def conclude(self, generation: Generation) -> Generation:
+        before = generation.before
+        check, generation = neighbours.advance(self.of(before), generation, _lattice(before), self.count)
+        return generation._replace(after=self.put(generation.after, check))
+
+
+def _lattice(holder: State | Sampler) -> Lattice:
+    assert isinstance(holder.space, Lattice)
+    return holder.space
+
+
+def with_integers(structure: Structure, mask: tuple[bool, ...]) -> Structure:
+    if not any(mask):
+        return structure
+    return dataclasses.replace(structure.adding(Integers(mask)), convergence=Settling(sum(mask)))

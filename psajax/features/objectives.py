@@ -1,0 +1,99 @@
+"""The one way from a caller's JAX function, with its arguments and constraints, to an `Objective`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from psajax import checks, compiler
+from psajax.batch.objective import Objective, Offer
+from psajax.features.constraints.repair import GRADIENTS
+from psajax.features.constraints.spelling import NONE, Constraints
+
+_LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """`fun`, and how it is called."""
+
+    fun: Callable[..., Any]
+    noisy: bool = False
+    constraints: Constraints = NONE
+    vectorized: bool = False
+    maximize: bool = False
+    point: Callable[[Array], Any] = _same  # from the searched coordinates
+    arguments: Callable[[tuple[Array, ...]], tuple[Any, ...]] = _same  # from their arrays
+    note_excesses: Callable[[tuple[str, ...]], Any] = _same  # it is told their names
+
+    def traced(
+        self, x: Any, key: Any, arrays: tuple[Any, ...] = (), mesh: Any = None
+    ) -> tuple[Objective, tuple[Array, ...]]:
+        """From examples of one call. The objective's data are the constants returned, and then the `arrays`."""
+        program, constants = compiler.trace(self._outputs, x, key, arrays)
+        objective = Objective(program, len(constants), self.noisy, mesh)
+        has_excesses = bool(program.types[0].shape)
+        if not (has_excesses and self.constraints.stand_alone and mesh is None):
+            return objective, constants
+        extras, more = self._gradients(x, arrays, is_tall=program.types[0].size > x.size)
+        return dataclasses.replace(objective, extras=extras), (*constants, *more)
+
+    @property
+    def _count(self) -> int | None:
+        return 1 if self.vectorized else None
+
+    def _as_called(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> tuple[Any, Any, tuple[Any, ...]]:
+        if self.vectorized:
+            x, key = x[None], None if key is None else key[None]
+        return self.point(x), key, self.arguments(arrays)
+
+    def _outputs(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Array:
+        """The value to be minimised, and then any excesses."""
+        constraints, (point, key, arguments) = self.constraints, self._as_called(x, key, arrays)
+        values = constraints.values(point, key, arguments, self._count)
+        result, values = constraints.joined(self.fun(point, *[key] * self.noisy, *arguments), values)
+        value = one_value(result).astype(x.dtype)
+        value = -value if self.maximize else value
+        if not constraints:
+            return value
+        self.note_excesses(constraints.names(values, self._count))
+        excesses = constraints.excesses(values, self._count)
+        return jnp.concatenate([value[None], jnp.ravel(excesses).astype(x.dtype)]) if excesses.size else value
+
+    def _gradients(self, x: Any, arrays: tuple[Any, ...], is_tall: bool) -> tuple[tuple[Offer, ...], tuple[Array, ...]]:
+        """Of the excesses, with their constants. None if JAX cannot differentiate them, or only at length."""
+
+        def twice(x: Array, arrays: tuple[Array, ...]) -> tuple[Array, Array]:
+            values = self.constraints.values(*self._as_called(x, None, arrays), self._count)
+            excesses = jnp.ravel(self.constraints.excesses(values, self._count)).astype(x.dtype)
+            return excesses, excesses
+
+        for mode in (jax.jacfwd, jax.jacrev) if is_tall else (jax.jacrev, jax.jacfwd):
+            both = mode(twice, has_aux=True)
+            with contextlib.suppress(Exception):  # each primitive that has no derivative says so in its own way
+                program, constants = compiler.trace(lambda *given, both=both: both(*given)[::-1], x, arrays)
+                if program.length > _LONGEST_GRADIENTS:
+                    break
+                return (Offer(GRADIENTS, program, len(constants)),), constants
+        return (), ()
+
+
+def one_value(value: Any) -> Array:
+    """An objective's result as a scalar."""
+    if not isinstance(value, float | int) and not hasattr(value, "dtype"):
+        remedy = "; if it also returns constraints' values, pass constraints=True" * isinstance(value, tuple)
+        raise TypeError(f"fun must return one number, but it returned a {type(value).__name__}{remedy}")
+    scalar = jnp.asarray(checks.unmasked(value))
+    if scalar.size != 1:
+        raise ValueError(f"fun must return one number, but it returned shape {scalar.shape}; sum or average it")
+    if jnp.iscomplexobj(scalar):
+        raise TypeError("fun must return a real number, but it returned a complex one; take its abs or real part")
+    return scalar.reshape(())

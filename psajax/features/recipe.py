@@ -1,0 +1,46 @@
+"""From the arguments of `PSACMAES` to a structure."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from psajax import checks
+from psajax.core.constants import default_popsize
+from psajax.covariance import FORMS
+from psajax.features.integers.spelling import checked_integrality
+from psajax.features.integers.stage import with_integers
+from psajax.features.restarts.schemes import SCHEMES
+from psajax.features.restarts.stage import Restarting
+from psajax.generation.structure import Structure
+
+_DEFAULT_GROWTH = 512  # from the default population to λmax
+_LARGEST_DEFAULT_BUFFER = 2**24  # numbers
+
+
+def checked_structure(
+    dim: int,
+    max_popsize: int | None = None,
+    factorization: str = "cholesky",
+    min_popsize: int | None = None,
+    active: bool = False,
+    restarts: str | None = None,
+    start: Callable[[Array], Array] | None = None,
+    integrality: Any = None,
+) -> Structure:
+    dim = checks.whole("dim", dim)
+    smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
+    if max_popsize is None:
+        largest = max(min(_DEFAULT_GROWTH * default_popsize(dim), _LARGEST_DEFAULT_BUFFER // dim), smallest)
+    else:
+        largest = checks.whole("max_popsize", max_popsize, 2 if min_popsize is None else smallest)
+    structure = Structure(
+        dim=dim,
+        min_popsize=min(smallest, largest),
+        max_popsize=largest,
+        factorization=checks.one_of("factorization", factorization, FORMS),
+        active=bool(active),
+        stages=() if restarts is None else (Restarting(SCHEMES[checks.one_of("restarts", restarts, SCHEMES)]),),
+        start=None if restarts is None else start,
+    )
+    return structure if integrality is None else with_integers(structure, checked_integrality(integrality, dim))

@@ -1,0 +1,179 @@
+"""Where restarts enter a generation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.features.restarts import agreement, progress, succession
+from psajax.features.restarts.kind import View
+from psajax.features.restarts.schemes import Scheme
+from psajax.features.restarts.state import NAME, NOBODY, Counts, Distribution, Leader, Progress, Restarts, Rival
+from psajax.generation.conclusion import Generation
+from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.stage import Activity, Quartiles, Stage
+from psajax.generation.stopping import first_that_holds
+from psajax.generation.structure import Structure
+from psajax.kernels.hints import computed_once, where_rare
+from psajax.kernels.lanes import choose, keep
+from psajax.state.params import UNLIMITED, Params
+from psajax.state.run import State
+from psajax.state.status import RUNNING, Status
+
+_BLIND_SEARCHES = 3
+_IMPATIENCE = 4  # of a run that has found no feasible point
+_STEEP = 1e-3  # a relative gain in one generation
+
+
+@dataclasses.dataclass(frozen=True)
+class Restarting(Stage):
+    name: ClassVar[str] = NAME
+    place: ClassVar[int] = 20
+
+    scheme: Scheme
+
+    def changed(self, **settings: Any) -> "Restarting":
+        return Restarting(dataclasses.replace(self.scheme, **settings))
+
+    def begin(self, structure: Structure, state: State) -> State:
+        zero, search = state.generation, state.search
+        first = succession.no_progress(self.scheme, search, zero + int(self.scheme.first.role), zero)
+        restarts = Restarts(
+            counts=Counts(zero + 1, zero, zero, zero, zero),
+            leader=Leader(zero, state.best_f, search.mean, zero),
+            rival=Rival(state.best_x, state.best_f),
+            improved_at=zero,
+            converged=zero > 0,
+            origin=Distribution.of(search),
+            parked=self.put(search, first._replace(number=zero + NOBODY)) if self.scheme.interleaves else None,
+            last_end=None,
+        )
+        return self.put(state._replace(search=self.put(search, first)), restarts)
+
+    def joined_by(self, other: Stage, state: State) -> State:
+        restarts = self.of(state)
+        if restarts.parked is not None and other in state.search.stages:
+            restarts = restarts._replace(parked=other.put(restarts.parked, other.of(state.search)))
+        if other.makes_corners:
+            restarts = restarts._replace(last_end=jnp.full_like(state.best_x, jnp.nan))
+        return self.put(state, restarts)
+
+    def named(self, own: Restarts) -> dict[str, Any]:
+        return own.named()
+
+    def named_in_search(self, own: Progress) -> dict[str, Any]:
+        return own.named()
+
+    def numbers(self, structure: Structure) -> tuple[int, int]:
+        """A parked search, and the origin."""
+        parked = sum(stage.numbers(structure)[1] for stage in structure.stages if stage.name != NAME)
+        return 3 * (structure.matrix_entries + 3 * structure.dim + 10) + parked, 0
+
+    def activity(self, state: State, activity: Activity) -> Activity:
+        role = self.of(state.search).role
+        resizes = self.scheme.has(role, "resizes")
+        adapts = activity.adapts & self.scheme.has(role, "adapts")
+        return activity._replace(adapts=adapts, resizes=resizes, explores=resizes & self.scheme.interleaves)
+
+    def for_sampling(self, state: State) -> View | None:
+        scheme, own = self.scheme, self.of(state.search)
+        has_a_say = scheme.mirrored or scheme.tries_start or any(kind.has_own_candidates for kind in scheme.by_role)
+        return View(own.role, state.best_x, own.kinds) if has_a_say else None
+
+    def _is_start(self, sampler: Sampler, rows: Array) -> Array:
+        """Until the first value is in, `best_x` is the start."""
+        return (sampler.generation == 0) & (rows == 0) & self.scheme.tries_start
+
+    def steps(self, sampler: Sampler, rows: Array, draw: Callable[[Array], Array]) -> Array:
+        first_of_pair = rows
+        if self.scheme.mirrored:
+            first_of_pair = jnp.where(self.scheme.has(self.of(sampler).role, "resizes"), rows, rows & ~1)
+        z = draw(first_of_pair)
+        return computed_once(keep(~self._is_start(sampler, rows), jnp.where(first_of_pair == rows, z, -z), 0))
+
+    def steer(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        view = self.of(sampler)
+        return tile._replace(x=self.scheme.ask(view.role, tile.x, lambda kind: kind.steer(sampler, view, rows, tile)))
+
+    def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        view = self.of(sampler)
+        x = self.scheme.ask(view.role, tile.x, lambda kind: kind.propose(sampler, view, rows, tile))
+        return tile._replace(x=jnp.where(self._is_start(sampler, rows), view.best_x[:, None], x))
+
+    @property
+    def quartiles(self) -> Quartiles:
+        return Quartiles.LOWER_AND_UPPER if self.scheme.robust else Quartiles.NONE
+
+    def next_size(self, state: State, wanted: Array) -> Array:
+        return jnp.maximum(wanted, self.of(state.search).least_popsize.astype(wanted.dtype))
+
+    def conclude(self, generation: Generation) -> Generation:
+        """Track the search, judge it, count it, and switch to another where that is due."""
+        scheme, before, searches = self.scheme, generation.before, generation.activity.searches
+        bulk = progress.bulk_of(generation.lesson.values, generation.lesson.quartiles, before.popsize)
+        improved = before.best_f - generation.after.best_f > agreement.rounding(generation.after, generation.params)
+        tracked = choose(searches, progress.tracked(scheme, generation, bulk, improved), self.of(before.search))
+        search = self.put(generation.after.search, tracked)
+        generation = generation._replace(after=generation.after._replace(search=search))
+
+        verdict, is_long = self._search_verdict(generation, bulk, improved), progress.is_long(scheme, search)
+        restarts, discovered = agreement.recorded(scheme, generation, bulk, improved, verdict)
+        restarts = restarts._replace(counts=self._charged(restarts, generation, is_long))
+        state = self.put(generation.after, choose(searches, restarts, self.of(before)))
+
+        ended = searches & (verdict != RUNNING)
+        pauses = searches & ~ended & is_long & self.of(state).counts.locals_are_due & scheme.interleaves
+        after = where_rare(
+            ended | pauses,
+            lambda: succession.switch(generation.structure, scheme, state, ended, pauses, discovered),
+            state,
+        )
+        verdict = self._run_verdict(before, state, verdict, generation.params)
+        return generation._replace(after=after, verdict=verdict, switches=ended | pauses)
+
+    def _search_verdict(self, generation: Generation, bulk: progress.Bulk, improved: Array) -> Array:
+        scheme, state, verdict = self.scheme, generation.after, generation.verdict
+        # Without a distribution there is nothing to converge or break.
+        may_end = scheme.has(self.of(state.search).role, "adapts") | (generation.lesson.values.best == -jnp.inf)
+        arrives = progress.arrives(scheme, state, self.of(state).converged & ~improved, bulk)
+        futile = progress.has_stalled(scheme, generation.structure, state.search)
+        futile |= progress.trails(scheme, generation, bulk)
+        return first_that_holds(
+            [((verdict != RUNNING) & may_end, verdict), (arrives, Status.FTOL), (futile, Status.NO_IMPROVEMENT)]
+        )
+
+    def _charged(self, restarts: Restarts, generation: Generation, is_long: Array) -> Counts:
+        counts, own, spent = restarts.counts, self.of(generation.after.search), generation.before.due
+        leads = restarts.leader.number == own.number
+        charge = self.scheme.ask(own.role, spent, lambda kind: kind.charge(spent, generation, leads))
+        return counts._replace(
+            long_evaluations=counts.long_evaluations + jnp.where(is_long, charge, 0),
+            local_evaluations=counts.local_evaluations + jnp.where(is_long, 0, charge),
+        )
+
+    def _run_verdict(self, before: State, state: State, search_verdict: Array, params: Params) -> Array:
+        restarts, is_outside = self.of(state), (state.violation > 0) & (state.violation < jnp.inf)
+        # Towards an asymptote a search diverges too, and another may do better.
+        falls = state.best_f < before.best_f - _STEEP * jnp.abs(keep(before.best_f < jnp.inf, before.best_f, 0))
+        is_blind = (state.best_f == jnp.inf) & ~is_outside
+        return first_that_holds(
+            [
+                ((search_verdict == int(Status.DIVERGED)) & falls, Status.DIVERGED),
+                (is_blind & (restarts.counts.searches > _BLIND_SEARCHES), Status.NO_FINITE_VALUE),
+                (self.has_hope(state, params), Status.RUNNING),
+                (is_outside, Status.INFEASIBLE),
+                (restarts.leader.verdict == int(Status.FLAT_FITNESS), Status.FLAT_FITNESS),
+            ],
+            otherwise=int(Status.NO_IMPROVEMENT),
+        )
+
+    def has_hope(self, state: State, params: Params) -> Array:
+        """Whether more searches are worth their cost. It is true with a budget, and works on NumPy arrays too."""
+        restarts, needed = self.of(state), self.scheme.confirmations
+        is_settled = restarts.converged & (restarts.counts.lead >= needed) & (needed > 0) & (params.target == -jnp.inf)
+        if progress.has_merits(state):
+            is_settled |= (state.violation > 0) & (state.evaluations > params.patience // _IMPATIENCE)
+        is_patient = state.evaluations - restarts.improved_at <= params.patience
+        return ~(is_settled & (params.patience < UNLIMITED)) & is_patient  # type: ignore[no-any-return]

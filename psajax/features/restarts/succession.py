@@ -1,0 +1,92 @@
+"""The search that follows one that ends or pauses."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.core.search import new_search
+from psajax.features.restarts.kind import Situation, Start, Successor
+from psajax.features.restarts.schemes import Scheme
+from psajax.features.restarts.state import (
+    APART,
+    NOBODY,
+    Distribution,
+    Progress,
+    Restarts,
+    Rival,
+    progress_of,
+    replaced,
+    restarts_of,
+)
+from psajax.generation.structure import Structure
+from psajax.kernels import draws
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import choose, keep
+from psajax.state.run import State
+from psajax.state.search import Search
+
+_AS_LOW = 1e-3  # relative
+_LOTS = 3  # the random numbers of a `Situation`
+
+
+def no_progress(scheme: Scheme, search: Search, role: Array, number: Array) -> Progress:
+    kinds = {kind.name: own for kind in scheme.by_role if (own := kind.begin(search)) is not None}
+    return Progress.none_yet(role, number, search.sigma, kinds)
+
+
+def switch(structure: Structure, scheme: Scheme, state: State, ended: Array, pauses: Array, discovered: Array) -> State:
+    """For the lanes that ended or pause, their next search: the parked one if its turn has come, else a new one."""
+    restarts, own = restarts_of(state), progress_of(state.search)
+    restarts = restarts._replace(rival=_next_rival(state, restarts.rival, ended))
+    counts, parked, begins = restarts.counts, restarts.parked, ended | pauses
+    distance = keep(restarts.rival.level < jnp.inf, _distance_to_best(state, restarts.rival.x), 0)
+    n, dtype = structure.dim, distance.dtype
+    normal = draws.normal(state.key, draws.Stream.RESTART, counts.searches, jnp.arange(n + _LOTS)[:, None], dtype)
+    facts = (scheme.has(own.role, "adapts"), pauses, discovered, restarts.converged, state.best_f < jnp.inf, distance)
+    plan = computed_once(scheme.plan(Situation(structure, counts, *facts, *lax.erfc(normal[n:] * -(0.5**0.5)) / 2)))
+    following = _planned_search(structure, scheme, state, restarts, plan, normal[:n])
+    if parked is not None:
+        waiting = progress_of(parked)
+        resumes = computed_once(ended & scheme.has(plan.role, "resizes") & (waiting.number != NOBODY))
+        following, begins = choose(resumes, parked, following), begins & ~resumes
+        emptied = replaced(parked, waiting._replace(number=jnp.where(resumes, NOBODY, waiting.number)))
+        # There is one place. Of two long searches, the lower keeps it.
+        parked = choose(pauses & ((waiting.number == NOBODY) | (own.level < waiting.level)), state.search, emptied)
+    counts = counts._replace(searches=counts.searches + begins.astype(jnp.int32))
+    return replaced(state._replace(search=following), restarts._replace(counts=counts, parked=parked))
+
+
+def _distance_to_best(state: State, x: Array) -> Array:
+    """Relative to the first width."""
+    return jnp.sqrt(jnp.mean(keep(state.x_scale > 0, (x - state.best_x) / state.x_scale, 0) ** 2, axis=0))
+
+
+def _next_rival(state: State, old: Rival, ended: Array) -> Rival:
+    """Of two that are about as low, the later stands, for variety."""
+    own = Rival(state.mean, progress_of(state.search).level)
+    distance = _distance_to_best(state, own.x)
+    is_low = (own.level < old.level + _AS_LOW * jnp.abs(old.level)) | (_distance_to_best(state, old.x) <= APART)
+    return choose(ended & is_low & (own.level < jnp.inf) & (distance > APART) & (distance < jnp.inf), own, old)
+
+
+def _planned_search(
+    structure: Structure, scheme: Scheme, state: State, restarts: Restarts, plan: Successor, normal: Array
+) -> Search:
+    origin, number = restarts.origin, restarts.counts.searches
+    if structure.start is None:
+        mean = origin.mean + origin.sigma * origin.covariance.colour(normal[:, None])[:, 0]
+    else:
+        keys = draws.keys(state.key, draws.Stream.START, number, jnp.zeros(1, jnp.uint32))
+        mean = state.space.unfold(jax.vmap(structure.start, out_axes=1)(keys).astype(normal.dtype))
+    known = jnp.where(plan.start == int(Start.HALFWAY), state.best_x / 2 + restarts.rival.x / 2, state.best_x)
+    first = origin._replace(mean=jnp.where(plan.start == int(Start.FRESH), mean, state.space.unfold(known)))
+    if restarts.parked is not None:
+        first = choose(plan.start == int(Start.PAUSED), Distribution.of(state.search), first)
+    size = jnp.minimum(jnp.round(plan.popsize * structure.min_popsize), structure.max_popsize)
+    search = new_search(structure, first.mean, first.sigma * plan.sigma, first.covariance)._replace(
+        size=size,
+        popsize=size.astype(jnp.int32),
+        stages={stage: stage.afresh(own) for stage, own in state.search.stages.items()},
+    )
+    progress = no_progress(scheme, search, plan.role, number)
+    return replaced(search, progress._replace(least_popsize=plan.least_popsize.astype(jnp.int32)))

@@ -1,0 +1,1 @@
+"""A model of the objective, which ranks most candidates in its place."""

@@ -1,0 +1,85 @@
+"""What a model is fitted to, and how many candidates are truly evaluated beside it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.generation.conclusion import Generation
+from psajax.generation.stage import activity_of
+from psajax.generation.structure import Structure
+from psajax.kernels.lanes import filled, keep
+from psajax.state.run import State
+from psajax.state.search import Search
+
+_SCREENED_POPULATIONS = 8  # times λmin, which the local searches of "auto" do not exceed
+_MOST_REMEMBERED = 320
+_FEWEST = 2  # the model's optimum, and one random candidate that can prove the model wrong
+_USELESS = 0.9  # at this rank error the whole population is evaluated
+_ERROR_RATE = 0.3
+
+
+class Memory(NamedTuple):
+    """The current search's last true values, newest first."""
+
+    points: Array  # [n, places], before they are folded into the space
+    values: Array  # infinite at an empty place
+    rank_error: Array  # 0 if the model ranks candidates as the objective does, 1 if by chance
+    due: Array  # candidates to be truly evaluated in the next generation
+
+    @property
+    def is_ready(self) -> Array:
+        return jnp.sum(jnp.isfinite(self.values), axis=0) > len(self.points) + 1
+
+    def with_newest(self, points: Array, values: Array) -> "Memory":
+        """The first `due` rows push out the oldest."""
+        place = jnp.arange(len(self.values), dtype=jnp.int32)[:, None]
+        source = jnp.where(place < self.due, place, len(values) + place - self.due)
+        return self._replace(
+            points=jnp.take_along_axis(jnp.concatenate([points, self.points], axis=1), source[None], 1, mode="clip"),
+            values=jnp.take_along_axis(jnp.concatenate([values, self.values]), source, 0, mode="clip"),
+        )
+
+
+def screened_rows(structure: Structure) -> int:
+    """The largest population that a model assists."""
+    return min(_SCREENED_POPULATIONS * structure.min_popsize, structure.max_popsize)
+
+
+def places(dim: int) -> int:
+    """A few more than a quadratic has terms, while a fit stays cheap."""
+    return min(3 * (dim + 1) * (dim + 2) // 5 + 10, _MOST_REMEMBERED)
+
+
+def assists(structure: Structure, state: State) -> Array:
+    """A search without a distribution needs true values, and one that explores is there for what no model fits."""
+    activity = activity_of(state)
+    return (state.popsize <= screened_rows(structure)) & activity.adapts & ~activity.explores
+
+
+def empty(search: Search) -> Memory:
+    n, lanes = search.mean.shape
+    return Memory(
+        points=filled(search.sigma, (n, places(n), lanes), 0),
+        values=filled(search.sigma, (places(n), lanes), jnp.inf),
+        rank_error=jnp.full_like(search.sigma, _USELESS),
+        due=search.popsize,
+    )
+
+
+def next_rank_error(error: Array, before: Array, after: Array, popsize: Array) -> Array:
+    """By how far the true values moved the ranks: 1 if they were no better than chance, or all tied."""
+    live, count = jnp.arange(len(before))[:, None] < popsize, popsize.astype(error.dtype)
+    moved = jnp.sum(keep(live, jnp.abs(after - before), 0), axis=0).astype(error.dtype) * 3 / count**2
+    return error + _ERROR_RATE * (keep(jnp.any(live & (before > 0), axis=0), moved, 1) - error)
+
+
+def planned(memory: Memory, generation: Generation) -> Memory:
+    """For the next generation. Each search has a model of its own."""
+    state, popsize = generation.after, generation.after.popsize
+    goes_on = assists(generation.structure, state) & ~generation.switches
+    error = keep(goes_on, memory.rank_error, _USELESS)
+    memory = memory._replace(values=keep(goes_on, memory.values, jnp.inf), rank_error=error)
+    wanted = jnp.round(popsize.astype(error.dtype) * error / _USELESS).astype(jnp.int32)
+    screens = memory.is_ready & ~activity_of(state).is_given
+    return memory._replace(due=jnp.where(screens, jnp.clip(wanted, _FEWEST, popsize), popsize))

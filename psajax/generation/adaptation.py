@@ -1,0 +1,99 @@
+"""The equations of `core`, in their order. Between two of them the compiler is told what to compute only once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core import cma, population
+from psajax.core.constants import Constants, expected_norm
+from psajax.core.rules import Resizing, Step
+from psajax.generation.selection import Selection, Values
+from psajax.generation.stage import activity_of
+from psajax.generation.structure import Structure
+from psajax.kernels.hints import computed_once, where_rare
+from psajax.kernels.lanes import squared_norm
+from psajax.kernels.low_rank import dense
+from psajax.state.params import Params
+from psajax.state.run import Info, State
+from psajax.state.search import Search
+
+_DEAR_PATH_FROM = 128  # dimensions; from here a search that keeps its population does without pθ
+
+
+class Lesson(NamedTuple):
+    """What the equations make of a selection, in every lane. `conclude` decides where it counts."""
+
+    search: Search
+    values: Values
+    quartiles: Array | None
+    info: Info
+
+
+def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Lesson:
+    """CMA-ES, then the population size, then the correction."""
+    old, moments, equations, n = state.search, selection.moments, structure.equations, structure.dim
+    c = computed_once(structure.constants(old.popsize, old.mean.dtype))
+
+    p_sigma, gamma_sigma, p_sigma_norm = cma.step_size_path(old, moments, c)
+    sigma_change = cma.step_size_change(n, p_sigma_norm, gamma_sigma, c)
+    p_c, gamma_c = computed_once(cma.covariance_path(old, moments, p_sigma_norm, gamma_sigma, c))
+    rank_mu = equations.rank_mu(state, moments.second)
+    cov_change = computed_once(cma.covariance_change(structure, old, p_c, gamma_c, rank_mu, c))
+    covariance, p_c = old.covariance.updated(cov_change, p_c)
+    search = old._replace(
+        mean=cma.next_mean(old, moments),
+        sigma=old.sigma * sigma_change,
+        covariance=computed_once(covariance),
+        p_sigma=p_sigma,
+        p_c=p_c,
+        gamma_sigma=gamma_sigma,
+        gamma_c=gamma_c,
+    )
+
+    unknown, resizes = jnp.full_like(old.sigma, jnp.nan), activity_of(state).resizes
+    step = Step(state.generation, n, old.size, p_sigma_norm, expected_norm(n), unknown, old.gamma_theta)
+
+    def with_path() -> tuple[Search, Array]:
+        fisher = equations.fisher_step(
+            state, moments.first, population.covariance_step(old, sigma_change, dense(cov_change))
+        )
+        return _with_parameter_path(structure, search, fisher, c, params)
+
+    if structure.adapts_population:
+        may_skip = resizes is not None and n >= _DEAR_PATH_FROM
+        search, p_theta_squared = where_rare(resizes, with_path, (search, unknown)) if may_skip else with_path()  # type: ignore[arg-type]
+        step = step._replace(p_theta_squared=p_theta_squared, gamma_theta=search.gamma_theta)
+        wanted = structure.population_rule(step, params)
+        for stage in state.stages:
+            wanted = stage.next_size(state, wanted)
+        wanted = wanted if resizes is None else jnp.where(resizes, wanted, old.size)
+        search = population.resized(search, wanted, structure.min_popsize, structure.max_popsize)
+
+    ratio = equations.ratio(state, search.mean, search.sigma, c, structure.constants(search.popsize, old.mean.dtype))
+    params = params._replace(kappa=structure.kappa(params.kappa, state.generation))
+    correction, branch = structure.correction_rule(step, Resizing(search.size, ratio), params)
+    sigma = computed_once(search.sigma * correction)
+    info = Info(
+        sigma_before=search.sigma,
+        sigma_after=sigma,
+        branch=branch,
+        ratio=ratio,
+        p_sigma_norm=p_sigma_norm,
+        p_theta_squared=step.p_theta_squared,
+        popsize=state.due,
+        size=search.size,
+        generation_best=selection.values.best,
+    )
+    return Lesson(search._replace(sigma=sigma), selection.values, moments.quartiles, info)
+
+
+def _with_parameter_path(
+    structure: Structure, search: Search, fisher_step: tuple[Array, Array], c: Constants, params: Params
+) -> tuple[Search, Array]:
+    """The search with its next pθ, and `‖pθ'‖²`."""
+    gain = computed_once(1 / population.expected_squared_step(search, c, structure.active))
+    p_mean, p_cov = computed_once(population.parameter_path(search, *fisher_step, gain, params))
+    gamma = cma.cumulate_variance(search.gamma_theta, params.beta)
+    search = search._replace(p_theta_mean=p_mean, p_theta_cov=p_cov, gamma_theta=gamma)
+    return search, squared_norm(p_mean) + squared_norm(p_cov)

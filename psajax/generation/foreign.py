@@ -1,0 +1,44 @@
+"""Points that the search did not draw, in the rows of a tile."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.generation.sampling import Sampler, Tile
+
+_LONGEST_BEYOND_NORMAL = 6  # deviations, beyond √n
+
+
+def adopt(sampler: Sampler, own: Tile, x: Array, live: Array) -> Tile:
+    """The tile for candidates `x` that the caller evaluated in place of our `own`.
+
+    Rows that are still our own keep their exact `z`: near convergence `x` has too few digits to give it back.
+    """
+    size = jnp.abs(sampler.mean) + 4 * sampler.sigma * sampler.covariance.deviations()
+    rounding = 8 * jnp.finfo(x.dtype).eps * (size[:, None] + jnp.abs(own.x))
+    foreign = ~jnp.all(jnp.abs(x - own.x) <= rounding, axis=0) & live
+    return with_points(sampler, own, x, foreign)._replace(x=x)
+
+
+def with_points(sampler: Sampler, tile: Tile, x: Array, replaced: Array) -> Tile:
+    mean = sampler.mean[:, None]
+    z = sampler.whiten(jnp.where(replaced, sampler.space_of_tile.unfold(x, mean), mean))
+    z = jnp.where(jnp.all(jnp.isfinite(z), axis=0), z, 0)
+    return shortened(tile, z, x, replaced, math.sqrt(len(x)) + _LONGEST_BEYOND_NORMAL)
+
+
+def shortened(tile: Tile, z: Array, x: Array, replaced: Array, longest: float) -> Tile:
+    """Put foreign points into a tile, shortening steps that no normal sample would take.
+
+    Paths and covariance learn from the shortened step, so a far-off point cannot wreck them
+    (Hansen, arXiv 1110.4181); the mean follows the whole step.
+    """
+    largest = jnp.maximum(jnp.max(jnp.abs(z), axis=0), 1)
+    length = largest * jnp.sqrt(jnp.sum((z / largest) ** 2, axis=0))
+    stretch = jnp.maximum(length / longest, 1)
+    return tile._replace(
+        z=jnp.where(replaced, z / stretch, tile.z),
+        x=jnp.where(replaced, x, tile.x),
+        stretch=jnp.where(replaced, stretch, 1 if tile.stretch is None else tile.stretch),
+    )

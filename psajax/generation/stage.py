@@ -1,0 +1,193 @@
+"""The seam for a feature: hooks into a generation, and a private state that nothing else opens."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.state import storage
+from psajax.state.run import State
+from psajax.state.search import Search
+from psajax.state.status import RUNNING
+
+if TYPE_CHECKING:
+    from psajax.generation.conclusion import Best, Generation
+    from psajax.generation.sampling import Sampler, Tile
+    from psajax.generation.selection import Values
+    from psajax.generation.structure import Structure
+
+Holder = TypeVar("Holder", bound=Any)  # a State, Search, Sampler, Tile or Values: each has a dict `stages`
+
+
+class Quartiles(enum.IntEnum):
+    """Which of the values a generation reports beside the best and the worst."""
+
+    NONE = 0
+    LOWER_AND_UPPER = 1
+    LOWER_AND_MEDIAN = 2
+
+
+class Activity(NamedTuple):
+    """What each lane does in its next generation. Each of the first three implies the one before."""
+
+    searches: Array  # its candidates are its search's
+    adapts: Array  # that search has a distribution to adapt
+    ranks: Array  # and values that it can learn from
+    resizes: Array | None  # it also adapts its population; None if all do
+    explores: Array  # it is there for the global structure, and other searches for the basins
+    is_given: Array  # some of its candidates are the caller's
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """Its fields are settings, fixed when compiling. The hooks stand in the order of their calls, and do nothing."""
+
+    name: ClassVar[str]
+    place: ClassVar[int] = 50  # the lower goes first, so the higher has the last word
+    ranks_by_merit: ClassVar[bool] = False  # its `rank` gives other values than the objective's, by a changing measure
+    makes_corners: ClassVar[bool] = False  # it makes points that draw searches from afar
+
+    def __lt__(self, other: Stage) -> bool:
+        return (self.place, self.name) < (other.place, other.name)
+
+    def __str__(self) -> str:
+        return self.name
+
+    def of(self, holder: Any) -> Any:
+        return holder.stages[self]
+
+    def put(self, holder: Holder, own: Any) -> Holder:
+        return holder._replace(stages=dict(sorted((holder.stages | {self: own}).items())))  # type: ignore[no-any-return]
+
+    # Its state
+
+    def begin(self, structure: Structure, state: State) -> State:
+        """`put` its first state into the run, and any into the run's search."""
+        return self.put(state, None)
+
+    def joined_by(self, other: Stage, state: State) -> State:
+        """After the `other` has begun."""
+        return state
+
+    def afresh(self, own: Any) -> Any:
+        """What it keeps in a search, for the next one."""
+        return own
+
+    def named(self, own: Any) -> dict[str, Any]:
+        """Its arrays, as a file names them."""
+        return storage.prefixed(self.name, storage.by_path(own))
+
+    def named_in_search(self, own: Any) -> dict[str, Any]:
+        return storage.prefixed(self.name, storage.by_path(own))
+
+    def numbers(self, structure: Structure) -> tuple[int, int]:
+        """About how many it keeps in a run, and in each search."""
+        return 0, 0
+
+    def violation(self, own: Any) -> Array | None:
+        return None
+
+    def due(self, own: Any) -> Array | None:
+        """The evaluations of the next generation, if they are not one for each candidate."""
+        return None
+
+    def activity(self, state: State, activity: Activity) -> Activity:
+        return activity
+
+    # Proposing: for a tile of rows, and any subset of the lanes
+
+    def for_sampling(self, state: State) -> Any:
+        """What the next four hooks need, and find in the sampler. With None they are not called."""
+        return None
+
+    def steps(self, sampler: Sampler, rows: Array, draw: Callable[[Array], Array]) -> Array:
+        """The whitened steps. `draw` gives them for any row numbers."""
+        return draw(rows)
+
+    def steer(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        """Before `tile.x` is folded into the space."""
+        return tile
+
+    def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        """After it."""
+        return tile
+
+    # Ranking
+
+    def rank(
+        self, structure: Structure, sampler: Sampler, rows: Array, tile: Tile, values: Array
+    ) -> tuple[Tile, Array]:
+        """The values to rank by. What it `put`s into the tile, with lanes last, arrives in the generation's values."""
+        return tile, values
+
+    def merge(self, earlier: Any, later: Any) -> Any:
+        """What it put into two tiles of one run."""
+        raise NotImplementedError
+
+    @property
+    def quartiles(self) -> Quartiles:
+        return Quartiles.NONE
+
+    def selector(self, select: Callable[..., Any]) -> Callable[..., Any]:
+        """In place of a plan's `Select`, if it decides which candidates are evaluated."""
+        return select
+
+    def exchanges(self, structure: Structure) -> tuple[Any, ...]:
+        """The same for an objective on the host: each an `Exchange`."""
+        return ()
+
+    def largest_block(self, structure: Structure, for_cpu: bool) -> float:
+        return float("inf")
+
+    # Learning
+
+    def next_size(self, state: State, wanted: Array) -> Array:
+        return wanted
+
+    def confine(
+        self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
+    ) -> tuple[Search, Array]:
+        """The adapted search and its `√C_ii`."""
+        return search, deviations
+
+    def spanned(self, state: State, values: Values) -> Values:
+        """With the `best` and the `worst` that must agree for a search to converge."""
+        return values
+
+    def best(self, state: State, values: Values, best: Best) -> Best:
+        return best
+
+    def learn(self, generation: Generation) -> Generation:
+        """About the search, whose end it may decide in the verdict."""
+        return generation
+
+    def conclude(self, generation: Generation) -> Generation:
+        """About the run, which the verdict ends once all stages have spoken."""
+        return generation
+
+
+def stage_named(holder: Any, name: str) -> Any:
+    """Or None. `holder` may also be a `Structure`."""
+    return next((stage for stage in holder.stages if stage.name == name), None)
+
+
+def with_stage(structure: Structure, state: State, stage: Stage) -> State:
+    """For a run that has evaluated nothing yet."""
+    earlier, state = list(state.stages), stage.begin(structure, state)
+    for each in earlier:
+        state = each.joined_by(stage, state)
+    return state
+
+
+def activity_of(state: State) -> Activity:
+    running, never = state.status == RUNNING, jnp.zeros_like(state.status, bool)
+    activity = Activity(running, running, running, None, never, never)
+    for stage in state.stages:
+        activity = stage.activity(state, activity)
+    adapts = activity.searches & activity.adapts
+    return activity._replace(adapts=adapts, ranks=adapts & activity.ranks)

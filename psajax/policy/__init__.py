@@ -1,1 +1,0 @@
-"""When a search ends, and which one follows it."""

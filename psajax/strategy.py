@@ -1,0 +1,350 @@
+"""`PSACMAES`: the step, written for one run and fast under `vmap`."""
+
+import functools
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from psajax import checks
+from psajax.batch import loop, validity
+from psajax.batch.evaluators import Evaluator, Told
+from psajax.batch.frozen import with_frozen_functions
+from psajax.batch.objective import Data, Objective
+from psajax.batch.plans.choice import Plan, by_device, by_device_now
+from psajax.batch.vmapping import for_one_run
+from psajax.compiler import Program, compiled, detached, key_type
+from psajax.features.constraints.spelling import TOLERANCE, Constraints
+from psajax.features.constraints.stage import Constrained
+from psajax.features.integers.spelling import whole_bounds
+from psajax.features.integers.stage import Integers
+from psajax.features.objectives import Function
+from psajax.features.recipe import checked_structure
+from psajax.features.start import first_state, joined_by
+from psajax.generation import sampling
+from psajax.generation.conclusion import idle_info
+from psajax.generation.stage import stage_named
+from psajax.generation.structure import Structure
+from psajax.kernels.draws import wrap_keys
+from psajax.kernels.lanes import lanes_first, lanes_last, varying_like
+from psajax.state.params import UNLIMITED, Params, as_count, cast_params
+from psajax.state.run import Info, Population, State
+from psajax.state.status import RUNNING
+
+
+@jax.tree_util.register_static
+class PSACMAES:
+    """The structure of the algorithm: immutable, hashable, and static under `jit`.
+
+    Args:
+        dim: the dimension n.
+        max_popsize: λmax. By default 512 λdef, or less where λmax · n would pass 2²⁴.
+        factorization: "cholesky", "symmetric" (`C^(1/2)`, slower) or "diagonal" (linear in n).
+        min_popsize: the first and the smallest λ, by default λdef. Equal to `max_popsize`, it gives CMA-ES.
+        active: also learn the covariance from the worse half of the candidates.
+        restarts: None, "plain", "staged" or "auto".
+        start: `key -> mean` for restarts. By default they start at a draw from the first distribution.
+        integrality: for each coordinate, whether it takes only whole numbers.
+
+    >>> es = PSACMAES(dim=2)
+    >>> state = es.init(jax.random.key(0), jnp.array([3.0, 4.0]), 1.0)
+    >>> state = es.run(state, lambda x: jnp.sum(x**2), Params.original(target=1e-6), max_generations=200)
+    >>> bool(state.best_f <= 1e-6)
+    True
+    """
+
+    _structure: Structure
+
+    def __init__(
+        self,
+        dim: int,
+        max_popsize: int | None = None,
+        factorization: str = "cholesky",
+        *,
+        min_popsize: int | None = None,
+        active: bool = False,
+        restarts: str | None = None,
+        start: Callable[[Array], Array] | None = None,
+        integrality: ArrayLike | None = None,
+    ) -> None:
+        self._structure = checked_structure(
+            dim, max_popsize, factorization, min_popsize, active, restarts, start, integrality
+        )
+
+    @property
+    def dim(self) -> int:
+        return self._structure.dim
+
+    @property
+    def min_popsize(self) -> int:
+        return self._structure.min_popsize
+
+    @property
+    def max_popsize(self) -> int:
+        return self._structure.max_popsize
+
+    @property
+    def factorization(self) -> str:
+        return self._structure.factorization
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PSACMAES) and self._structure == other._structure
+
+    def __hash__(self) -> int:
+        return hash(self._structure)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim}, {self.max_popsize}, {self.factorization!r})"
+
+    def init(
+        self,
+        key: Array,
+        mean: ArrayLike,
+        sigma: ArrayLike,
+        *,
+        cov: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        inject: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        constraints: Any = None,
+        equalities: Any = None,
+    ) -> State:
+        """Start a run at `mean`, with covariance `diag(sigma) cov diag(sigma)`.
+
+        `sigma`, `lower` and `upper` are one number or one per coordinate. The points `inject [k, n]` become
+        the first candidates. Without `dtype`, a JAX array `mean` sets the precision, and otherwise JAX's setting.
+        `constraints` and `equalities` are those that the steps will get, or how many values each has.
+        """
+        dtype = _state_dtype(mean, dtype)
+        mean = self._vector("mean", checks.numbers("mean", mean), broadcast=False)
+        sigma = self._vector("sigma", checks.numbers("sigma", sigma, above=0))
+        bounds, integers = None, stage_named(self._structure, Integers.name)
+        if lower is not None or upper is not None:
+            bounds = tuple(
+                self._vector(name, checks.numbers(name, missing if bound is None else bound, finite=False))
+                for name, bound, missing in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+            )
+            checks.inside("mean", mean, *bounds)
+            if integers is not None:
+                bounds = whole_bounds(np.array(integers.mask), *bounds)
+        if inject is not None:
+            inject = checks.points("inject", inject, self.dim)
+            if integers is not None:
+                inject = jnp.where(np.array([integers.mask]), jnp.round(inject), inject)
+            if bounds is not None:
+                checks.inside("inject", inject, *bounds)
+        if cov is not None:
+            cov = checks.covariance(cov, self.dim, diagonal=not self._structure.form.takes_matrix)
+        arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
+        arrays, is_valid = validity.sound_start(*arrays) if checks.is_traced(arrays) else (arrays, None)
+        state: State = first_state(self._structure.without_functions(), key, *arrays)
+        if is_valid is not None:
+            state = validity.failed_unless(is_valid, state)
+        return self._with_excesses(state, _count_excesses(state.best_x, constraints, equalities))
+
+    def ask(self, state: State) -> Population:
+        """The next candidates. Masked rows hold the mean; a finished run has no live row."""
+        self._check(state)
+        population: Population = _ask(self._structure.without_functions(), state)
+        return population
+
+    def tell(
+        self,
+        state: State,
+        population: Population,
+        fitness: ArrayLike,
+        params: Params,
+        *,
+        constraints: Any = None,
+        equalities: Any = None,
+        constraint_tol: float = TOLERANCE,
+    ) -> tuple[State, Info]:
+        """Learn from `population.x`, its `fitness [λmax]` and any constraints' values. Masked rows are ignored."""
+        structure, params = self._checked(state, params)
+        x, fitness = (jnp.asarray(detached(checks.unmasked(each))) for each in (population.x, fitness))
+        if x.shape != (self.max_popsize, self.dim):
+            raise ValueError(f"population.x must have shape {(self.max_popsize, self.dim)}, not {x.shape}")
+        if fitness.shape not in ((self.max_popsize,), (self.max_popsize, 1)):
+            raise ValueError(
+                f"fitness must hold one value for each of the {self.max_popsize} rows, masked ones included, "
+                f"but it has shape {fitness.shape}; pad it with anything, or use psajax.AskTell"
+            )
+        outputs, (rules, values) = fitness.reshape(-1), Constraints.told(constraints, equalities, constraint_tol)
+        if rules and (excesses := rules.excesses(values, self.max_popsize)).size:
+            columns = (outputs[:, None], jnp.asarray(excesses))
+            outputs = jnp.concatenate([each.astype(state.best_f.dtype) for each in columns], axis=1)
+        state = self._with_excesses(state, outputs.size // self.max_popsize - 1)
+        result: tuple[State, Info] = compiled(_step, structure, Told())((x, outputs), state, params)
+        return result
+
+    def step(
+        self,
+        state: State,
+        fun: Callable[..., Any],
+        params: Params,
+        *,
+        noisy: bool = False,
+        constraints: Any = None,
+        equalities: Any = None,
+        constraint_tol: float = TOLERANCE,
+    ) -> tuple[State, Info]:
+        """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell.
+
+        The constraints are written as for `minimize`.
+        """
+        structure, params = self._checked(state, params)
+        state, objective, data = self._traced(state, fun, noisy, constraints, equalities, constraint_tol)
+        result: tuple[State, Info] = compiled(_step, structure, objective)(data, state, params)
+        return result
+
+    def run(
+        self,
+        state: State,
+        fun: Callable[..., Any],
+        params: Params,
+        max_generations: ArrayLike = UNLIMITED,
+        *,
+        noisy: bool = False,
+        constraints: Any = None,
+        equalities: Any = None,
+        constraint_tol: float = TOLERANCE,
+    ) -> State:
+        """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
+        structure, params = self._checked(state, params)
+        if not checks.is_traced(max_generations):
+            most = checks.limit("max_generations", max_generations, 0)
+            max_generations = UNLIMITED if most is None else most
+        state, objective, data = self._traced(state, fun, noisy, constraints, equalities, constraint_tol)
+        result: State = compiled(_run, structure, objective)(data, state, params, as_count(max_generations))
+        return result
+
+    def _vector(self, name: str, value: Any, broadcast: bool = True) -> Any:
+        if value.shape != (self.dim,) and not (broadcast and value.shape == ()):
+            wanted = f"be one number or have shape ({self.dim},)" if broadcast else f"have shape ({self.dim},)"
+            raise ValueError(f"{name} must {wanted}, not {value.shape}; for many runs use jax.vmap")
+        return (jnp if checks.is_traced(value) else np).broadcast_to(value, (self.dim,))
+
+    def _check(self, state: State) -> None:
+        if state.best_x.shape != (self.dim,):
+            raise ValueError(
+                f"state must be one run of dimension {self.dim}, but its mean has shape {state.best_x.shape}; "
+                "for a batch, wrap the call in jax.vmap"
+            )
+        for stage in self._structure.stages:
+            if stage_named(state, stage.name) is None:
+                raise ValueError(f"state was begun without {stage.name}; make it with this strategy's init")
+
+    def _checked(self, state: State, params: Params) -> tuple[Structure, Params]:
+        self._check(state)
+        if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
+            raise ValueError("params holds a batch of settings; map over it with jax.vmap")
+        return with_frozen_functions(self._structure, cast_params(params, state.best_f.dtype))
+
+    def _traced(
+        self, state: State, fun: Any, noisy: bool, *constraints: Any
+    ) -> tuple[State, Objective, tuple[Array, ...]]:
+        function = Function(fun, bool(noisy), Constraints.of(*constraints, fun=fun, noisy=noisy))  # type: ignore[misc]
+        objective, data = function.traced(state.best_x, wrap_keys(state.key) if noisy else None)
+        return self._with_excesses(state, objective.program.types[0].size - 1), objective, data
+
+    def _with_excesses(self, state: State, excesses: int) -> State:
+        """A run that has not begun takes on its constraints."""
+        has = getattr(stage_named(state, Constrained.name), "excesses", 0)
+        if has == excesses:
+            return state
+        if has or not (checks.is_traced(state.generation) or state.generation == 0):
+            raise ValueError(
+                f"state has {has} constraints, but this call has {excesses}, where an equality counts twice; "
+                "pass the same constraints and equalities in every call"
+            )
+        states = jax.tree.map(lambda leaf: leaf[None], state)
+        states = joined_by(self._structure.without_functions(), states, Constrained(excesses))
+        return jax.tree.map(lambda leaf: leaf[0], states)  # type: ignore[no-any-return]
+
+
+def _count_excesses(x: Array, constraints: Any, equalities: Any) -> int:
+    if constraints is True or equalities is True:
+        raise TypeError("init cannot tell from True how many values fun returns; pass their number")
+    counted = 0
+    if isinstance(constraints, Integral):
+        counted, constraints = checks.whole("constraints", constraints, 0), None
+    if isinstance(equalities, Integral):
+        counted, equalities = counted + 2 * checks.whole("equalities", equalities, 0), None
+    if not (rules := Constraints.of(constraints, equalities, TOLERANCE, noisy=True)):
+        return counted
+    return counted + int(jax.eval_shape(lambda x, key: rules.excesses(rules.values(x, key, ())), x, key_type()).size)
+
+
+def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:
+    if dtype is None:
+        decides = isinstance(mean, Array) and mean.dtype in (np.float32, np.float64)
+        dtype = mean.dtype if decides else jnp.result_type(float)
+    if jax.dtypes.canonicalize_dtype(checks.float_dtype(dtype)) != np.dtype(dtype):
+        raise ValueError('dtype float64 needs JAX in 64-bit mode: jax.config.update("jax_enable_x64", True)')
+    return np.dtype(dtype)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _ask(structure: Structure, state: State) -> Population:
+    def candidates(_: Plan, __: Data, states: State) -> Array:
+        rows = jnp.arange(structure.max_popsize, dtype=jnp.int32)[:, None]
+        x = sampling.sample(sampling.sampler_of(lanes_last(states)), rows).x
+        return jnp.swapaxes(lanes_first(x), 1, 2)
+
+    def like(states: State) -> Array:
+        return jnp.repeat(states.best_x[:, None], structure.max_popsize, axis=1)
+
+    mask = (jnp.arange(structure.max_popsize, dtype=jnp.int32) < state.popsize) & (state.status == RUNNING)
+    x = _planned(structure, candidates, like, frozenset(), (), state)
+    return Population(jnp.where(mask[:, None], x, state.mean[None]), mask)
+
+
+def _step(structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params) -> tuple[State, Info]:
+    import chex  # slow to import, and `minimize` does without
+
+    def checked_step(plan: Plan, data: Data, states: State, params: Params) -> tuple[State, Info]:
+        after, info = loop.step_batch(structure, evaluator, plan, data, states, params)
+        chex.assert_trees_all_equal_shapes_and_dtypes((states, idle_info(states)), (after, info))
+        return after, info
+
+    state = validity.failed_unless(validity.are_valid(params), state)
+    result: tuple[State, Info] = _planned(
+        structure, checked_step, lambda states: (states, idle_info(states)), evaluator.effects, data, state, params
+    )
+    return result
+
+
+def _run(
+    structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params, generations: Array
+) -> State:
+    batched = functools.partial(loop.run_batch, structure, evaluator)
+    state = validity.failed_unless(validity.are_valid(params), state)
+    after: State = _planned(
+        structure, batched, lambda states: states, evaluator.effects, data, state, params, generations
+    )
+    return after
+
+
+def _planned(
+    structure: Structure,
+    batched: Any,
+    like: Callable[[State], Any],
+    effects: frozenset[Any],
+    data: Any,
+    *arguments: Any,
+) -> Any:
+    """`batched(plan, data, states, ...)` for one run. `like` gives the types of its results from the states."""
+
+    def on_batch(data: Data, states: State, *rest: Any) -> Any:
+        states = varying_like((data, states, rest), states)
+        if any(isinstance(each, Program) and each.holds_tracers for each in (structure.start, structure.schedule)):
+            return by_device_now(batched, data, states, *rest)
+        return by_device(batched, like(states), effects, data, states, *rest)
+
+    return for_one_run(on_batch, data, *arguments)
