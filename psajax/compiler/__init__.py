@@ -1,6 +1,7 @@
 """All that reads a traced program, names an option of XLA or rests on JAX's internals. Import it only from here."""
 
 from psajax.compiler.compiling import compiled, compiler_options
+from psajax.compiler.forks import require_unforked
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
 from psajax.compiler.tracing import Program, detached, freeze, key_type, trace
@@ -13,6 +14,7 @@ __all__ = [
     "detached",
     "freeze",
     "key_type",
+    "require_unforked",
     "trace",
     "without_hangs",
 ]

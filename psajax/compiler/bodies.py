@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-OPERATIONS = frozenset({"scan", "while", "cond", "remat2", "checkpoint", "custom_linear_solve", "custom_vmap_call"})
+from psajax.compiler import jaxprs, names
+
 _PLACES = {"jax._src.interpreters.partial_eval": "trace_to_jaxpr", "jax._src.ad_checkpoint": "_trace_to_jaxpr"}
 
 
@@ -22,6 +23,12 @@ def _caches() -> list[Any]:
 
 
 CACHES = _caches()
+
+
+def may_be_in(jaxpr: Any) -> bool:
+    return any(
+        each.primitive.name not in names.HOLD_NO_BODY and jaxprs.nested(each) for each in jaxprs.equations(jaxpr)
+    )
 
 
 def reuses() -> object:

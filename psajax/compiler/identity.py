@@ -10,16 +10,8 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from psajax.compiler import jaxprs
+from psajax.compiler import jaxprs, names
 from psajax.compiler.batching import Prober
-
-# New objects in every trace, and used only by derivatives, which are taken before a program is compared.
-_DERIVATIVE_RULES = {
-    "custom_jvp_call": ("jvp_jaxpr_fun",),
-    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
-    "remat2": ("policy",),
-    "checkpoint": ("policy",),
-}
 
 
 def identity(jaxpr: Any) -> Hashable:
@@ -34,21 +26,23 @@ def identity(jaxpr: Any) -> Hashable:
             return numbers[id(program)]
         body, constants = jaxprs.parts(program)
         inputs = [*body.constvars, *body.invars]
-        names = {var: i for i, var in enumerate([*inputs, *(var for each in body.eqns for var in each.outvars)])}
+        places = {var: i for i, var in enumerate([*inputs, *(var for each in body.eqns for var in each.outvars)])}
 
         def of_atoms(atoms: Any) -> Hashable:
-            return tuple((a.aval, content(a.val)) if isinstance(a, Literal) else names[a] for a in atoms)
+            return tuple((a.aval, content(a.val)) if isinstance(a, Literal) else places[a] for a in atoms)
 
         steps = tuple((of_atoms(each.invars), len(each.outvars), of_operation(each)) for each in body.eqns)
-        described.append((tuple(var.aval for var in names), steps, of_atoms(body.outvars), *map(content, constants)))
+        described.append((tuple(var.aval for var in places), steps, of_atoms(body.outvars), *map(content, constants)))
         listed.append(program)
         numbers[id(program)] = len(described)
         return len(described)
 
     def of_operation(equation: JaxprEqn) -> Hashable:
-        unused = _DERIVATIVE_RULES.get(equation.primitive.name, ())
+        if names.WRAPPER in equation.params:
+            return object()
+        unused = names.DERIVATIVE_RULES.get(equation.primitive.name, ())
         params = {name: value for name, value in equation.params.items() if name not in unused}
-        if equation.primitive.name == "custom_vmap_call":
+        if equation.primitive.name == names.CUSTOM_VMAP:
             params["rule"] = prober.behaviour(equation, of_parameter)
         return equation.primitive, equation.ctx, tuple((name, of_parameter(value)) for name, value in params.items())
 

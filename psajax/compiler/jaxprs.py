@@ -3,19 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-# Elsewhere the compiler may need to know a number, as it does an exponent.
-_TAKE_ANY_NUMBER = frozenset(
-    {"add", "sub", "mul", "div", "rem", "neg", "max", "min", "clamp", "lt", "le", "gt", "ge", "select_n", "jit"}
-    | {"convert_element_type", "broadcast_in_dim", "exp", "log", "sqrt", "sin", "cos", "tanh"}
-)
+from psajax.compiler import names
+
 _MOST_HOISTED = 32  # each is an argument of every call
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return isinstance(value, Jaxpr) or (hasattr(value, "consts") and isinstance(getattr(value, "jaxpr", None), Jaxpr))
 
 
 def parts(jaxpr: Any) -> tuple[Any, list[Any]]:
@@ -77,27 +75,57 @@ def rewritten(
                 done[id(old)] = old.replace(jaxpr=new, consts=changed) if hasattr(old, "consts") else new
         return done[id(old)]
 
-    return on_jaxpr(jaxpr)
+    result = on_jaxpr(jaxpr)
+    done.clear()  # these closures form a cycle, which must not keep the original's arrays alive
+    return result
+
+
+def has_wrappers(jaxpr: Any) -> bool:
+    return any(names.WRAPPER in each.params for each in equations(jaxpr))
+
+
+def unwrapped(equation: JaxprEqn) -> JaxprEqn:
+    """One of JAX's own wrappers, which only carries rules for derivatives, as a plain call of what it computes."""
+    wrapper = equation.params.get(names.WRAPPER)
+    if wrapper is None or not type(wrapper).__module__.startswith("jax."):
+        return equation
+
+    @jax.jit
+    def expanded(*inputs: Any) -> Any:
+        return jax.tree.leaves(wrapper.expand(*wrapper.in_tree.unflatten(inputs)))
+
+    return as_call(lambda *inputs: expanded(*inputs), equation, unwrapped)
+
+
+def as_call(
+    jitted: Callable[..., Any],
+    equation: JaxprEqn,
+    change_equation: Callable[[JaxprEqn], JaxprEqn] = lambda equation: equation,
+) -> JaxprEqn:
+    """To stand in the place of `equation`."""
+    with equation.ctx.manager:
+        (call,) = rewritten(jax.make_jaxpr(jitted)(*(atom.aval for atom in equation.invars)), change_equation).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)  # type: ignore[no-any-return]
 
 
 def hoisted(jaxpr: Any) -> tuple[Any, list[Any]]:
     """The body and its constants, to which the floats in its own arithmetic are added: they may then change freely."""
     body, constants = parts(jaxpr)
-    names = list(body.constvars)
+    variables = list(body.constvars)
 
     def on_atom(atom: Any) -> Any:
         is_float = isinstance(atom, Literal) and atom.aval.shape == () and atom.aval.dtype in (np.float32, np.float64)  # type: ignore[attr-defined]
-        if not is_float or len(names) == len(body.constvars) + _MOST_HOISTED:
+        if not is_float or len(variables) == len(body.constvars) + _MOST_HOISTED:
             return atom
-        names.append(Var(atom.aval))
+        variables.append(Var(atom.aval))
         constants.append(np.array(atom.val, atom.aval.dtype))
-        return names[-1]
+        return variables[-1]
 
     steps = [
-        each.replace(invars=list(map(on_atom, each.invars))) if each.primitive.name in _TAKE_ANY_NUMBER else each
+        each.replace(invars=list(map(on_atom, each.invars))) if each.primitive.name in names.TAKE_ANY_NUMBER else each
         for each in body.eqns
     ]
-    return body.replace(constvars=names, eqns=steps), constants
+    return body.replace(constvars=variables, eqns=steps), constants
 
 
 def _same(these: Any, those: Any) -> bool:

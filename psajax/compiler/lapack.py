@@ -15,17 +15,13 @@ import jaxlib.version
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from psajax.compiler import jaxprs
+from psajax.compiler import jaxprs, names
 
 Results = TypeVar("Results")
 
 _CAN_HANG = jaxlib.version.__version_info__ < (0, 11, 1)
 _STAYS_ON_THREAD = 200_000  # jaxlib's limit, in its estimate of operations
 _OPERATIONS_PER_CUBE = 32  # above its estimate for any routine
-_ROUTINES = frozenset(
-    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur"}
-    | {"svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
-)
 
 
 def without_hangs(function: Callable[..., Results]) -> Callable[..., Results]:
@@ -43,7 +39,7 @@ def without_hangs(function: Callable[..., Results]) -> Callable[..., Results]:
 
 
 def _in_small_batches(equation: JaxprEqn) -> JaxprEqn:
-    if equation.primitive.name not in _ROUTINES:
+    if equation.primitive.name not in names.LAPACK:
         return equation
     types: list[Any] = [atom.aval for atom in equation.invars]
     batch = max((each.shape for each in types), key=len)[:-2]
@@ -64,6 +60,4 @@ def _in_small_batches(equation: JaxprEqn) -> JaxprEqn:
     def by_platform(*operands: Any) -> Any:
         return lax.platform_dependent(*operands, cpu=in_parts, default=whole)
 
-    with equation.ctx.manager:
-        (call,) = jax.make_jaxpr(by_platform)(*types).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return jaxprs.as_call(by_platform, equation)

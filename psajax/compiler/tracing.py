@@ -6,6 +6,7 @@ program decides. The arrays and floats that it closes over become arguments, whi
 """
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 
 from psajax import checks
-from psajax.compiler import bodies, jaxprs
+from psajax.compiler import bodies, jaxprs, names
 from psajax.compiler.identity import identity
 
 
 class Program:
-    """A traced function. Call it with its hoisted constants, if it has any, and then its arguments."""
+    """A traced function. Call it with its hoisted constants, if it has any, and then its arguments.
+
+    It is not for derivatives: take those before tracing.
+    """
 
     def __init__(self, jaxpr: Any, results: Any) -> None:
         self._jaxpr, self._results = jaxpr, results
@@ -57,13 +60,35 @@ class Program:
         return frozenset(self._jaxpr.effects)
 
     @functools.cached_property
-    def operations(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation in jaxprs.equations(self._jaxpr))
+    def _operations(self) -> frozenset[str]:
+        """An unknown wrapper may hide anything."""
+        hidden = [names.FFT, names.WHILE, *names.CALLBACK_ENDINGS] * jaxprs.has_wrappers(self._jaxpr)
+        return frozenset([*hidden, *(each.primitive.name for each in jaxprs.equations(self._jaxpr))])
 
-    @functools.cached_property
-    def callbacks(self) -> list[JaxprEqn]:
-        """Its calls of Python."""
-        return [each for each in jaxprs.equations(self._jaxpr) if each.primitive.name.endswith(("callback", "print"))]
+    @property
+    def has_fft(self) -> bool:
+        return names.FFT in self._operations
+
+    @property
+    def has_open_loop(self) -> bool:
+        """One whose length depends on the data."""
+        return names.WHILE in self._operations
+
+    @property
+    def calls_python(self) -> bool:
+        return any(name.endswith(names.CALLBACK_ENDINGS) for name in self._operations)
+
+    @property
+    def dtypes_through_python(self) -> set[str]:
+        """Of the arguments and results of those calls that have results."""
+        calls = (each for each in jaxprs.equations(self._jaxpr) if each.primitive.name.endswith(names.CALLBACK_ENDINGS))
+        atoms = (atom for call in calls if call.outvars for atom in (*call.invars, *call.outvars))
+        return {str(getattr(atom.aval, "dtype", None)) for atom in atoms}
+
+    @property
+    def reads_its_argument(self) -> bool:
+        body = jaxprs.parts(self._jaxpr)[0]
+        return any(atom is body.invars[-1] for equation in body.eqns for atom in equation.invars)
 
 
 def key_type() -> Any:
@@ -87,10 +112,14 @@ def _traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[An
 
     reuses = bodies.reuses()
     jaxpr, results = once()
-    if bodies.reuses() != reuses and any(each.primitive.name in bodies.OPERATIONS for each in jaxprs.equations(jaxpr)):
+    has_wrappers = jaxprs.has_wrappers(jaxpr)
+    if has_wrappers or (bodies.reuses() != reuses and bodies.may_be_in(jaxpr)):
         del jaxpr  # it would keep JAX's old copies of arrays alive
         bodies.forget()
+        if has_wrappers:
+            gc.collect()  # so would a wrapped function that is garbage
         jaxpr, results = once()
+    jaxpr = jaxprs.rewritten(jaxpr, jaxprs.unwrapped)
     return jaxprs.rewritten(jaxpr, change_constant=detached), jax.tree.structure(results)
 
 

@@ -1,8 +1,6 @@
 """JAX's settings while the driver works. They hold for one thread, inside a `with`."""
 
 import contextlib
-import os
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,25 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_forked_from_jax = False
-
-
-def _note_fork() -> None:
-    global _forked_from_jax
-    # No public call says whether JAX has started without starting it.
-    _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-def require_unforked() -> None:
-    if _forked_from_jax:
-        raise RuntimeError(
-            "this process was forked from one that had used JAX, whose threads do not survive that, so psajax would "
-            "hang; start it with multiprocessing.get_context('spawn')"
-        )
+from psajax.compiler import require_unforked
 
 
 def _is_tracing() -> bool:

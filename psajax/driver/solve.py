@@ -58,7 +58,7 @@ class Job:
         if request.jit:
             objective, data = objectives.compiled_objective(problem)
             if request.polish is not None:
-                self._polish = polisher(problem, objective, data)
+                self._polish = polisher(problem, objective.mesh)
             start = self._starting_point(functools.partial(objectives.value_at, objective, problem.devices[0], data))
             self._engine = DeviceEngine(
                 problem.structure, objective, data, problem.devices, problem.is_one_of_many, *start

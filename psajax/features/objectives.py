@@ -38,7 +38,7 @@ class Function:
         self, x: Any, key: Any, arrays: tuple[Any, ...] = (), mesh: Any = None
     ) -> tuple[Objective, tuple[Array, ...]]:
         """From examples of one call. The objective's data are the constants returned, and then the `arrays`."""
-        program, constants = compiler.trace(self._outputs, x, key, arrays)
+        program, constants = compiler.trace(self.outputs, x, key, arrays)
         objective = Objective(program, len(constants), self.noisy, mesh)
         has_excesses = bool(program.types[0].shape)
         if not (has_excesses and self.constraints.stand_alone and mesh is None):
@@ -55,7 +55,7 @@ class Function:
             x, key = x[None], None if key is None else key[None]
         return self.point(x), key, self.arguments(arrays)
 
-    def _outputs(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Array:
+    def outputs(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Array:
         """The value to be minimised, and then any excesses."""
         constraints, (point, key, arguments) = self.constraints, self._as_called(x, key, arrays)
         values = constraints.values(point, key, arguments, self._count)

@@ -12,7 +12,7 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial
 
 from psajax import checks
-from psajax.driver.context import require_unforked
+from psajax.compiler import require_unforked
 from psajax.optuna.sharing import SharedSearch
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from psajax.paper.kappa import Study
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Cell, Lab, Row, Switches, rows_of
 from psajax.paper.theory import Curves
-from psajax.result.status import Status
+from psajax.state.status import Status
 
 TARGET = 1e-8
 EVALUATIONS_PER_DIMENSION = 40_000

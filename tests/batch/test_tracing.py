@@ -81,7 +81,12 @@ def not_read(x):
 
 
 RECOMPUTED = jax.checkpoint(shifted)
+OWN_JVP, OWN_VJP = jax.custom_jvp(shifted), jax.custom_vjp(shifted)
+OWN_JVP.defjvp(lambda x, dx: (shifted(*x), dx[0]))
+OWN_VJP.defvjp(lambda x: (shifted(x), None), lambda _, dy: (dy,))
 BODIES = {
+    "custom_jvp": OWN_JVP,
+    "custom_vjp": OWN_VJP,
     "scan": lambda x: jax.lax.scan(scanned, x, length=1)[0],
     "fori_loop": lambda x: jax.lax.fori_loop(0, 1, counted, x),
     "while_loop": lambda x: jax.lax.while_loop(is_first, looped, (0, x))[1],
@@ -123,8 +128,8 @@ def test_rules_that_differ_only_for_an_unbatched_argument_are_told_apart():
 
 
 def test_printing_is_a_callback():
-    assert traced(lambda x: jax.debug.print("{}", x) or x[0])[0].program.callbacks
-    assert not traced(jnp.sum)[0].program.callbacks
+    assert traced(lambda x: jax.debug.print("{}", x) or x[0])[0].program.calls_python
+    assert not traced(jnp.sum)[0].program.calls_python
 
 
 def test_a_changed_weight_is_noticed_and_is_data():
@@ -141,6 +146,15 @@ def with_own_rule(table):
     return total
 
 
+def with_own_derivative(kind, table):
+    total = kind(lambda x: jnp.sum(x * table))
+    if kind is jax.custom_jvp:
+        total.defjvp(lambda x, dx: (total(*x), total(*dx)))
+    else:
+        total.defvjp(lambda x: (total(x), None), lambda _, dy: (jnp.full(2, dy),))
+    return total
+
+
 WRAPPERS = {
     "plain": lambda table: lambda x: jnp.sum(x * table),
     "asarray": lambda table: lambda x: jnp.sum(x * jnp.asarray(table)),
@@ -149,6 +163,8 @@ WRAPPERS = {
         lambda x: jax.lax.scan(lambda _, __: (jax.jit(lambda x: jnp.sum(x * table))(x), None), 0.0, length=1)[0]
     ),
     "checkpoint": lambda table: jax.checkpoint(lambda x: jax.nn.relu(jnp.sum(x * table))),
+    "custom_jvp": lambda table: with_own_derivative(jax.custom_jvp, table),
+    "custom_vjp": lambda table: with_own_derivative(jax.custom_vjp, table),
 }
 
 

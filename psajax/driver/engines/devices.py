@@ -129,10 +129,9 @@ class DeviceEngine:
         devices = devices[: -(-runs // self._processes)] if self._mesh is None else self._mesh.local_devices[:1]
         self._plan = plan = plan_for(devices[0].platform)
         lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
-        operations = objective.program.operations
-        calls_python = bool(objective.program.callbacks)
+        calls_python = objective.program.calls_python
         self._clock, self._longest_call = None, UNLIMITED
-        if calls_python or "while" in operations:  # their cost may leap
+        if calls_python or objective.program.has_open_loop:  # their cost may leap
             # The devices of a mesh must agree on when to stop.
             clock = Clock(devices) if devices[0].platform == "cpu" and self._mesh is None else None
             if clock is not None and clock.is_shared:
@@ -152,7 +151,7 @@ class DeviceEngine:
         page = history.page_numbers(structure, lanes, plan.for_cpu)
         self._pages = 0 if record is None else history.pages_per_call(page)
         fills_cores = self._threads >= workers.cores()
-        options = compiler_options(devices[0], small or lanes < _FEW_LANES, "fft" in operations, fills_cores)
+        options = compiler_options(devices[0], small or lanes < _FEW_LANES, objective.program.has_fft, fills_cores)
         # A call that fails takes a donated state with it, and the caller's Python may well raise.
         self._donates = not plan.for_cpu and not calls_python
 

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from psajax import checks
-from psajax.batch.objective import Data, Objective
+from psajax.batch.objective import Data
 from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
 from psajax.driver.context import on_mesh
+from psajax.driver.inputs.objectives import function_of
 from psajax.driver.inputs.problem import Problem
 
 _RUNS_AT_ONCE = 1024
@@ -20,11 +21,11 @@ _RUNS_AT_ONCE = 1024
 Polisher = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
+def polisher(problem: Problem, mesh: Any) -> Polisher:
     """`(best_x, best_f) -> (x, f)`, never worse or infeasible. It is traced now, so a mismatch shows at once."""
     import optax
 
-    request, space = problem.request, problem.space
+    (function, data), request, space = function_of(problem), problem.request, problem.space
     if not (hasattr(request.polish, "init") and hasattr(request.polish, "update")):
         raise TypeError(f"polish must be an optax optimiser such as optax.lbfgs(), not {request.polish!r}")
     optimiser = optax.with_extra_args_support(request.polish)
@@ -50,7 +51,7 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
             return jnp.where(x < lower, lower, jnp.where(x > upper, upper, jnp.where(jnp.isfinite(x), x, best_x)))
 
         def value_fn(point: Any) -> Array:
-            return jnp.ravel(objective.function(inside(point), None, leaves))[0]
+            return jnp.ravel(function.outputs(inside(point), None, leaves))[0]
 
         def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, state, kept_x, kept_f = carry
@@ -63,7 +64,7 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
             updates, after = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
             better = value < kept_f
             if problem.constraints:
-                better &= jnp.all(objective.function(x, None, leaves)[1:] <= 0)
+                better &= jnp.all(function.outputs(x, None, leaves)[1:] <= 0)
             x_next = inside(optax.apply_updates(point, updates))
             return x_next, after, jnp.where(better, x, kept_x), jnp.where(better, value, kept_f)
 
@@ -77,14 +78,12 @@ def polisher(problem: Problem, objective: Objective, data: Data) -> Polisher:
         return lax.map(functools.partial(refine, data), (best_x, best_f, seeds), batch_size=batch)
 
     shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]
-    with on_mesh(objective.mesh):
+    with on_mesh(mesh):
         program, constants = trace(refine_all, data, *shapes)
-    polish = compiled(
-        _polish, program, options=compiler_options(problem.devices[0], False, "fft" in program.operations)
-    )
+    polish = compiled(_polish, program, options=compiler_options(problem.devices[0], False, program.has_fft))
 
     def polished(best_x: Any, best_f: Any) -> Any:
-        with on_mesh(objective.mesh):
+        with on_mesh(mesh):
             return jax.device_get(polish(constants, data, best_x, best_f))
 
     return polished

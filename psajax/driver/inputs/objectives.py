@@ -48,8 +48,8 @@ def _explicit_mesh(arrays: Any) -> Any:
     return next((mesh for mesh in meshes if mesh is not None and not mesh.are_all_axes_auto), None)
 
 
-def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
-    """Per-run data come back with one row per seed."""
+def function_of(problem: Problem) -> tuple[Function, Data]:
+    """With the arrays among its arguments. Those of a run come back with one row per seed."""
     request, space = problem.request, problem.space
     if request.workers is not None:
         raise ValueError("workers applies to jit=False; a JAX objective is already evaluated in parallel")
@@ -73,7 +73,12 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
         arguments,
         problem.note_excesses,
     )
-    arrays = (*shared, *(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in own))
+    return function, Data.of(shared, tuple(own))
+
+
+def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
+    (function, data), request, space = function_of(problem), problem.request, problem.space
+    arrays = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if own else leaf for leaf, own in data.pairs())
     examples = (jax.ShapeDtypeStruct((space.dim,), space.dtype), key_type() if request.noisy else None, arrays)
     try:
         objective, constants = _traced_where_it_runs(function, examples, request.mesh)
@@ -85,14 +90,12 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
             "pass jit=False for NumPy or plain Python code, or write it with jax.numpy"
         ) from error
     _require_64_bits_in_callbacks(objective.program)
-    return objective, Data.of((*constants, *shared), tuple(own))
+    return objective, Data((*constants, *data.leaves), (False,) * len(constants) + data.per_run)
 
 
 def _require_64_bits_in_callbacks(program: Program) -> None:
     """XLA may call Python on a thread of its own, where only the setting of the whole process holds."""
-    calls = [] if jax.enable_x64.get_global() else [call for call in program.callbacks if call.outvars]
-    types = {str(getattr(atom.aval, "dtype", None)) for call in calls for atom in (*call.invars, *call.outvars)}
-    if types & {"float64", "complex128", "int64", "uint64"}:
+    if not jax.enable_x64.get_global() and program.dtypes_through_python & {"float64", "complex128", "int64", "uint64"}:
         raise ValueError(
             "fun passes 64-bit numbers through a callback, which dtype='float64' and jax.enable_x64 do not reach; "
             "start Python with JAX_ENABLE_X64=1, or use jit=False"
@@ -128,7 +131,7 @@ def _needs_real_numbers(error: BaseException | None) -> bool:
 
 
 def value_at(objective: Objective, device: Any, data: Data, x: NDArray[Any], key_words: Any, run: int) -> NDArray[Any]:
-    options = compiler_options(device, True, "fft" in objective.program.operations)
+    options = compiler_options(device, True, objective.program.has_fft)
     with on_mesh(objective.mesh):
         return np.ravel(compiled(_value_at, objective, options=options)(data, x, key_words, np.int32(run)))
 

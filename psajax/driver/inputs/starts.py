@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.compiler import Program, compiled, freeze, key_type, without_hangs
+from psajax.compiler import Program, compiled, freeze, key_type, trace, without_hangs
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Tree, as_point, is_node, searched
 from psajax.kernels.draws import wrap_keys
@@ -21,11 +21,10 @@ def is_random(x0: Any) -> bool:
     if not callable(x0) or not is_node(x0) or isinstance(x0, jax.tree_util.Partial) or not any(searched(x0)):
         return callable(x0)
     try:
-        jaxpr = jax.make_jaxpr(lambda key: x0(key))(key_type())
+        program = trace(x0, key_type())[0]
     except Exception:  # whatever a model raises when it is given a key for its input
         return False
-    reads_key = any(atom is jaxpr.jaxpr.invars[0] for equation in jaxpr.eqns for atom in equation.invars)
-    return reads_key and all(jax.dtypes.issubdtype(each.dtype, np.number) for each in jaxpr.out_avals)  # type: ignore[attr-defined]
+    return program.reads_its_argument and all(jax.dtypes.issubdtype(each.dtype, np.number) for each in program.types)
 
 
 def random_tree(x0: Any) -> Tree:

@@ -1,0 +1,28 @@
+"""JAX's threads do not survive a fork."""
+
+import os
+import sys
+
+_forked_from_jax = False
+
+
+def has_started() -> bool:
+    """No public call says whether JAX has, without starting it."""
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def _note_fork() -> None:
+    global _forked_from_jax
+    _forked_from_jax = has_started()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def require_unforked() -> None:
+    if _forked_from_jax:
+        raise RuntimeError(
+            "this process was forked from one that had used JAX, whose threads do not survive that, so psajax would "
+            "hang; start it with multiprocessing.get_context('spawn')"
+        )

@@ -1,0 +1,31 @@
+"""The names in JAX's traced programs on which psajax relies. `tests/compiler/test_names.py` holds JAX to each.
+
+Where a name decides whether an old program or trace is used again, one that is unknown means no.
+"""
+
+# Python's numbers in these become arguments. Elsewhere the compiler may need to know one, as it does an exponent.
+TAKE_ANY_NUMBER = frozenset(
+    {"add", "sub", "mul", "div", "rem", "neg", "max", "min", "clamp", "lt", "le", "gt", "ge", "select_n", "jit"}
+    | {"convert_element_type", "broadcast_in_dim", "exp", "log", "sqrt", "sin", "cos", "tanh"}
+)
+
+# These call a program that is no remembered body of the caller's; under `jit` it is, but that is JAX's promise.
+HOLD_NO_BODY = frozenset({"jit", "custom_jvp_call", "custom_vjp_call", "reduce", "scatter", "scatter-add"})
+
+# New objects in every trace, and used only by derivatives, which are taken before a program is compared.
+DERIVATIVE_RULES = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+    "remat2": ("policy",),
+}
+
+LAPACK = frozenset(
+    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur"}
+    | {"svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+)
+
+CALLBACK_ENDINGS = ("callback", "print")
+WHILE, FFT, CUSTOM_VMAP = "while", "fft", "custom_vmap_call"
+
+# With the flags `jax_remat3`, `jax_custom_jvp3` and `jax_custom_vjp3`, an object in this parameter hides the program.
+WRAPPER = "_prim"
