@@ -26,7 +26,7 @@ CACHES = _caches()
 
 
 def may_be_in(jaxpr: Any) -> bool:
-    return any(
+    return jaxprs.has_wrappers(jaxpr) or any(
         each.primitive.name not in names.HOLD_NO_BODY and jaxprs.nested(each) for each in jaxprs.equations(jaxpr)
     )
 

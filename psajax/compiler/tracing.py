@@ -6,7 +6,6 @@ program decides. The arrays and floats that it closes over become arguments, whi
 """
 
 import functools
-import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -112,12 +111,9 @@ def _traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[An
 
     reuses = bodies.reuses()
     jaxpr, results = once()
-    has_wrappers = jaxprs.has_wrappers(jaxpr)
-    if has_wrappers or (bodies.reuses() != reuses and bodies.may_be_in(jaxpr)):
+    if bodies.reuses() != reuses and bodies.may_be_in(jaxpr):
         del jaxpr  # it would keep JAX's old copies of arrays alive
         bodies.forget()
-        if has_wrappers:
-            gc.collect()  # so would a wrapped function that is garbage
         jaxpr, results = once()
     jaxpr = jaxprs.rewritten(jaxpr, jaxprs.unwrapped)
     return jaxprs.rewritten(jaxpr, change_constant=detached), jax.tree.structure(results)

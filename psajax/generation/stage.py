@@ -160,6 +160,7 @@ class Stage:
         return values
 
     def best(self, state: State, values: Values, best: Best) -> Best:
+        """A stage that ranks by other values must give the objective's own here."""
         return best
 
     def learn(self, generation: Generation) -> Generation:

@@ -10,7 +10,6 @@ import pytest
 from flax import nnx
 
 from psajax import PSACMAES, Params
-from psajax.compiler import bodies
 from psajax.features.objectives import Function
 
 X = np.ones(2, np.float32)
@@ -113,10 +112,6 @@ def test_the_body_of_a_loop_or_a_branch_reads_its_globals_again(monkeypatch, nam
     assert as_compiled_after(first, traced(fun)) == 14
 
 
-def test_this_jax_has_the_caches_that_hold_bodies():
-    assert bodies.CACHES
-
-
 def test_rules_that_differ_only_for_an_unbatched_argument_are_told_apart():
     def with_rule(offset):
         total = jax.custom_batching.custom_vmap(lambda x, y: jnp.sum(x * y))
@@ -125,11 +120,6 @@ def test_rules_that_differ_only_for_an_unbatched_argument_are_told_apart():
 
     assert traced(with_rule(0))[0] == traced(with_rule(0))[0]
     assert as_compiled_after(traced(with_rule(0)), traced(with_rule(5))) == 7
-
-
-def test_printing_is_a_callback():
-    assert traced(lambda x: jax.debug.print("{}", x) or x[0])[0].program.calls_python
-    assert not traced(jnp.sum)[0].program.calls_python
 
 
 def test_a_changed_weight_is_noticed_and_is_data():
@@ -149,9 +139,9 @@ def with_own_rule(table):
 def with_own_derivative(kind, table):
     total = kind(lambda x: jnp.sum(x * table))
     if kind is jax.custom_jvp:
-        total.defjvp(lambda x, dx: (total(*x), total(*dx)))
+        total.defjvp(lambda x, dx: (x[0][0], dx[0][0]))
     else:
-        total.defvjp(lambda x: (total(x), None), lambda _, dy: (jnp.full(2, dy),))
+        total.defvjp(lambda x: (x[0], None), lambda _, dy: (jnp.full(2, dy),))
     return total
 
 

@@ -35,34 +35,47 @@ def test_the_reference_trajectories_are_matched(force, plan):
 
 
 def follow(trajectory):
-    es = PSACMAES(len(trajectory["mean"]), factorization="symmetric")
-    params = RULES[trajectory["correction"]](trajectory["kappa"], trajectory["significance"])
+    dim, params = (
+        len(trajectory["mean"]),
+        RULES[trajectory["correction"]](trajectory["kappa"], trajectory["significance"]),
+    )
+    es, default = PSACMAES(dim, factorization="symmetric"), PSACMAES(dim)
     state = es.init(jax.random.key(0), trajectory["mean"], trajectory["sigma"])
     for generation in trajectory["generations"]:
         assert es.ask(state).mask.sum() == len(generation["x"])
+        lower, lower_info = told(default, as_cholesky(state), generation["x"], generation["fitness"], params)
         state, info = told(es, state, generation["x"], generation["fitness"], params)
-        ours = {
-            "mean": state.mean,
-            "sigma": state.sigma,
-            "cov": state.cov,
-            "lam": info.size,
-            "popsize": state.popsize,
-            "p_sigma": state.search.p_sigma,
-            "p_c": state.search.covariance.factor @ state.search.p_c,
-            "p_theta_squared": info.p_theta_squared,
-        }
-        for name, value in ours.items():
-            np.testing.assert_allclose(value, generation["after"][name], rtol=1e-9, atol=1e-12, err_msg=name)
-        assert Branch(int(info.branch)).name.lower() == generation["after"]["branch"]
+        assert_matches(state, info, generation["after"])
+        np.testing.assert_allclose(state.search.p_sigma, generation["after"]["p_sigma"], rtol=1e-9, atol=1e-12)
+        assert_matches(lower, lower_info, generation["after"])
+        assert not np.triu(lower.search.covariance.factor, 1).any()
 
 
-def test_a_first_generation_is_the_same_under_cholesky():
-    trajectory = TRAJECTORIES[0]
-    es, first = PSACMAES(2), trajectory["generations"][0]
-    state = es.init(jax.random.key(0), trajectory["mean"], trajectory["sigma"])
-    state, _ = told(es, state, first["x"], first["fitness"], Params.original())
-    np.testing.assert_allclose(state.cov, first["after"]["cov"], rtol=1e-12)
-    assert state.search.covariance.factor[0, 1] == 0
+def as_cholesky(state):
+    """The same search. The two factors whiten alike up to a rotation, which the paths undergo."""
+    search, lower = state.search, np.linalg.cholesky(state.cov)
+    turn = np.linalg.solve(lower, search.covariance.factor)
+    paths = {name: turn @ getattr(search, name) for name in ("p_sigma", "p_c", "p_theta_mean")}
+    covariance = FORMS["cholesky"](lower)
+    return state._replace(
+        search=search._replace(covariance=covariance, p_theta_cov=turn @ search.p_theta_cov @ turn.T, **paths)
+    )
+
+
+def assert_matches(state, info, expected):
+    ours = {
+        "mean": state.mean,
+        "sigma": state.sigma,
+        "cov": state.cov,
+        "lam": info.size,
+        "popsize": state.popsize,
+        "p_c": state.search.covariance.factor @ state.search.p_c,
+        "p_theta_squared": info.p_theta_squared,
+    }
+    for name, value in ours.items():
+        np.testing.assert_allclose(value, expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+    np.testing.assert_allclose(info.p_sigma_norm, np.linalg.norm(expected["p_sigma"]), rtol=1e-9)
+    assert Branch(int(info.branch)).name.lower() == expected["branch"]
 
 
 @pytest.mark.parametrize("fitness", [[1, 1, 1, 2, 3, 4], [0, 1, 2, 2, 2, 5], [0, np.nan, np.inf, np.nan, 1, np.inf]])

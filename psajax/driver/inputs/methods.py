@@ -1,5 +1,6 @@
 """The named methods: each is a recipe over the arguments of `PSACMAES` and `Params`."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from psajax.features.recipe import checked_structure
 from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import CLEAR_LEAD
 from psajax.features.surrogate import stage as surrogates
-from psajax.generation.stage import stage_named
+from psajax.generation.stage import Stage, stage_named
 from psajax.generation.structure import Structure
 from psajax.state.params import Params, Rule, make_params
 
@@ -24,6 +25,7 @@ class Method(NamedTuple):
     restarts: str | None = None
     fixed_population: bool = False
     active: bool = False
+    stages: tuple[Stage, ...] = ()
 
 
 METHODS = {
@@ -62,6 +64,7 @@ def structure(name: str, space: Space, options: Mapping[str, Any], start: Callab
         start=start,
         integrality=space.whole[space.free],
     )
+    checked = functools.reduce(Structure.adding, method.stages, checked)
     # The smallest generation gives the value of the only point, and ends the search.
     return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 
