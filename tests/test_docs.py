@@ -51,11 +51,12 @@ def test_the_tuned_machine_is_small_and_accurate(root, tmp_path, monkeypatch):
     assert best.value > 0.965
 
 
-def test_the_readmes_code_runs(root):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL):
-        exec(code, names)
+def test_the_readmes_code_prints_what_it_says(root, capsys):
+    code = "".join(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL))
+    exec(code, names := {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"(?m)^print.*  # (.*)", code)
     assert names["result"].fun < 1e-6
+    assert len(np.unique(names["states"].popsize)) > 10
 
 
 def test_links_lead_somewhere(root):

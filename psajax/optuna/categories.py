@@ -34,7 +34,7 @@ def drawn(chances: Chances, random: np.random.Generator) -> list[int]:
     return [int(random.choice(len(chance), p=chance)) for chance in chances]
 
 
-def taught(chances: Chances, choices: NDArray[Any], standings: Sequence[Any]) -> Chances:
+def updated(chances: Chances, choices: NDArray[Any], standings: Sequence[Any]) -> Chances:
     """`choices [trials, parameters]`; a lower standing is better, and equal ones share their weights."""
     if not chances:
         return chances

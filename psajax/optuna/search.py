@@ -238,7 +238,7 @@ class Search:
 
         choices = np.array([self.encoding.choices(self.encoding.known(trial)) for trial in trials])
         standings = [standing(trial, ledger.sign) for trial in trials]
-        known = record.chances | {self._number: categories.taught(record.chances[self._number], choices, standings)}
+        known = record.chances | {self._number: categories.updated(record.chances[self._number], choices, standings)}
         self._number, paused, is_near = self._run.searches()
         best = [-1] if lesson.best is None else self.encoding.choices(self.encoding.known(ledger.finished[lesson.best]))
         fresh = categories.around(self._sizes, best) if is_near and -1 not in best else categories.uniform(self._sizes)

@@ -5,10 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from psajax.cli.output import grouped, table, text_of, write_csv
 
 Row = dict[str, Any]
+
+_LABELS = {
+    "auto": 'psajax, "auto"',
+    "cma": 'psajax, "cma"',
+    "annealing": "SciPy, dual annealing",
+    "evolution": "SciPy, differential evolution",
+}
 
 
 def summarize(trials: Sequence[Row]) -> list[Row]:
@@ -47,6 +55,20 @@ def _cell(row: Row) -> str:
     return text_of(row["ert"]) + tally if row["solved"] else "unsolved"
 
 
+def _solved_over_time(trials: Sequence[Row], dims: Mapping[str, int]) -> Figure:
+    figure = Figure(figsize=(6.4, 3.2), layout="constrained")
+    ax = figure.subplots()
+    spent = np.geomspace(1, max(trial["budget"] / dims[trial["problem"]] for trial in trials), 300)
+    for (algorithm,), own in grouped(trials, "algorithm").items():
+        costs = np.sort([trial["evaluations"] / dims[trial["problem"]] for trial in own if trial["solved"]])
+        ax.semilogx(
+            spent, 100 * np.searchsorted(costs, spent, "right") / len(own), label=_LABELS.get(algorithm, algorithm)
+        )
+    ax.set(xlabel="evaluations / n", ylabel="runs solved, %", ylim=(0, 100), title=f"{len(dims)} problems")
+    ax.legend()
+    return figure
+
+
 def write(trials: Sequence[Row], folder: Path, dims: Mapping[str, int]) -> str:
     summary = summarize(trials)
     untried = dict.fromkeys(row["algorithm"] for row in summary)
@@ -57,4 +79,5 @@ def write(trials: Sequence[Row], folder: Path, dims: Mapping[str, int]) -> str:
     text = f"ERT [solved/trials, unless all]\n\n{table(by_problem)}\n\n{table(against_the_first(summary))}"
     write_csv(folder / "ert.csv", summary)
     (folder / "ert.md").write_text(text + "\n", encoding="utf-8")
+    _solved_over_time(trials, dims).savefig(folder / "solved.png", dpi=110)
     return text
