@@ -8,10 +8,16 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is most of the suite's time, so XLA optimises less. Set XLA_FLAGS="" to compile as a user does.
-QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes"
-QUICK += " --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", QUICK + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so XLA optimises less. Set XLA_FLAGS="" to compile as a user does."""
+    level = 0 if config.option.markexpr == "not slow" else 1
+    flags = f"--xla_backend_optimization_level={level} --xla_llvm_disable_expensive_passes"
+    flags += " --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault(
+        "XLA_FLAGS", flags + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    )
 
 
 @pytest.fixture

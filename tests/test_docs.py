@@ -10,6 +10,7 @@ def example(root, name):
     return runpy.run_path(str(root / "docs" / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_the_sunspot_fit_finds_the_solar_cycle(root):
     pytest.importorskip("statsmodels")
     fit = example(root, "sunspots")
@@ -26,16 +27,19 @@ def test_the_sunspot_fit_finds_the_solar_cycle(root):
     assert 10.5 < fit["main_period"] < 11.5
 
 
+@pytest.mark.slow
 def test_the_policy_balances_the_pole(root):
     pytest.importorskip("gymnax")
     assert example(root, "cartpole")["score"] > 280
 
 
+@pytest.mark.slow
 def test_the_scan_shows_that_damping_costs_global_minima(root):
     solved = example(root, "own_scan")["solved"]
     assert solved[0] < 0.2 < 0.5 < solved[-1]
 
 
+@pytest.mark.slow
 def test_the_beams_are_feasible_and_as_cheap_as_the_best_known(root):
     beams = example(root, "welded_beam")
     result = beams["result"]
@@ -44,6 +48,7 @@ def test_the_beams_are_feasible_and_as_cheap_as_the_best_known(root):
     assert result.fun[beams["loads"] == 6000] == pytest.approx(1.724852, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tuned_machine_is_small_and_accurate(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     best = example(root, "tune_svm")["study"].best_trial

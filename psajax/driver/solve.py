@@ -92,9 +92,9 @@ class Job:
     def run(self) -> Result:
         try:
             with self._engine.open():
-                start = time.perf_counter()
+                start = time.monotonic()
                 reason = self._rounds()
-                self.seconds = time.perf_counter() - start
+                self.seconds = time.monotonic() - start
             state = self._engine.snapshot()
             result = self._result(state, reason)
             if self._polish is not None:

@@ -26,6 +26,7 @@ def any_function(x, which):
 
 
 @pytest.mark.parametrize(("name", "dim"), REFERENCE)
+@pytest.mark.slow
 def test_one_search_succeeds_as_often_and_costs_as_much_as_the_reference(x64, name, dim):
     runs, benchmark, es = 1024 if dim == 2 else 48, BENCHMARKS[name], psajax.PSACMAES(dim)
     means = np.random.default_rng(0).uniform(*benchmark.start, (runs, dim))
@@ -71,6 +72,7 @@ def test_the_diagonal_mode_learns_a_scaling():
     assert np.corrcoef(np.log(result.history["axes"][-1]), np.log(scales))[0, 1] < -0.95
 
 
+@pytest.mark.slow
 def test_twenty_thousand_dimensions_fit_and_descend():
     assert psajax.PSACMAES(20_000, factorization="diagonal").max_popsize * 20_000 <= 2**24
     result = psajax.minimize(

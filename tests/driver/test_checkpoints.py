@@ -43,6 +43,7 @@ psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_popsize=48, m
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_process_killed_at_random_moments_ends_bit_for_bit_the_same(python, environment, tmp_path):
     python("-c", KILLED, "calm.npz")
     path, moments, progress = tmp_path / "killed.npz", random.Random(0), []

@@ -81,6 +81,7 @@ def test_runs_spread_over_local_devices(python, tmp_path, on_one_device):
     assert_close(tmp_path / "two.npz", on_one_device)
 
 
+@pytest.mark.slow
 def test_runs_spread_over_two_processes(environment, tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -18,6 +18,7 @@ def cells():
 
 
 @pytest.mark.parametrize("function", ["rastrigin", "schaffer"])
+@pytest.mark.slow
 def test_under_the_printed_equations_the_reformulation_ends_lower(cells, function):
     assert cells[function, "printed", "reformulated"]["error"] < cells[function, "printed", "original"]["error"]
     assert cells[function, "printed", "reformulated"]["p_value"] < 1e-3

@@ -19,6 +19,7 @@ def test_the_expected_running_time_charges_failures_to_the_successes(report):
     assert (row["solved"], row["ert"], row["low"], row["high"]) == (1, 1100, 100, float("inf"))
 
 
+@pytest.mark.slow
 def test_the_bbob_benchmark_goes_on_where_it_stopped(report, python, root, tmp_path):
     flags = [
         "--algorithms",
@@ -46,6 +47,7 @@ def test_the_bbob_benchmark_goes_on_where_it_stopped(report, python, root, tmp_p
     assert 4500 < float(row["ert"]) < 5000
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_runs(python, root, tmp_path):
     python(root / "scripts" / "benchmark.py", "masking", "--quick", "--out", "speed")
     (row,) = csv.DictReader((tmp_path / "speed" / "masking.csv").read_text().splitlines())

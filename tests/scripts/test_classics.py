@@ -55,6 +55,7 @@ def test_the_ratios_leave_out_what_only_one_solves_and_count_it(trials):
     assert (theirs["first_over_this"], theirs["at_worst"]) == pytest.approx((2, 8))
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs(python, root, tmp_path):
     flags = "--algorithms cma annealing --problems himmelblau --runs 2 --jobs 1 --out classics"
     python(root / "scripts" / "benchmark_classics.py", *flags.split())

@@ -10,5 +10,6 @@ LARGEST = {"dim": 100, "runs": 64, "method": "cma", "factorization": "cholesky",
 @pytest.mark.parametrize(
     "case", [LARGEST, *STRESS["cases"](5, seed=1)], ids=lambda case: " ".join(map(str, case.values()))
 )
+@pytest.mark.slow
 def test_a_sample_of_all_settings_ends_with_a_sound_result(case):
     assert STRESS["faults"](**case) == []

@@ -84,6 +84,7 @@ def knapsack(items, seed, **keywords):
     return result, 1 - result.fun / best, (inside & outside & fits & (values > values[:, None])).any()
 
 
+@pytest.mark.slow
 def test_a_large_knapsack_is_nearly_solved():
     result, shortfall, swap_gains = knapsack(200, 0, max_evals=40_000)
     assert shortfall < 0.02

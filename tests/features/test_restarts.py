@@ -40,6 +40,7 @@ def test_the_staged_scheme_is_cma_then_psa_from_its_optimum_then_narrow_psa():
     assert 0.02 <= min(narrow) < 0.2 < max(narrow) < 2
 
 
+@pytest.mark.slow
 def test_auto_solves_the_sector_sphere_in_44_dimensions():
     assert psajax.minimize(sector_sphere, np.ones(44), 1, target=1e-6, max_evals=1e6).success
 
@@ -52,6 +53,7 @@ def test_a_population_that_grows_without_progress_is_caught():
     assert state.status == Status.RUNNING
 
 
+@pytest.mark.slow
 def test_under_noise_the_mean_keeps_improving_where_a_fixed_population_stalls():
     def error(method, budget):
         noisy = lambda x, key: sphere(x) + jax.random.normal(key)  # noqa: E731

@@ -62,6 +62,7 @@ def test_a_surrogate_that_cannot_be_is_refused(keywords):
         psajax.minimize(rosenbrock, **CALL | keywords)
 
 
+@pytest.mark.slow
 def test_it_halves_the_calls_and_reports_only_true_ones():
     costs = {None: 0, False: 0}
     for seed in range(5):

@@ -111,6 +111,7 @@ def test_a_vertex_among_200_inactive_constraints():
     np.testing.assert_allclose(result.x, vertex, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_most_searches_do_not_collapse_on_their_way_along_a_winding_constraint():
     def simulate(x):
         v = x * jnp.exp(0.05 * jnp.sin(10 * jnp.log(jnp.abs(x) + 1e-30)))

@@ -137,7 +137,7 @@ def test_bounds_hold_under_jit_and_vmap_and_differ_per_run(x64):
         state = ES.init(key, lower + 1, 5, lower=lower, upper=jnp.array([9, lower[1] + 1]))
 
         def guarded(x):
-            return jnp.where(jnp.all((x >= lower) & (x <= state.box.upper)), sphere(x), -jnp.inf)
+            return jnp.where(jnp.all((x >= lower) & (x <= state.space.upper)), sphere(x), -jnp.inf)
 
         return ES.run(state, guarded, Params.original())
 

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 RUNS = 15
 
 
+@pytest.mark.slow
 def test_a_search_that_gains_slowly_along_a_valley_is_kept():
     """NIST's Lanczos3."""
     t, x0 = np.arange(24) * 0.05, np.array([1.2, 0.3, 5.6, 5.5, 6.5, 7.6])
@@ -24,6 +25,7 @@ def test_a_search_that_gains_slowly_along_a_valley_is_kept():
     assert psajax.minimize(misfit, x0, x0 / 2, runs=RUNS, target=1.6118e-8, max_evals=50_000).success.all()
 
 
+@pytest.mark.slow
 def test_searches_that_creep_or_diverge_towards_an_asymptote_do_not_end_the_run():
     """NIST's MGH09, from its far start."""
     y = np.array([0.1957, 0.1947, 0.1735, 0.16, 0.0844, 0.0627, 0.0456, 0.0342, 0.0323, 0.0235, 0.0246])
@@ -37,6 +39,7 @@ def test_searches_that_creep_or_diverge_towards_an_asymptote_do_not_end_the_run(
     assert not (result.status == Status.DIVERGED).any()
 
 
+@pytest.mark.slow
 def test_one_lucky_value_does_not_make_later_searches_look_hopeless():
     def sphere(x, key):
         rare, size = jax.random.split(key)
@@ -47,6 +50,7 @@ def test_one_lucky_value_does_not_make_later_searches_look_hopeless():
     assert not result.success.any()
 
 
+@pytest.mark.slow
 def test_psa_gets_most_evaluations_while_it_leads_and_few_while_it_only_spreads():
     def local_share(fun, **options):
         result = psajax.minimize(fun, np.full(5, 3.3), 2, runs=RUNS, max_evals=30_000, **options)
@@ -56,6 +60,7 @@ def test_psa_gets_most_evaluations_while_it_leads_and_few_while_it_only_spreads(
     assert local_share(lambda x: jnp.sum(jnp.sin(np.pi * x) ** 2)) > 0.6
 
 
+@pytest.mark.slow
 def test_later_psa_searches_keep_a_population_that_grows_with_their_cost():
     result = psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=RUNS, max_evals=8000)
     state = result._state
@@ -70,11 +75,13 @@ def rings(x, is_salomon):
 
 
 @pytest.mark.parametrize(("is_salomon", "share"), [(False, 0.8), (True, 0.55)])
+@pytest.mark.slow
 def test_a_narrow_basin_inside_rings_is_found(is_salomon, share):
     limits = {"bounds": (-1, 1), "target": 1e-6, "max_evals": 10_000}
     assert psajax.minimize(rings, [0.7, -0.4], args=(np.array(is_salomon),), runs=63, **limits).success.mean() > share
 
 
+@pytest.mark.slow
 def test_probes_along_the_axes_solve_a_separable_function_with_no_global_trend():
     def schwefel(x):
         return jnp.sum(418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
