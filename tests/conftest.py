@@ -20,6 +20,14 @@ def pytest_configure(config):
     )
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _share_programs():
+    """A later test often needs one that an earlier test compiled."""
+    from psajax.compiler import compiling
+
+    compiling._REMEMBERED = 60
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

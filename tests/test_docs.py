@@ -56,6 +56,7 @@ def test_the_tuned_machine_is_small_and_accurate(root, tmp_path, monkeypatch):
     assert best.value > 0.965
 
 
+@pytest.mark.slow
 def test_the_readmes_code_prints_what_it_says(root, capsys):
     code = "".join(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL))
     exec(code, names := {})

@@ -18,6 +18,7 @@ from psajax.optuna.sharing import SharedSearch
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
+@pytest.mark.slow
 class TestOptunasOwn(
     pytest_samplers.BasicSamplerTestCase,
     pytest_samplers.RelativeSamplerTestCase,
@@ -137,6 +138,7 @@ def test_points_are_tried_again_once_values_show_noise():
     assert len({tuple(trial.params.values()) for trial in study.trials}) < 180
 
 
+@pytest.mark.slow
 def test_the_default_device_is_left_alone():
     with jax.default_device("tpu"):  # there is none
         study = new_study()

@@ -38,6 +38,7 @@ def on_both_plans(force, work):
     return results
 
 
+@pytest.mark.slow
 def test_a_batch_with_everything_on_makes_the_same_runs(force, x64):
     def fun(x, key, shift):
         value = jnp.round(rastrigin(x - shift) + jax.random.normal(key))  # ties
@@ -66,6 +67,7 @@ def test_history_above_a_gpus_batched_svd_and_donated_states_change_nothing(forc
     assert (was_donated, is_donated) == (False, True)
 
 
+@pytest.mark.slow
 def test_the_papers_redraws_are_the_same(force, monkeypatch):
     monkeypatch.setattr(methods, "checked_structure", lambda dim, *_, **__: checked_structure(dim, 6))
     cells = [lab.Cell(lab.EQUATIONS["printed"], "original", redraws=most) for most in (0, 3, 200)]

@@ -66,6 +66,7 @@ def test_a_users_own_function(tmp_path):
     assert all(float(run["error"]) < 1e-2 for run in runs)
 
 
+@pytest.mark.slow
 def test_every_part_of_the_paper_is_reproduced(python, root, tmp_path):
     done = python(root / "scripts" / "reproduce_paper.py", "--quick", "--out", "paper")
     assert all(f"] {part}:" in done.stdout for part in reproduce.PARTS)

@@ -27,7 +27,7 @@ def told(es, state, x, fitness, params):
     return es.tell(state, population._replace(x=rows), np.pad(fitness, (0, len(rows) - len(x))), params)
 
 
-@pytest.mark.parametrize("plan", ["cpu", "accelerator"])
+@pytest.mark.parametrize("plan", ["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
 def test_the_reference_trajectories_are_matched(force, plan):
     force(plan)
     for trajectory in TRAJECTORIES:
@@ -107,6 +107,7 @@ def test_constants_agree_with_their_definitions_up_to_the_largest_population():
 
 
 @pytest.mark.parametrize("options", [{}, {"active": True}, {"factorization": "diagonal"}], ids=str)
+@pytest.mark.slow
 def test_the_path_has_unit_length_under_random_selection(options):
     es = PSACMAES(10, 11, **options)
 

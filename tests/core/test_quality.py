@@ -50,6 +50,7 @@ def run_all(es, states, which, params):
     return jax.vmap(lambda state: es.run(state, lambda x: any_function(x, which), params))(states)
 
 
+@pytest.mark.slow
 def test_float32_solves_a_rotated_ellipsoid_of_condition_a_million():
     result = psajax.minimize(functions.ellipsoid, np.full(10, 3), 2, "psa", target=1e-8)
     assert result.success

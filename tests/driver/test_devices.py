@@ -74,6 +74,7 @@ def assert_close(path, expected):
     np.testing.assert_allclose(result.history["mean"], expected.history["mean"], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_runs_spread_over_local_devices(python, tmp_path, on_one_device):
     python(
         "-c", f"PATH = 'two.npz'{WATCH_DEVICES}{SWEEP}assert len(used) == len(made_on) == 2", JAX_NUM_CPU_DEVICES="2"
@@ -109,5 +110,6 @@ def test_minimize_works_under_a_mesh(python):
     assert python("-c", UNDER_A_MESH, JAX_NUM_CPU_DEVICES="2").returncode == 0
 
 
+@pytest.mark.slow
 def test_the_step_works_under_shard_map(python):
     assert python("-c", SHARD_MAP, JAX_NUM_CPU_DEVICES="2").returncode == 0

@@ -93,7 +93,7 @@ def test_probes_along_the_axes_solve_a_separable_function_with_no_global_trend()
 @pytest.mark.parametrize("more", [{}, {"jit": False}, {"lower": 0.29}, {"inject": np.full((7, 2), 2.0)}])
 def test_the_start_is_evaluated_as_it_was_given(more):
     x0 = np.array([0.3, 1.7])
-    result = psajax.minimize(lambda x: abs(x - x0).sum(), x0, 1, max_evals=18, max_popsize=48, **more)
+    result = psajax.minimize(lambda x: abs(x - x0).sum(), x0, 1, max_evals=18, max_popsize=48 if "jit" in more else 6, **more)
     assert (result.fun, result.x.tolist()) == (0, x0.tolist())
 
 

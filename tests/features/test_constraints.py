@@ -122,6 +122,7 @@ def test_most_searches_do_not_collapse_on_their_way_along_a_winding_constraint()
     assert np.median(result.fun) < 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_an_equality_on_a_sphere_in_float32_on_an_accelerators_plan(force):
     force("accelerator")
     result = minimize(
@@ -149,6 +150,7 @@ def test_gradients_are_taken_in_whichever_mode_works(kind):
         np.testing.assert_array_equal(gradients(jnp.ones((N, 1)))[1][0, :, 0], E[0])
 
 
+@pytest.mark.slow
 def test_under_noise_the_mean_finds_the_constrained_optimum():
     def noisy(x, key):
         return jnp.sum(x**2) + 0.1 * jax.random.normal(key)
@@ -265,6 +267,7 @@ def test_which_arguments_a_constraint_gets(constraint, noisy, gets):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_searches_that_end_on_one_constrained_minimum_agree(seed):
     keywords = {"bounds": (0, 20), "constraints": lambda x: x[:-1] + 0.1 - x[1:], "jit": False, "seed": seed}
     result = minimize(optimize.rosen, np.full(3, 10.0), **keywords)

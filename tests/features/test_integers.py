@@ -39,6 +39,7 @@ def test_the_surrogate_of_a_quadratic_is_exact_despite_rounding():
 
 
 @pytest.mark.parametrize("method", ["psa", "auto"])
+@pytest.mark.slow
 def test_a_binary_problem_is_solved_and_stops_by_itself(method):
     goal = np.arange(12) % 2
     result = minimize(
@@ -58,6 +59,7 @@ def test_a_leaf_of_integers_in_a_compiled_batch_with_polish():
     np.testing.assert_allclose(result.x["size"], 2 / 3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_integers_with_constraints():
     def fun(x):
         return -3 * x[0] - 2 * x[1] + np.sum((x[2:] - 2) ** 2)

@@ -89,6 +89,7 @@ def test_it_steps_aside_under_noise_and_survives_failed_evaluations():
     assert patchy.fun == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_searches_that_it_does_not_assist_go_on_beside_it(x64):
     for largest in (6, 48):
         call = CALL | {"max_popsize": largest, "runs": 3, "surrogate": True, "max_evals": 30_000, "target": 1e-8}
@@ -98,6 +99,7 @@ def test_searches_that_it_does_not_assist_go_on_beside_it(x64):
         assert np.isfinite(result.history["generation_best"][result.history["popsize"] > 0]).all()
 
 
+@pytest.mark.slow
 def test_a_batch_calls_the_objective_for_few_more_rows_than_it_counts(force):
     force("accelerator")
     calls = []

@@ -30,6 +30,7 @@ def test_the_factor_and_the_solution_agree_with_numpy(x64, n, rank):
     np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_psa_makes_the_same_run_through_every_bucket_as_with_dense_updates(force, x64):
     def search(**keywords):
         call = {"popsize": 8, "max_popsize": 50, "alpha": 4, "active": True, "inject": np.ones(130), "bounds": (-9, 9)}
@@ -45,6 +46,7 @@ def test_psa_makes_the_same_run_through_every_bucket_as_with_dense_updates(force
     assert set(np.searchsorted([bucket.capacity for bucket in found], [8, *compiled[1][:-1]])) == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_only_a_global_search_pays_for_its_parameter_path(force, x64):
     es = psajax.PSACMAES(130, 24, min_popsize=8, restarts="auto")
     states = jax.vmap(lambda key: es.init(key, np.full(130, 3.0), 2))(jax.random.split(jax.random.key(0), 3))

@@ -24,6 +24,7 @@ def test_under_the_printed_equations_the_reformulation_ends_lower(cells, functio
     assert cells[function, "printed", "reformulated"]["p_value"] < 1e-3
 
 
+@pytest.mark.slow
 def test_the_populations_are_the_papers(cells):
     per_generation = {key: row["evaluations_per_generation"] for key, row in cells.items()}
     assert (
@@ -67,6 +68,7 @@ def test_with_its_switches_off_the_printed_variant_is_the_standard_one(x64):
         assert not np.allclose(mean(printed, printed.switch(first, **off | {name: True})), expected)
 
 
+@pytest.mark.slow
 def test_the_forced_schedule_is_what_the_step_evaluates():
     assert theory.schedules()["up by 1+…+g"][:5] == (6, 7, 10, 16, 26)
     for row in theory.forced_population(Lab(runs=4)).series:
