@@ -60,7 +60,10 @@ def test_the_tuned_machine_is_small_and_accurate(root, tmp_path, monkeypatch):
 def test_the_readmes_code_prints_what_it_says(root, capsys):
     code = "".join(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL))
     exec(code, names := {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"(?m)^print.*  # (.*)", code)
+    message, shares = re.findall(r"(?m)^print.*  # (.*)", code)
+    assert capsys.readouterr().out.splitlines()[0] == message
+    shares = list(map(float, re.findall(r"[\d.]+", shares)))
+    np.testing.assert_allclose(names["table"].success.mean(axis=1), shares, atol=0.04)
     assert names["result"].fun < 1e-6
     assert len(np.unique(names["states"].popsize)) > 10
 

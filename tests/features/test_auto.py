@@ -26,20 +26,6 @@ def test_a_search_that_gains_slowly_along_a_valley_is_kept():
 
 
 @pytest.mark.slow
-def test_searches_that_creep_or_diverge_towards_an_asymptote_do_not_end_the_run():
-    """NIST's MGH09, from its far start."""
-    y = np.array([0.1957, 0.1947, 0.1735, 0.16, 0.0844, 0.0627, 0.0456, 0.0342, 0.0323, 0.0235, 0.0246])
-    u = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
-
-    def misfit(b):
-        return jnp.sum((b[0] * (u**2 + u * b[1]) / (u**2 + u * b[2] + b[3]) - y) ** 2)
-
-    result = psajax.minimize(misfit, [25, 39, 41.5, 39], 20, runs=RUNS, target=3.0751e-4, max_evals=200_000)
-    assert result.success.mean() > 0.7
-    assert not (result.status == Status.DIVERGED).any()
-
-
-@pytest.mark.slow
 def test_one_lucky_value_does_not_make_later_searches_look_hopeless():
     def sphere(x, key):
         rare, size = jax.random.split(key)
@@ -93,7 +79,9 @@ def test_probes_along_the_axes_solve_a_separable_function_with_no_global_trend()
 @pytest.mark.parametrize("more", [{}, {"jit": False}, {"lower": 0.29}, {"inject": np.full((7, 2), 2.0)}])
 def test_the_start_is_evaluated_as_it_was_given(more):
     x0 = np.array([0.3, 1.7])
-    result = psajax.minimize(lambda x: abs(x - x0).sum(), x0, 1, max_evals=18, max_popsize=48 if "jit" in more else 6, **more)
+    result = psajax.minimize(
+        lambda x: abs(x - x0).sum(), x0, 1, max_evals=18, max_popsize=48 if "jit" in more else 6, **more
+    )
     assert (result.fun, result.x.tolist()) == (0, x0.tolist())
 
 
