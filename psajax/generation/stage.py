@@ -186,9 +186,10 @@ def with_stage(structure: Structure, state: State, stage: Stage) -> State:
 
 
 def activity_of(state: State) -> Activity:
-    running, never = state.status == RUNNING, jnp.zeros_like(state.status, bool)
-    activity = Activity(running, running, running, None, never, never)
+    running, always = state.status == RUNNING, jnp.ones_like(state.status, bool)
+    activity = Activity(always, always, always, None, ~always, ~always)
     for stage in state.stages:
         activity = stage.activity(state, activity)
-    adapts = activity.searches & activity.adapts
-    return activity._replace(adapts=adapts, ranks=adapts & activity.ranks)
+    searches = running & activity.searches
+    adapts = searches & activity.adapts
+    return activity._replace(searches=searches, adapts=adapts, ranks=adapts & activity.ranks)

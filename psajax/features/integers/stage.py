@@ -16,6 +16,7 @@ from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.selection import Values
 from psajax.generation.stage import Activity, Quartiles, Stage
 from psajax.generation.structure import Structure
+from psajax.kernels.hints import where_rare
 from psajax.kernels.lanes import keep
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -49,9 +50,8 @@ class Integers(Stage):
 
     def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
         is_due, centre, first_turn = self.of(sampler)
-        return tile._replace(
-            x=jnp.where(is_due, moves.neighbours(_lattice(sampler), centre, first_turn + rows), tile.x)
-        )
+        x = where_rare(is_due, lambda: moves.neighbours(_lattice(sampler), centre, first_turn + rows), tile.x)
+        return tile._replace(x=x)
 
     @property
     def quartiles(self) -> Quartiles:

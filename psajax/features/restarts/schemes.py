@@ -1,6 +1,7 @@
 """Restart schemes: which kinds of search follow each other, and when one should make way."""
 
 import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -55,10 +56,14 @@ class Scheme:
 
     def has(self, role: Array, trait: str) -> Array:
         """Whether each lane's kind has this one of `Kind`'s traits."""
-        found = jnp.zeros_like(role, bool)
-        for kind in filter(operator.attrgetter(trait), self.by_role):
-            found |= role == int(kind.role)
-        return found
+        having = [int(kind.role) for kind in self.by_role if getattr(kind, trait)]
+        lacking = [int(kind.role) for kind in self.by_role if not getattr(kind, trait)]
+        if not (having and lacking):
+            return jnp.full_like(role, bool(having), bool)
+        # Each comparison is compiled again into every kernel that uses it, so take the shorter list.
+        if len(having) <= len(lacking):
+            return functools.reduce(operator.or_, (role == each for each in having))
+        return functools.reduce(operator.and_, (role != each for each in lacking))
 
 
 PLAIN = Scheme(Global(), (Global(),))
