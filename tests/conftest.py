@@ -12,12 +12,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, so XLA optimises less. Set XLA_FLAGS="" to compile as a user does."""
-    level = 0 if config.option.markexpr == "not slow" else 1
+    is_old = jax.__version_info__ < (0, 11)  # at level 0 it rounds the same draw differently from program to program
+    level = 0 if config.option.markexpr == "not slow" and not is_old else 1
     flags = f"--xla_backend_optimization_level={level} --xla_llvm_disable_expensive_passes"
-    flags += " --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault(
-        "XLA_FLAGS", flags + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    )
+    flags += " --xla_cpu_parallel_codegen_split_count=1" + " --xla_cpu_use_fusion_emitters=false" * is_old
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session", autouse=True)
