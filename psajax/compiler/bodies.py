@@ -31,9 +31,17 @@ def may_be_in(jaxpr: Any) -> bool:
     )
 
 
-def reuses() -> object:
-    """It changes whenever JAX reuses a body."""
-    return [cache.cache_info().hits for cache in CACHES] or object()
+def reuses() -> list[int]:
+    return [cache.cache_info().hits for cache in CACHES]
+
+
+def may_be_stale(jaxpr: Any, reuses_before: list[int]) -> bool:
+    """Every `jit` uses the first cache too, so there the program must show a body. A derivative hides checkpoints."""
+    if not CACHES:
+        return True
+    any_body, checkpoint = (now != before for now, before in zip(reuses(), reuses_before, strict=True))
+    shares_the_cache = any(getattr(jax.config, flag, False) for flag in names.UPGRADE_FLAGS)
+    return checkpoint or (any_body and (shares_the_cache or may_be_in(jaxpr)))
 
 
 def forget() -> None:

@@ -27,5 +27,6 @@ LAPACK = frozenset(
 CALLBACK_ENDINGS = ("callback", "print")
 WHILE, FFT, CUSTOM_VMAP = "while", "fft", "custom_vmap_call"
 
-# With the flags `jax_remat3`, `jax_custom_jvp3` and `jax_custom_vjp3`, an object in this parameter hides the program.
+UPGRADE_FLAGS = ("jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3")
+# With those, an object in this parameter hides the program.
 WRAPPER = "_prim"

@@ -111,7 +111,7 @@ def _traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[An
 
     reuses = bodies.reuses()
     jaxpr, results = once()
-    if bodies.reuses() != reuses and bodies.may_be_in(jaxpr):
+    if bodies.may_be_stale(jaxpr, reuses):
         del jaxpr  # it would keep JAX's old copies of arrays alive
         bodies.forget()
         jaxpr, results = once()

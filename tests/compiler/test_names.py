@@ -111,6 +111,6 @@ def test_importing_needs_no_closed_jaxpr(python):
 
 @pytest.mark.slow
 def test_the_upgrade_flags_change_nothing(python, root):
-    flags = {flag.upper(): "1" for flag in ("jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3")}
+    flags = {flag.upper(): "1" for flag in names.UPGRADE_FLAGS}
     files = [root / "tests" / "compiler" / name for name in ("test_tracing.py", "test_names.py")]
     assert python("-m", "pytest", "-n0", "-p", "no:cacheprovider", *files, **flags).returncode == 0

@@ -94,6 +94,7 @@ BODIES = {
     "map": lambda x: jax.lax.map(shifted, x[None])[0],
     "checkpoint": lambda x: jax.checkpoint(shifted)(x),
     "a decorated checkpoint": RECOMPUTED,
+    "a checkpoint that a derivative hides": lambda x: jax.vjp(RECOMPUTED, x)[0],
     "a gradient": lambda x: jax.grad(lambda x: jnp.sum(RECOMPUTED(x) ** 2) / 2)(x),
 }
 

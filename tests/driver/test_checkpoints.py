@@ -38,7 +38,7 @@ import sys, psajax
 from psajax.driver.engines import devices
 from psajax.driver import solve
 solve.CHECKPOINT_SECONDS, solve._WORK_PER_SAVE, devices.ROUND_SECONDS = 0, 0, 0.002
-psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_popsize=48, max_evals=8000, checkpoint=sys.argv[1])
+psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_popsize=48, max_evals=5e4, checkpoint=sys.argv[1])
 """
 
 
