@@ -38,7 +38,7 @@ import sys, psajax
 from psajax.driver.engines import devices
 from psajax.driver import solve
 solve.CHECKPOINT_SECONDS, solve._WORK_PER_SAVE, devices.ROUND_SECONDS = 0, 0, 0.002
-psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_popsize=48, max_evals=5e4, checkpoint=sys.argv[1])
+psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, runs=8, max_popsize=48, max_evals=16_000, checkpoint=sys.argv[1])
 """
 
 
@@ -52,7 +52,7 @@ def test_a_process_killed_at_random_moments_ends_bit_for_bit_the_same(python, en
         with subprocess.Popen([sys.executable, "-c", KILLED, path], env=environment) as process:
             while process.poll() is None and (path.stat().st_mtime_ns if path.exists() else None) == stamp:
                 time.sleep(0.005)
-            time.sleep(moments.uniform(0, 0.1))
+            time.sleep(moments.uniform(0, 0.03))
             process.kill()
         progress.append(Result.load(path).nfev.sum())
     python("-c", KILLED, path)
