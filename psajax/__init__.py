@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from psajax import functions
+from psajax import compiler, functions
 from psajax.driver.api import minimize, sweep
 from psajax.driver.ask_tell import AskTell
 from psajax.driver.results.archive import CheckpointError
@@ -15,6 +15,7 @@ from psajax.state.status import Status
 from psajax.strategy import PSACMAES
 
 __version__ = "0.1.0"
+compiler.note_imported()
 
 __all__ = [
     "PSACMAES",

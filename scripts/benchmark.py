@@ -95,7 +95,7 @@ def main() -> None:
         jax.config.update("jax_platforms", "cpu")  # or the plugin gives up when it finds no GPU
     # Some parts start a second process, which needs its share of a GPU and must compile for itself.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    os.environ |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "PSAJAX_CACHE_MB": "0"}
     jax.config.update("jax_enable_compilation_cache", False)
 
     output.write_settings(folder, {"parts": parts, "quick": flags.quick, "seed": flags.seed})

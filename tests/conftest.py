@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["PSAJAX_CACHE_MB"] = "0"
+gc.set_threshold(100_000, 50, 1000)  # tracing makes many objects that live long
 
 
 def pytest_configure(config):
@@ -24,7 +27,7 @@ def _share_programs():
     """A later test often needs one that an earlier test compiled."""
     from psajax.compiler import compiling
 
-    compiling._REMEMBERED = 60
+    compiling.REMEMBERED = 60
 
 
 @pytest.fixture
@@ -55,7 +58,8 @@ def root():
 def environment(tmp_path_factory):
     """For subprocesses, which share compiled programs and leave the user's cache alone."""
     cache = tmp_path_factory.mktemp("cache")
-    return os.environ | {"XDG_CACHE_HOME": str(cache), "JAX_COMPILATION_CACHE_DIR": str(cache / "jax")}
+    folders = {"XDG_CACHE_HOME": str(cache), "JAX_COMPILATION_CACHE_DIR": str(cache / "jax")}
+    return os.environ | folders | {"PSAJAX_CACHE_MB": ""}
 
 
 @pytest.fixture

@@ -4,13 +4,13 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
 import jax
 
 import psajax
 from psajax.cli import reproduce, sweep
+from psajax.compiler import cache_folder
 
 
 class Parser(argparse.ArgumentParser):
@@ -30,8 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # κ and ± on a legacy code page
     flags = parser.parse_args(arguments)
-    _keep_compiled_programs()
     try:
+        _keep_compiled_programs()
         flags.run(flags)
     except (ValueError, MemoryError, OSError) as error:
         print(f"psajax {flags.command}: error: {' '.join(str(error).split())}", file=sys.stderr)
@@ -44,12 +44,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _keep_compiled_programs() -> None:
     """Compiling is most of a short study's time. JAX's own settings for its cache come first."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir or (folder := cache_folder()) is None:  # type: ignore[attr-defined]
         return
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "psajax"
         folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
+    except OSError:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -2,18 +2,24 @@
 
 from psajax.compiler.compiling import compiled, compiler_options
 from psajax.compiler.forks import require_unforked
+from psajax.compiler.keeping import kept
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
+from psajax.compiler.source import note_imported
+from psajax.compiler.store import cache_folder
 from psajax.compiler.tracing import Program, detached, freeze, key_type, trace
 
 __all__ = [
     "Program",
     "by_platform",
+    "cache_folder",
     "compiled",
     "compiler_options",
     "detached",
     "freeze",
+    "kept",
     "key_type",
+    "note_imported",
     "require_unforked",
     "trace",
     "without_hangs",

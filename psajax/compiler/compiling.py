@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-_REMEMBERED = 12  # for each function; a compiled search holds 7 to 25 MB
+REMEMBERED = 12  # for each function; a compiled search holds 7 to 25 MB
 
 
 def compiled(
@@ -19,15 +19,19 @@ def compiled(
 
 @functools.cache
 def _recent(function: Callable[..., Any]) -> Any:
-    @functools.lru_cache(maxsize=_REMEMBERED)
+    @functools.lru_cache(maxsize=REMEMBERED)
     def jitted(static: tuple[Hashable, ...], options: tuple[tuple[str, Any], ...], donate: tuple[int, ...]) -> Any:
-        def call(*arguments: Any) -> Any:
-            return function(*static, *arguments)
-
-        call.__name__ = call.__qualname__ = function.__name__
-        return jax.jit(call, donate_argnums=donate, compiler_options=dict(options) or None)
+        return fixed(function, static, donate_argnums=donate, compiler_options=dict(options) or None)
 
     return jitted
+
+
+def fixed(function: Callable[..., Any], static: tuple[Hashable, ...], name: str | None = None, **settings: Any) -> Any:
+    def call(*arguments: Any) -> Any:
+        return function(*static, *arguments)
+
+    call.__name__ = call.__qualname__ = name or function.__name__
+    return jax.jit(call, **settings)
 
 
 @functools.cache

@@ -24,6 +24,9 @@ LAPACK = frozenset(
     | {"svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 )
 
+# In the text of a lowered program.
+CUSTOM_CALL, LAPACK_PREFIX, CALL_NOTHING = r"custom_call @([\w$.]+)", "lapack_", ("Sharding",)
+
 CALLBACK_ENDINGS = ("callback", "print")
 WHILE, FFT, CUSTOM_VMAP = "while", "fft", "custom_vmap_call"
 

@@ -54,6 +54,7 @@ def test_a_batch_with_everything_on_makes_the_same_runs(force, x64):
     chex.assert_trees_all_close(*on_both_plans(force, search), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_history_above_a_gpus_batched_svd_and_donated_states_change_nothing(force, monkeypatch, x64):
     earlier, work = [], devices.DeviceEngine._work
     monkeypatch.setattr(devices.DeviceEngine, "_work", lambda *given: earlier.append(given[1].state) or work(*given))

@@ -57,6 +57,7 @@ def test_float32_solves_a_rotated_ellipsoid_of_condition_a_million():
     assert result.x.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_the_diagonal_mode_learns_a_scaling():
     scales = np.geomspace(1, 1e3, 100)
     result = psajax.minimize(

@@ -127,6 +127,7 @@ def test_hopeless_functions_get_a_named_stop_and_a_finite_state(method, fun, sta
     assert np.isfinite([*result.x, *result.mean, result.sigma, result.spread]).all()
 
 
+@pytest.mark.slow
 def test_a_ridge_too_sharp_for_the_dtype_is_named():
     def ridge(x):
         return 1e12 * (x[0] - x[1]) ** 2 + (x[0] + x[1] - 100) ** 2 + x[2] ** 2

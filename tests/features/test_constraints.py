@@ -101,6 +101,7 @@ def test_polish_stays_feasible():
     assert all((limits(x, p) <= 0).all() for x in result.x)
 
 
+@pytest.mark.slow
 def test_a_vertex_among_200_inactive_constraints():
     random = np.random.default_rng(0)
     rows = np.vstack([-E - 0.3 * random.normal(size=(N, N)), random.normal(size=(200, N))])

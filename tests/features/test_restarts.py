@@ -24,6 +24,7 @@ def test_each_run_restarts_on_its_own_schedule_and_the_target_only_stops_it():
     np.testing.assert_allclose(free.mean, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_staged_scheme_is_cma_then_psa_from_its_optimum_then_narrow_psa():
     es = PSACMAES(2, 48, restarts="staged")
     state, firsts = es.init(jax.random.key(0), [3, 4], 2), []

@@ -81,6 +81,7 @@ def test_it_halves_the_calls_and_reports_only_true_ones():
     assert costs[None] < costs[False] / 2
 
 
+@pytest.mark.slow
 def test_it_steps_aside_under_noise_and_survives_failed_evaluations():
     random = np.random.default_rng(0)
     noise = psajax.minimize(lambda x: random.normal(), **CALL, jit=False, max_generations=25)

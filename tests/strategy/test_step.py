@@ -67,6 +67,7 @@ def test_a_run_alone_equals_that_run_in_a_batch_of_mixed_populations_rules_and_f
     assert np.isfinite(together[0].mean).all()
 
 
+@pytest.mark.slow
 def test_the_batch_computes_at_most_two_rows_per_live_row():
     rows = []
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from psajax.batch import loop
 from psajax.batch.exchange import Asked, Exchange, exchanges
 from psajax.batch.plans.choice import CPU
-from psajax.compiler import compiled, compiler_options
+from psajax.compiler import compiler_options, kept
 from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.results.history import Columns, History
@@ -69,11 +69,6 @@ def _tell_and_ask(
     return packed, jnp.concatenate(_counters(state)), ahead, page
 
 
-@jax.jit
-def _prepare(state: State, params: Params) -> tuple[State, Params]:
-    return loop.prepared(state, params)
-
-
 class HostRun:
     """One run. Its buffer has one of a few capacities, each compiled when it is first needed."""
 
@@ -88,7 +83,7 @@ class HostRun:
 
     def _start(self, state: State, asked: _Candidates | None = None) -> None:
         device = self._device
-        state, params = jax.device_get(_prepare(*jax.device_put((state, self._params), device)))
+        state, params = jax.device_get(self._kept(loop.prepared)(*jax.device_put((state, self._params), device)))
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self.is_constrained = finding_of(state) is not None
         self._programs: dict[Any, Any] = {}
@@ -103,7 +98,8 @@ class HostRun:
     def constrain(self, excesses: int) -> None:
         """Only the first evaluation shows how many there are. They do not change the first candidates."""
         state = jax.device_put(self.state(), self._device)
-        self._start(joined_by(self._structure.without_functions(), state, Constrained(excesses)), self._now[2])
+        join = kept(joined_by, self._structure.without_functions(), Constrained(excesses), place=self._device)
+        self._start(join(state), self._now[2])
 
     @property
     def counters(self) -> list[int]:
@@ -113,11 +109,14 @@ class HostRun:
     def _exchange(self, counters: list[int]) -> Exchange:
         return next(each for each in self._exchanges if each.capacity >= counters[4])
 
+    def _kept(self, function: Any, *static: Any) -> Any:
+        return kept(function, *static, place=self._device, options=compiler_options(self._device, True))
+
     def _program(self, function: Any, *more: Any) -> Any:
         key = (function, exchange := self._exchange(self.counters), *more)
         if key not in self._programs:
             static = (self._structure, self._layout, exchange, self._noisy, *more)
-            self._programs[key] = compiled(function, *static, options=compiler_options(self._device, True))
+            self._programs[key] = self._kept(function, *static)
         return self._programs[key]
 
     def _asked(self) -> _Candidates:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.batch.frozen import with_frozen_functions
-from psajax.compiler import Program, without_hangs
+from psajax.compiler import Program, compiled, kept, without_hangs
 from psajax.driver import memory
 from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, labels, methods, starts
@@ -105,10 +105,11 @@ class Problem:
         seed = runs % self.seeds
         per_run = (self._keys[seed], self._means[seed], self._scales[runs].astype(self.dtype))
         shared = (self._shared_sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
-        placed = jax.device_put((shared, per_run), place or self.devices[0])
-        state: State = _init_runs(self.structure.without_functions(), *placed)
+        structure, place = self.structure.without_functions(), place or self.devices[0]
+        program = compiled if self.request.jit else functools.partial(kept, place=place)
+        state: State = program(_init_runs, structure)(*jax.device_put((shared, per_run), place))
         if self.excesses:
-            state = joined_by(self.structure.without_functions(), state, Constrained(len(self.excesses)))
+            state = program(joined_by, structure, Constrained(len(self.excesses)))(state)
         return state
 
     def require_no_surrogate(self) -> None:
@@ -271,7 +272,6 @@ def _checked_grid(request: Request) -> dict[str, NDArray[Any]]:
     return grid
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @without_hangs
 def _init_runs(structure: Structure, shared: Any, per_run: tuple[Array, Array, Array]) -> State:
     sigma, cov, box, injected = shared

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from psajax.compiler import kept
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.history import Columns
 from psajax.driver.results.result import Result, as_fields
@@ -19,14 +20,15 @@ SIGNED = ("best_f", "generation_best")
 _LIMITS = (Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.TIME_LIMIT, Status.NO_IMPROVEMENT)
 
 
-_folded = jax.jit(lambda space, x: space.fold(x))
+def _folded(space: Any, x: Any) -> Any:
+    return space.fold(x)
 
 
 def _mean_and_spread(state: State, device: Any) -> tuple[Any, Any]:
     """The matrices stay on the host: one device need not hold those of all runs."""
     mean: Any = restarts_of(state).leader.mean if has_restarts(state) else state.search.mean
     if not isinstance(state.space, Everywhere):
-        mean = np.asarray(_folded(*jax.device_put((state.space, mean), device)))
+        mean = np.asarray(kept(_folded, place=device)(*jax.device_put((state.space, mean), device)))
     return mean, state.spread
 
 

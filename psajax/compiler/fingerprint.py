@@ -1,0 +1,89 @@
+"""A name for one of psajax's own programs that holds from process to process. A doubt means that it has none."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+import platform
+import re
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+
+from psajax.compiler import source
+
+_PROCESSOR = ("vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU implementer", "CPU part")
+_FIRST_XLA_FLAGS = os.environ.get("XLA_FLAGS")
+_SAME_PROGRAMS = re.compile("_cache|_log_|logging|traceback")  # in the names of JAX's settings
+
+
+class _Foreign(Exception):
+    """The caller's, or of a kind that is not known to describe itself fully."""
+
+
+def jax_settings() -> tuple[tuple[str, str], ...]:
+    """Those that may shape a program, as they are on this thread."""
+    return tuple(
+        (name, str(value))
+        for name, value in jax.config.values.items()
+        if isinstance(value, bool | int | float | str | enum.Enum) and not _SAME_PROGRAMS.search(name)
+    )
+
+
+def fingerprint(*parts: Any) -> str | None:
+    """Of `parts`, psajax's source, JAX and the machine."""
+    if source.is_patched() or source.digest() is None:
+        return None
+    try:
+        described = _described(parts)
+    except _Foreign:
+        return None
+    versions = (jax.__version__, jaxlib.version.__version__, np.__version__, sys.version)
+    flags = _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS")  # XLA reads them once, at some time between
+    whole = (source.digest(), versions, _processor(), flags, sorted(jax_settings()), described)
+    return hashlib.sha256(repr(whole).encode()).hexdigest()
+
+
+def _described(value: Any) -> Any:
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str):
+        return value
+    if isinstance(value, np.dtype | np.number | np.bool_):
+        return repr(value)
+    if kind in (tuple, list):
+        return kind.__name__, *map(_described, value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return "tree", _described(value.node_data()), *map(_described, value.children())
+    if isinstance(value, type | types.FunctionType) or hasattr(value, "__wrapped__"):
+        return _name(value)
+    if isinstance(value, enum.Enum):
+        return _name(kind), value.name
+    if isinstance(value, tuple):
+        return _name(kind), *map(_described, value)
+    if dataclasses.is_dataclass(value):
+        return _name(kind), *(_described(getattr(value, field.name)) for field in dataclasses.fields(value))
+    raise _Foreign
+
+
+def _name(value: Any) -> str:
+    if not source.is_ours(value) and value not in (tuple, list, dict, type(None)):
+        raise _Foreign
+    return f"{value.__module__}.{value.__qualname__}"
+
+
+@functools.cache
+def _processor() -> Any:
+    """Where the system does not list its features, no other machine shares the name."""
+    try:
+        with Path("/proc/cpuinfo").open(encoding="utf-8", errors="replace") as file:
+            listed = sorted({line for line in file if line.partition(":")[0].strip() in _PROCESSOR})
+    except OSError:
+        listed = []
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return sys.platform, platform.machine(), listed or platform.node(), cores
