@@ -53,3 +53,12 @@ def test_growing_populations_solve_a_deep_rastrigin_function(with_and_without):
         "no-growth", deep, np.full(10, 3.0), 2, runs=128, seed=1, target=1e-8, max_evals=1e6
     )
     assert np.sum(~whole.success) < np.sum(~without.success) / 2
+
+
+def test_a_larger_share_for_a_leading_psa_search_pays_under_strong_noise(with_and_without):
+    def sphere(x, key):
+        return 1e-8 + x @ x * jnp.exp(3 * jax.random.normal(key))
+
+    results = with_and_without("equal-shares", sphere, np.full(5, 3.0), 2, runs=127, noisy=True, max_evals=20_000)
+    whole, without = (np.median(np.sum(result.mean**2, axis=1)) for result in results)
+    assert whole < without / 3
