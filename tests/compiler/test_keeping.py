@@ -198,7 +198,7 @@ def test_a_new_process_loads_the_programs_and_makes_the_same_run(python, tmp_pat
     """In 8-D they call LAPACK. The first process leaves them in JAX's cache, from which they must not be saved."""
 
     def search(shift, **variables):
-        variables |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        variables |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         done = python("-c", SEARCH, shift, **variables)
         assert not done.stderr
         return json.loads(done.stdout)
@@ -226,7 +226,7 @@ print(study.best_params)
 @pytest.mark.slow
 def test_every_client_gives_the_same_with_all_some_or_none_of_its_programs_kept(python, tmp_path):
     def calls():
-        return python("-c", CALLS, XDG_CACHE_HOME=str(tmp_path)).stdout
+        return python("-c", CALLS, XDG_CACHE_HOME=str(tmp_path / "cache")).stdout
 
     cold, warm = calls(), calls()
     entries = sorted(tmp_path.rglob("*.program"), key=os.path.getmtime)
