@@ -264,7 +264,7 @@ class PSACMAES:
                 "pass the same constraints and equalities in every call"
             )
         states = jax.tree.map(lambda leaf: leaf[None], state)
-        states = joined_by(self._structure.without_functions(), Constrained(excesses), states)
+        states = compiled(joined_by, self._structure.without_functions(), Constrained(excesses))(states)
         return jax.tree.map(lambda leaf: leaf[0], states)  # type: ignore[no-any-return]
 
 

@@ -44,7 +44,7 @@ def force(monkeypatch):
 
     def force(name):
         monkeypatch.setattr(choice, "FORCED", choice.PLANS.get(name))
-        monkeypatch.setattr(compiling, "_recent", functools.cache(compiling._recent.__wrapped__))
+        monkeypatch.setattr(compiling, "recent", functools.cache(compiling.recent.__wrapped__))
 
     return force
 

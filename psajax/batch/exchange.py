@@ -44,6 +44,10 @@ class Exchange(Protocol):
     def asks_ahead(self) -> bool:
         """The program that learns also draws the next candidates, which saves a call."""
 
+    @property
+    def rows_at_once(self) -> int:
+        """For an objective that takes several. Those beyond the last that is due are wasted."""
+
     def ask(self, structure: Structure, state: State) -> tuple[Tile, Any]:
         """The rows that are due come first."""
 
@@ -61,6 +65,10 @@ class Whole:
     @property
     def capacity(self) -> int:
         return self.bucket.capacity
+
+    @property
+    def rows_at_once(self) -> int:
+        return self.bucket.tile_rows
 
     def ask(self, structure: Structure, state: State) -> tuple[Tile, None]:
         return sample(sampler_of(state), jnp.arange(self.capacity, dtype=jnp.int32)[:, None]), None

@@ -1,8 +1,9 @@
 """All that reads a traced program, names an option of XLA or rests on JAX's internals. Import it only from here."""
 
 from psajax.compiler.compiling import compiled, compiler_options
+from psajax.compiler.fingerprint import cores
 from psajax.compiler.forks import require_unforked
-from psajax.compiler.keeping import kept
+from psajax.compiler.keeping import for_any_program, kept, side_by_side
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
 from psajax.compiler.source import note_imported
@@ -15,12 +16,15 @@ __all__ = [
     "cache_folder",
     "compiled",
     "compiler_options",
+    "cores",
     "detached",
+    "for_any_program",
     "freeze",
     "kept",
     "key_type",
     "note_imported",
     "require_unforked",
+    "side_by_side",
     "trace",
     "without_hangs",
 ]

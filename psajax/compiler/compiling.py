@@ -14,16 +14,17 @@ def compiled(
     function: Callable[..., Any], *static: Hashable, options: dict[str, Any] | None = None, donate: tuple[int, ...] = ()
 ) -> Any:
     """`function` with its leading arguments fixed. `options` are the compiler's; `donate` counts the others."""
-    return _recent(function)(static, tuple((options or {}).items()), donate)
+    return recent(_jitted, function)(static, tuple((options or {}).items()), donate)
 
 
 @functools.cache
-def _recent(function: Callable[..., Any]) -> Any:
-    @functools.lru_cache(maxsize=REMEMBERED)
-    def jitted(static: tuple[Hashable, ...], options: tuple[tuple[str, Any], ...], donate: tuple[int, ...]) -> Any:
-        return fixed(function, static, donate_argnums=donate, compiler_options=dict(options) or None)
+def recent(make: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """`make(function, ...)`, which remembers the last few."""
+    return functools.lru_cache(REMEMBERED)(functools.partial(make, function))
 
-    return jitted
+
+def _jitted(function: Callable[..., Any], static: tuple[Hashable, ...], options: Any, donate: tuple[int, ...]) -> Any:
+    return fixed(function, static, donate_argnums=donate, compiler_options=dict(options) or None)
 
 
 def fixed(function: Callable[..., Any], static: tuple[Hashable, ...], name: str | None = None, **settings: Any) -> Any:

@@ -77,6 +77,11 @@ def _name(value: Any) -> str:
     return f"{value.__module__}.{value.__qualname__}"
 
 
+def cores() -> int:
+    """That this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @functools.cache
 def _processor() -> Any:
     """Where the system does not list its features, no other machine shares the name."""
@@ -85,5 +90,4 @@ def _processor() -> Any:
             listed = sorted({line for line in file if line.partition(":")[0].strip() in _PROCESSOR})
     except OSError:
         listed = []
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return sys.platform, platform.machine(), listed or platform.node(), cores
+    return sys.platform, platform.machine(), listed or platform.node(), cores()

@@ -5,8 +5,9 @@ import functools
 import pickle
 import re
 import secrets
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,20 +16,45 @@ from jax.experimental import serialize_executable
 from psajax.compiler import compiling, names, store
 from psajax.compiler.fingerprint import fingerprint, jax_settings
 
+Tree = TypeVar("Tree")
+
 
 def kept(function: Callable[..., Any], *static: Hashable, place: Any, options: dict[str, Any] | None = None) -> Any:
     """Like `compiled`, for pytrees of arrays at `place`. A CPU's program is kept, if no part is the caller's.
 
-    Pass its results only to NumPy or to another kept program: once loaded, their types equal no others in a trace.
+    Pass its results only to NumPy, to another kept program, or through `for_any_program`.
     """
-    if not isinstance(place, jax.Device) or place.platform != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if not _keeps_at(place):
         return compiling.compiled(function, *static, options=options)
-    return _recent(function)(static, place, tuple((options or {}).items()), jax_settings())
+    return compiling.recent(_Kept, function)(static, place, tuple((options or {}).items()), jax_settings())
 
 
-@functools.cache
-def _recent(function: Callable[..., Any]) -> Any:
-    return functools.lru_cache(compiling.REMEMBERED)(functools.partial(_Kept, function))
+def for_any_program(results: Tree, place: Any) -> Tree:
+    """The results of a loaded program have types that equal no others in a trace."""
+    return jax.device_put(jax.device_get(results), place) if _keeps_at(place) else results  # type: ignore[no-any-return]
+
+
+def _keeps_at(place: Any) -> bool:
+    return isinstance(place, jax.Device) and place.platform == "cpu" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def side_by_side() -> Iterator[Callable[..., Any]]:
+    """`prepare(program, *arguments)` returns the types of a kept program's results, and compiles it on another thread.
+
+    So the next one is traced meanwhile. Leaving waits for them all.
+    """
+
+    def prepare(program: Any, *arguments: Any) -> Any:
+        return program.prepare(pool, arguments) if isinstance(program, _Kept) else jax.eval_shape(program, *arguments)
+
+    with ThreadPoolExecutor() as pool:
+        yield prepare
+
+
+def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    leaves, tree = jax.tree.flatten(arguments)
+    return tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
 class _Kept:
@@ -39,24 +65,41 @@ class _Kept:
         self._programs: dict[Hashable, Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        signature = (tree, *[(leaf.shape, leaf.dtype) for leaf in leaves])
-        if (program := self._programs.get(signature)) is None:
-            program = self._programs[signature] = self._obtained(*signature)
+        signature = _signature(arguments)
+        if (program := self._programs.get(signature) or self._load(signature)) is None:
+            program = self._compile(signature, self._lower(signature))
         return program(*arguments)
 
-    def _obtained(self, tree: Any, *types: Any) -> Any:
-        device = self._device
-        key = store.is_usable() and fingerprint(self._function, self._static, device.id, self._options, tree, types)
-        if key and (program := _loaded(key, device)) is not None:
-            return program
+    def prepare(self, pool: Executor, arguments: tuple[Any, ...]) -> Any:
+        """If compiling fails, the call tries again and raises the error."""
+        signature = _signature(arguments)
+        if (program := self._programs.get(signature) or self._load(signature)) is not None:
+            return program.out_info
+        key, lowered = self._lower(signature)
+        results = lowered.out_info
+        pool.submit(self._compile, signature, (key, lowered))
+        return results
 
-        place, narrowed = jax.device_put(0, device).sharding, jax.dtypes.canonicalize_dtype
-        arguments = tree.unflatten(jax.ShapeDtypeStruct(shape, narrowed(kind), sharding=place) for shape, kind in types)
+    def _key(self, signature: tuple[Any, ...]) -> str | None:
+        parts = (self._function, self._static, self._device.id, self._options, signature)
+        return fingerprint(*parts) if store.is_usable() else None
+
+    def _load(self, signature: tuple[Any, ...]) -> Any:
+        if (key := self._key(signature)) is None or (program := _loaded(key, self._device)) is None:
+            return None
+        return self._programs.setdefault(signature, program)
+
+    def _lower(self, signature: tuple[Any, ...]) -> tuple[str | None, Any]:
+        (tree, *types), key = signature, self._key(signature)
+        place, narrowed = jax.device_put(0, self._device).sharding, jax.dtypes.canonicalize_dtype
+        arguments = [jax.ShapeDtypeStruct(shape, narrowed(kind, True), sharding=place) for shape, kind in types]
         # A program from JAX's own cache is saved without its kernels. Under a new name it is compiled afresh.
         name = f"{self._function.__name__}_{secrets.token_hex(8)}" if key else None
-        lowered = compiling.fixed(self._function, self._static, name).lower(*arguments)
-        program = lowered.compile(dict(self._options) or None)
+        return key, compiling.fixed(self._function, self._static, name).lower(*tree.unflatten(arguments))
+
+    def _compile(self, signature: tuple[Any, ...], named: tuple[str | None, Any]) -> Any:
+        key, lowered = named
+        program = self._programs[signature] = lowered.compile(dict(self._options) or None)
         if key:
             _save(key, program, lowered.as_text())
         return program

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.context import settings
-from psajax.driver.engines.host import HostRun
 from psajax.driver.engines.host_objective import host_values, with_excesses
+from psajax.driver.engines.host_run import HostRun
 from psajax.driver.inputs.problem import Problem, dtype_of
 from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
@@ -90,12 +90,12 @@ class AskTell:
         `constraints` and `equalities` have a row for each candidate, which is feasible if they are at most 0, and 0.
         """
         self._require_running()
-        problem, count = self._problem, self._run.counters[3]
+        problem, count = self._problem, self._run.counters.due
         minimised = problem.sign * host_values("values", values, count)
         points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
         rules, found = Constraints.told(constraints, equalities, problem.request.constraint_tol)
         is_constrained = bool(rules.excesses(found, count).size)
-        if self._run.counters[1] and is_constrained != self._run.is_constrained:
+        if self._run.counters.generation and is_constrained != self._run.is_constrained:
             raise ValueError(
                 "tell needs constraints and equalities in every generation or in none; use NaN for a failure"
             )

@@ -14,10 +14,11 @@ import numpy as np
 
 from psajax.driver.context import on_mesh, settings
 from psajax.driver.engines.devices import DeviceEngine
-from psajax.driver.engines.engine import Engine, FirstStates, taken_from
+from psajax.driver.engines.engine import Engine, FirstStates, Start, taken_from
 from psajax.driver.engines.host import HostEngine
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.engines.polish import Polisher, polisher
+from psajax.driver.engines.tiers import TieredEngine, begins_apart
 from psajax.driver.inputs import objectives
 from psajax.driver.inputs.problem import Problem, dtype_of
 from psajax.driver.inputs.request import Request
@@ -60,20 +61,21 @@ class Job:
             if request.polish is not None:
                 self._polish = polisher(problem, objective.mesh)
             start = self._starting_point(functools.partial(objectives.value_at, objective, problem.devices[0], data))
-            self._engine = DeviceEngine(
-                problem.structure, objective, data, problem.devices, problem.is_one_of_many, *start
-            )
+            structure, devices = problem.structure, problem.devices
+            fused = functools.partial(DeviceEngine, structure, objective, data, devices, problem.is_one_of_many)
+            if not problem.shape and begins_apart(structure, objective, devices[0]):
+                self._engine = TieredEngine(structure, objective, data, devices[0], fused, start)
+            else:
+                self._engine = fused(start)
         else:
             on_host = HostObjective(problem)
-            self._engine = HostEngine(
-                problem.structure, on_host, problem.devices[0], *self._starting_point(on_host.value_at)
-            )
+            start = self._starting_point(on_host.value_at)
+            self._engine = HostEngine(problem.structure, on_host, problem.devices[0], start)
 
     def _require_history_room(self, generations: int) -> None:
         history.require_room(self._problem.runs, generations, self._problem.space.dim, self._problem.dtype.itemsize)
 
-    def _starting_point(self, value_at: resuming.ValueAt) -> tuple[Any, ...]:
-        """The first states, params, last generation, recorder and earlier history for an engine."""
+    def _starting_point(self, value_at: resuming.ValueAt) -> Start:
         problem, request = self._problem, self._request
         earlier, source = request.resume, "resume"
         if request.checkpoint is not None:
@@ -87,7 +89,8 @@ class Job:
             resuming.require_same_function(problem, earlier, source, state, value_at)
             first = taken_from(state)
         # A history that was begun goes on, or the next checkpoint would lose it.
-        return first, problem.params, problem.max_generations, problem.record if request.history or past else None, past
+        record = problem.record if request.history or past else None
+        return Start(first, problem.params, problem.max_generations, record, past)
 
     def run(self) -> Result:
         try:

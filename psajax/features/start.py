@@ -101,7 +101,6 @@ def first_state(
     return varying_like(arguments, jax.tree.map(lambda leaf: leaf[..., 0], state))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def joined_by(structure: Structure, stage: Stage, states: State) -> State:
     """For a stage that only a call shows. The runs have a leading axis, and have evaluated nothing yet."""
     with lane_broadcasting():

@@ -12,7 +12,7 @@ from psajax.generation.selection import Values
 from psajax.generation.stage import Activity, activity_of
 from psajax.generation.stopping import Shape
 from psajax.generation.structure import Structure
-from psajax.kernels.hints import computed_once
+from psajax.kernels.hints import computed_once, where_rare
 from psajax.kernels.lanes import choose, keep
 from psajax.state.params import Params
 from psajax.state.run import Branch, Info, State
@@ -36,7 +36,7 @@ class Best(NamedTuple):
 
 
 class Generation(NamedTuple):
-    """As it passes through the stages. They may replace the last four fields."""
+    """As it passes through the stages. They may replace the last five fields."""
 
     structure: Structure
     params: Params
@@ -51,7 +51,8 @@ class Generation(NamedTuple):
     after: State
     verdict: Array  # the status with which it ends, or RUNNING
     attained: Array | None  # the search's lowest true value, where its merits may promise less
-    switches: Array  # another search makes the next generation
+    switches: Array  # its search does not make the next generation
+    handover: Array | None  # 0, or why another search takes over, in the code of the stage that asks for it
 
     @property
     def running(self) -> Array:
@@ -60,6 +61,22 @@ class Generation(NamedTuple):
 
 def conclude(structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers) -> tuple[State, Info]:
     """Only the running lanes change."""
+    generation, info = judge(structure, state, lesson, params, offers)
+    state, handover = generation.after, generation.handover
+    if handover is not None:
+        state = where_rare(handover != 0, lambda: handed_over(structure, generation.after, handover), state)
+    return stopping.apply_limits(state, params, generation.verdict), info
+
+
+def handed_over(structure: Structure, state: State, handover: Array) -> State:
+    for stage in state.stages:
+        state = stage.hand_over(structure, state, handover)
+    return state
+
+
+def judge(
+    structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers
+) -> tuple[Generation, Info]:
     activity, values, convergence = activity_of(state), lesson.values, structure.convergence
     search, deviations, rescaled = _in_range(structure, state, lesson)
     shape = computed_once(convergence.measure(state, search, deviations))
@@ -78,7 +95,7 @@ def conclude(structure: Structure, state: State, lesson: Lesson, params: Params,
     after = _recorded(state, values, best, running)._replace(search=search)
 
     facts = (structure, params, offers, state, activity, lesson, learnt, shape, search.sigma * deviations, best)
-    generation = Generation(*facts, after, verdict, None, jnp.zeros_like(running))
+    generation = Generation(*facts, after, verdict, None, jnp.zeros_like(running), None)
     for stage in state.stages:
         generation = stage.learn(generation)
     for stage in state.stages:
@@ -89,7 +106,7 @@ def conclude(structure: Structure, state: State, lesson: Lesson, params: Params,
         sigma_after=lesson.info.sigma_after * rescaled,
         generation_best=best.value,
     )
-    return stopping.apply_limits(generation.after, params, generation.verdict), choose(running, info, idle_info(state))
+    return generation, choose(running, info, idle_info(state))
 
 
 def _in_range(structure: Structure, state: State, lesson: Lesson) -> tuple[Search, Array, Array]:

@@ -171,6 +171,10 @@ class Stage:
         """About the run, which the verdict ends once all stages have spoken."""
         return generation
 
+    def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
+        """To another search, where a stage has set the generation's `handover`. It may be compiled only then."""
+        return state
+
 
 def stage_named(holder: Any, name: str) -> Any:
     """Or None. `holder` may also be a `Structure`."""

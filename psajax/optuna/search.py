@@ -56,7 +56,7 @@ class Lesson(NamedTuple):
 class _Run(AskTell):
     @property
     def due(self) -> int:
-        return self._run.counters[3]
+        return self._run.counters.due
 
     def candidate(self, row: int) -> NDArray[Any]:
         """There is one for any row, since more trials than a generation has may run at once."""

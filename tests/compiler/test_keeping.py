@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from psajax.compiler import fingerprint, keeping, source, store
+from psajax.compiler import compiling, fingerprint, keeping, source, store
 from psajax.core import correction
 from psajax.generation.structure import Structure
 from psajax.kernels import lanes
@@ -153,7 +153,7 @@ def test_the_source_counts_only_if_it_is_older_than_the_import(tmp_path):
 
 def afresh(function, array=None):
     """As a new process would."""
-    keeping._recent(function).cache_clear()
+    compiling.recent(keeping._Kept, function).cache_clear()
     return keeping.kept(function, place=jax.devices("cpu")[0])(np.ones((2, 3), "f4") if array is None else array)
 
 

@@ -17,7 +17,7 @@ def steps(monkeypatch):
     """The generations that blocks have made, in small blocks and short epochs."""
     made, work = [], devices.DeviceEngine._work
     monkeypatch.setattr(devices, "_block_lanes", lambda *_: 16)
-    monkeypatch.setattr(devices.workers, "cores", lambda: 2)
+    monkeypatch.setattr(devices, "cores", lambda: 2)
     monkeypatch.setattr(blocks, "_SHORTEST_EPOCH", 8)
     monkeypatch.setattr(devices.DeviceEngine, "_work", lambda *given: made.append(done := work(*given)) or done)
     return made

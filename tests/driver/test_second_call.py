@@ -26,7 +26,7 @@ class Config:
 
 def test_other_objects_in_args_are_read_again_and_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "REMEMBERED", 1)
-    monkeypatch.setattr(compiling, "_recent", compiling.functools.cache(compiling._recent.__wrapped__))
+    monkeypatch.setattr(compiling, "recent", compiling.functools.cache(compiling.recent.__wrapped__))
     programs, create = [], tracing.Program.__init__
     monkeypatch.setattr(
         tracing.Program, "__init__", lambda self, *a: programs.append(weakref.ref(self)) or create(self, *a)

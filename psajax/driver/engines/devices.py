@@ -20,15 +20,14 @@ from psajax.batch import loop
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.buckets import power_of_two_below
 from psajax.batch.plans.choice import Plan, plan_for
-from psajax.compiler import compiled, compiler_options, without_hangs
+from psajax.compiler import compiled, compiler_options, cores, without_hangs
 from psajax.driver import memory
 from psajax.driver.context import on_mesh
-from psajax.driver.engines import workers
 from psajax.driver.engines.blocks import Block, Blocks
 from psajax.driver.engines.clock import Clock
-from psajax.driver.engines.engine import ROUND_SECONDS, FirstStates, Standing, joined
+from psajax.driver.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.driver.results import history
-from psajax.driver.results.history import Columns, History
+from psajax.driver.results.history import Columns
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import VECTOR_LANES
 from psajax.kernels.lanes import lanes_first, lanes_last
@@ -107,22 +106,17 @@ class DeviceEngine:
         data: Data,
         devices: list[Any],
         one_of_many: bool,
-        first: FirstStates,
-        params: Params,
-        max_generations: int,
-        record: loop.Recorder | None,
-        earlier: Columns | None,
+        start: Start,
     ) -> None:
-        """`params` has a leading axis of runs. Shorter per-run `data` repeat.
+        """Per-run `data` repeat if they are shorter than the runs.
 
         For `one_of_many` batches a CPU keeps to one small block: it compiles once, and a slow run holds few others up.
         """
+        first, params, max_generations, record, _ = start
         self._runs = runs = len(params.rule)
         self._max_generations, self._mesh = max_generations, objective.mesh
         self._x64 = jnp.result_type(float) == np.float64
-        self._history = None if record is None else History(runs)
-        if self._history is not None and earlier:
-            self._history.extend(earlier)
+        self._history = start.history()
 
         self._processes = jax.process_count() if runs > 1 and self._mesh is None else 1
         # On a mesh, every evaluation takes all its devices.
@@ -142,7 +136,7 @@ class DeviceEngine:
         if devices[0].platform == "cpu" and calls_python:
             self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
         elif plan.for_cpu and self._mesh is None:
-            self._threads = max(self._threads, min(workers.cores(), -(-runs // lanes) if lanes else runs // _FEW_LANES))
+            self._threads = max(self._threads, min(cores(), -(-runs // lanes) if lanes else runs // _FEW_LANES))
         # Every process must cut the batch alike, whatever its own hardware.
         ways = max(self._threads, self._devices) if self._processes == 1 else jax.device_count()
         small = lanes is None and runs * structure.matrix_entries <= _SMALL_JOB
@@ -150,7 +144,7 @@ class DeviceEngine:
 
         page = history.page_numbers(structure, lanes, plan.for_cpu)
         self._pages = 0 if record is None else history.pages_per_call(page)
-        fills_cores = self._threads >= workers.cores()
+        fills_cores = self._threads >= cores()
         options = compiler_options(devices[0], small or lanes < _FEW_LANES, objective.program.has_fft, fills_cores)
         # A call that fails takes a donated state with it, and the caller's Python may well raise.
         self._donates = not plan.for_cpu and not calls_python

@@ -1,4 +1,4 @@
-"""What the two engines share. Each advances its runs in short rounds; no result depends on where rounds end."""
+"""What the engines share. Each advances its runs in short rounds; no result depends on where rounds end."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.driver.results.history import Columns
+from psajax.batch.loop import Recorder
+from psajax.driver.results.history import Columns, History
+from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
@@ -38,6 +40,24 @@ FirstStates = Callable[[NDArray[Any], Any], State]
 def taken_from(state: State) -> FirstStates:
     """For states that the host already has."""
     return lambda runs, place: jax.device_put(jax.tree.map(lambda leaf: leaf[runs], state), place)  # type: ignore[no-any-return]
+
+
+class Start(NamedTuple):
+    """Where an engine takes its runs up."""
+
+    first: FirstStates
+    params: Params  # with a leading axis of runs
+    max_generations: int
+    record: Recorder | None
+    earlier: Columns | None  # their history
+
+    def history(self) -> History | None:
+        if self.record is None:
+            return None
+        history = History(len(self.params.rule))
+        if self.earlier:
+            history.extend(self.earlier)
+        return history
 
 
 class Engine(Protocol):

@@ -67,6 +67,7 @@ class HostObjective:
         self._problem, self._request = problem, problem.request
         self._args, self._run_args = checked_arguments(problem)
         self.noisy = bool(problem.request.noisy)
+        self.may_be_constrained = bool(problem.constraints)
         self._workers = workers.checked(self._request.workers)
         self._map: workers.Mapper | None = None
         if self._request.workers is not None and self._request.vectorized:

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -15,15 +14,12 @@ import jax
 import numpy as np
 
 from psajax import checks
+from psajax.compiler import cores
 
 Receiver = Callable[[int, Any], None]  # of a call's number and its result
 Mapper = Callable[[Callable[[Any], Any], list[Any], Receiver], None]  # a function, and its calls
 
 _GRACE_SECONDS = 1.0  # for the calls that are under way when one fails
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclasses.dataclass(frozen=True)

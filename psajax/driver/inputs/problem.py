@@ -1,6 +1,5 @@
 """A checked request: the space, the strategy, and each run's numbers and first state."""
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.batch.frozen import with_frozen_functions
-from psajax.compiler import Program, compiled, kept, without_hangs
+from psajax.compiler import Program, for_any_program, kept, without_hangs
 from psajax.driver import memory
 from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, labels, methods, starts
@@ -106,11 +105,10 @@ class Problem:
         per_run = (self._keys[seed], self._means[seed], self._scales[runs].astype(self.dtype))
         shared = (self._shared_sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
         structure, place = self.structure.without_functions(), place or self.devices[0]
-        program = compiled if self.request.jit else functools.partial(kept, place=place)
-        state: State = program(_init_runs, structure)(*jax.device_put((shared, per_run), place))
+        state: State = kept(_init_runs, structure, place=place)(*jax.device_put((shared, per_run), place))
         if self.excesses:
-            state = program(joined_by, structure, Constrained(len(self.excesses)))(state)
-        return state
+            state = kept(joined_by, structure, Constrained(len(self.excesses)), place=place)(state)
+        return for_any_program(state, place)
 
     def require_no_surrogate(self) -> None:
         """For constraints that the request did not show."""

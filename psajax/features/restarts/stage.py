@@ -16,7 +16,7 @@ from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.stage import Activity, Quartiles, Stage
 from psajax.generation.stopping import first_that_holds
 from psajax.generation.structure import Structure
-from psajax.kernels.hints import computed_once, where_rare
+from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import choose, keep
 from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
@@ -110,7 +110,7 @@ class Restarting(Stage):
         return jnp.maximum(wanted, self.of(state.search).least_popsize.astype(wanted.dtype))
 
     def conclude(self, generation: Generation) -> Generation:
-        """Track the search, judge it, count it, and switch to another where that is due."""
+        """Track the search, judge it, count it, and ask for another where that is due."""
         scheme, before, searches = self.scheme, generation.before, generation.activity.searches
         bulk = progress.bulk_of(generation.lesson.values, generation.lesson.quartiles, before.popsize)
         improved = before.best_f - generation.after.best_f > agreement.rounding(generation.after, generation.params)
@@ -125,13 +125,12 @@ class Restarting(Stage):
 
         ended = searches & (verdict != RUNNING)
         pauses = searches & ~ended & is_long & self.of(state).counts.locals_are_due & scheme.interleaves
-        after = where_rare(
-            ended | pauses,
-            lambda: succession.switch(generation.structure, scheme, state, ended, pauses, discovered),
-            state,
-        )
+        reasons = succession.Reasons(ended, pauses, discovered, self.of(state).converged)
         verdict = self._run_verdict(before, state, verdict, generation.params)
-        return generation._replace(after=after, verdict=verdict, switches=ended | pauses)
+        return generation._replace(after=state, verdict=verdict, switches=ended | pauses, handover=reasons.code())
+
+    def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
+        return succession.switch(structure, self.scheme, state, succession.Reasons.of(handover))
 
     def _search_verdict(self, generation: Generation, bulk: progress.Bulk, improved: Array) -> Array:
         scheme, state, verdict = self.scheme, generation.after, generation.verdict

@@ -1,5 +1,7 @@
 """The search that follows one that ends or pauses."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +23,7 @@ from psajax.features.restarts.state import (
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import add_all, choose, keep
 from psajax.state.run import State
 from psajax.state.search import Search
 
@@ -29,20 +31,38 @@ _AS_LOW = 1e-3  # relative
 _LOTS = 3  # the random numbers of a `Situation`
 
 
+class Reasons(NamedTuple):
+    """For a handover."""
+
+    ended: Array
+    pauses: Array
+    discovered: Array
+    converged: Array  # before any other stage has had its say
+
+    def code(self) -> Array:
+        bits = add_all(reason.astype(jnp.int32) << place for place, reason in enumerate(self))
+        return keep(self.ended | self.pauses, bits, 0)
+
+    @staticmethod
+    def of(code: Array) -> "Reasons":
+        return Reasons(*(code & (1 << place) != 0 for place in range(len(Reasons._fields))))
+
+
 def no_progress(scheme: Scheme, search: Search, role: Array, number: Array) -> Progress:
     kinds = {kind.name: own for kind in scheme.by_role if (own := kind.begin(search)) is not None}
     return Progress.none_yet(role, number, search.sigma, kinds)
 
 
-def switch(structure: Structure, scheme: Scheme, state: State, ended: Array, pauses: Array, discovered: Array) -> State:
+def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons) -> State:
     """For the lanes that ended or pause, their next search: the parked one if its turn has come, else a new one."""
     restarts, own = restarts_of(state), progress_of(state.search)
+    ended, pauses, discovered, converged = reasons
     restarts = restarts._replace(rival=_next_rival(state, restarts.rival, ended))
     counts, parked, begins = restarts.counts, restarts.parked, ended | pauses
     distance = keep(restarts.rival.level < jnp.inf, _distance_to_best(state, restarts.rival.x), 0)
     n, dtype = structure.dim, distance.dtype
     normal = draws.normal(state.key, draws.Stream.RESTART, counts.searches, jnp.arange(n + _LOTS)[:, None], dtype)
-    facts = (scheme.has(own.role, "adapts"), pauses, discovered, restarts.converged, state.best_f < jnp.inf, distance)
+    facts = (scheme.has(own.role, "adapts"), pauses, discovered, converged, state.best_f < jnp.inf, distance)
     plan = computed_once(scheme.plan(Situation(structure, counts, *facts, *lax.erfc(normal[n:] * -(0.5**0.5)) / 2)))
     following = _planned_search(structure, scheme, state, restarts, plan, normal[:n])
     if parked is not None:

@@ -57,12 +57,18 @@ class Surrogate(Stage):
         memory = trust.planned(generation.lesson.values.stages.get(self, old), generation)
         return generation._replace(after=self.put(generation.after, choose(generation.running, memory, old)))
 
+    def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
+        """The next search has no model yet."""
+        memory = self.of(state)
+        return self.put(state, memory._replace(due=choose(handover != 0, state.popsize, memory.due)))
+
 
 @dataclasses.dataclass(frozen=True)
 class _Screened:
     stage: Surrogate
     capacity: int
     asks_ahead: bool = False  # a shortlist takes long to compile
+    rows_at_once: int = 1
 
     def ask(self, structure: Structure, state: State) -> tuple[Tile, Array]:
         return screening.shortlist(self.stage, structure, state)

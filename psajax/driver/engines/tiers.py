@@ -1,0 +1,125 @@
+"""One small run of a JAX objective on a CPU, compiled in two tiers.
+
+At first the objective is a program of its own, which compiles in a moment, and the optimiser's are those kept on disk.
+A run that goes on for long is then fused into one loop, which takes seconds to compile and is several times faster.
+The tiers round differently, so only the run's own counts decide: no budget, clock or cache.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.batch.exchange import Exchange
+from psajax.batch.objective import Data, Objective
+from psajax.batch.plans.choice import CPU, plan_for
+from psajax.compiler import compiler_options, kept, without_hangs
+from psajax.driver.engines.engine import Engine, Standing, Start, taken_from
+from psajax.driver.engines.host import TakingTurns
+from psajax.driver.engines.host_run import Counters
+from psajax.driver.results.history import Columns
+from psajax.generation.structure import Structure
+from psajax.kernels.draws import wrap_keys
+from psajax.state.run import State
+
+# By either count the first tier has lost about a second.
+FUSED_FROM_GENERATION, _FUSED_FROM_COORDINATES = 2**13, 2**24
+_LARGEST_MATRIX, _LARGEST_POPULATION = 2**14, 2**12  # numbers
+
+
+def begins_apart(structure: Structure, objective: Objective, device: Any) -> bool:
+    """An offer is called in the middle of a generation, so only a fused one can take it."""
+    is_small = (
+        structure.matrix_entries < _LARGEST_MATRIX and structure.dim * structure.min_popsize <= _LARGEST_POPULATION
+    )
+    is_plain = objective.mesh is None and not objective.extras
+    return is_small and is_plain and device.platform == "cpu" and plan_for(device.platform) is CPU
+
+
+@without_hangs
+def _values(objective: Objective, height: int, data: Data, x: Array, key_words: Array | None, due: Array) -> Array:
+    """Of the first `due` rows, `height` at a time."""
+
+    def add_tile(number: Array, values: Array) -> Array:
+        first = jnp.minimum(number * height, len(x) - height)
+        points, words = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, height), (x, key_words))
+        keys = None if words is None else wrap_keys(words[:, None])
+        found = objective.values(data, jnp.zeros(1, jnp.int32), points.T[..., None], keys)
+        return lax.dynamic_update_slice_in_dim(values, found[:, 0], first, 0)
+
+    with CPU.tracing():
+        values = jnp.zeros((len(x), *objective.program.types[0].shape), x.dtype)
+        if height == len(x):
+            return add_tile(jnp.int32(0), values)
+        return lax.fori_loop(jnp.int32(0), (due + (height - 1)) // height, add_tile, values)  # type: ignore[no-any-return]
+
+
+class _Apart(TakingTurns):
+    def __init__(self, structure: Structure, objective: Objective, data: Data, device: Any, start: Start) -> None:
+        super().__init__(structure, objective.noisy, device, start)
+        self._objective, self._data, self._device = objective, jax.device_put(data, device), device
+        self._dim = structure.dim
+        self._programs: dict[int, Any] = {}
+
+    @property
+    def is_outgrown(self) -> bool:
+        counters = self._runs[0].counters
+        is_long = counters.generation >= FUSED_FROM_GENERATION
+        return bool(is_long or counters.evaluations * self._dim >= _FUSED_FROM_COORDINATES)
+
+    def _goes_on(self, counters: Counters) -> bool:
+        return super()._goes_on(counters) and not self.is_outgrown
+
+    def _evaluation(self, exchange: Exchange) -> tuple[Any, Data]:
+        if (height := exchange.rows_at_once) not in self._programs:
+            options = compiler_options(self._device, True, self._objective.program.has_fft)
+            self._programs[height] = kept(_values, self._objective, height, place=self._device, options=options)
+        return self._programs[height], self._data
+
+    def _generation(self, number: int) -> Any:
+        self._runs[number].prepare(self._evaluation)
+        return self._runs[number].step(self._evaluation)
+
+
+class TieredEngine:
+    def __init__(
+        self,
+        structure: Structure,
+        objective: Objective,
+        data: Data,
+        device: Any,
+        fused: Callable[[Start], Engine],
+        start: Start,
+    ) -> None:
+        self._now: Engine = _Apart(structure, objective, data, device, start)
+        self._fused, self._start, self._opened = fused, start, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[None]:
+        with self._opened:
+            yield
+
+    def advance(self, one_generation: bool, deadline: float) -> None:
+        if isinstance(self._now, _Apart) and self._now.is_outgrown:
+            fused = self._fused(self._start._replace(first=taken_from(self.snapshot()), earlier=self.history()))
+            self._opened.enter_context(fused.open())
+            self._now = fused
+        self._now.advance(one_generation, deadline)
+
+    def standing(self) -> Standing:
+        return self._now.standing()
+
+    def agree(self, *flags: bool) -> tuple[bool, ...]:
+        return flags
+
+    def snapshot(self) -> State:
+        return self._now.snapshot()
+
+    def best_so_far(self, state: State) -> tuple[Any, Any]:
+        return self._now.best_so_far(state)
+
+    def history(self) -> Columns | None:
+        return self._now.history()
