@@ -42,6 +42,7 @@ GPU_PARTS = {
     "gpu_adapting": gpu.adapting,
     "gpu_features": gpu.features,
     "gpu_kappa": gpu.kappa_study,
+    "gpu_graph": gpu.graph,
 }
 _MODEL = f"""\
 The gpu parts are a MODEL, not a timing: XLA's estimate for each kernel, plus {LAUNCH_US:g} µs a launch and

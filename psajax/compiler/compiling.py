@@ -7,7 +7,14 @@ from typing import Any
 
 import jax
 
+from psajax.kernels.hints import IN_ONE_GRAPH
+
 REMEMBERED = 12  # for each function; a compiled search holds 7 to 25 MB
+# With WHILE, a command buffer can hold a loop whose length depends on data. It needs CUDA 12.3.
+_ONE_GRAPH = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE,DYNAMIC_SLICE_FUSION",
+    "xla_gpu_graph_min_graph_size": 1,
+}
 
 
 def compiled(
@@ -39,7 +46,7 @@ def fixed(function: Callable[..., Any], static: tuple[Hashable, ...], name: str 
 def compiler_options(device: Any, small_job: bool, has_fft: bool = False, fills_cores: bool = False) -> dict[str, Any]:
     """For a CPU, those that this XLA knows."""
     if device.platform != "cpu":
-        return {}
+        return _ONE_GRAPH if IN_ONE_GRAPH and device.platform == "gpu" else {}
     # LLVM holds AVX-512 back by default; other CPUs ignore the hint.
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if small_job:

@@ -67,5 +67,5 @@ class Diagonal(_Vector):
     def trace(self) -> Array:
         return self.cov().sum(axis=-1)
 
-    def axes(self, on_host: bool) -> Array:
+    def axes(self, later: bool) -> Array:
         return self.factor

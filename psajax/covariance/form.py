@@ -68,5 +68,5 @@ class Covariance(Protocol):
 
     def trace(self) -> Array: ...
 
-    def axes(self, on_host: bool) -> Array:
-        """The lengths `[..., n]` of the principal axes. For a decomposition `on_host` it may give a factor instead."""
+    def axes(self, later: bool) -> Array:
+        """The lengths `[..., n]` of the principal axes. If they are wanted only `later`, it may give a factor."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.kernels import lanes, low_rank, matrices
+from psajax.kernels import lanes, low_rank, matrices, triangular
 
 LARGEST_DECOMPOSED = 100  # dimensions; beyond, the coordinates' deviations stand in for the principal axes
 
@@ -64,10 +64,10 @@ class _Matrix(_Factor):
     def trace(self) -> Array:
         return (self.factor**2).sum(axis=(-2, -1))
 
-    def axes(self, on_host: bool) -> Array:
+    def axes(self, later: bool) -> Array:
         if self.factor.shape[-1] > LARGEST_DECOMPOSED:
             return jnp.linalg.norm(self.factor, axis=-1)  # type: ignore[no-any-return]
-        return self.factor if on_host else jnp.linalg.svd(self.factor, compute_uv=False)
+        return self.factor if later else jnp.linalg.svd(self.factor, compute_uv=False)
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -81,13 +81,13 @@ class Cholesky(_Matrix):
     takes_low_rank: ClassVar[bool] = True
 
     def whiten(self, y: Array) -> Array:
-        return matrices.solve_lower(self.factor, y)
+        return triangular.solve_lower(self.factor, y)
 
     def updated(self, change: Any, path: Array) -> tuple[Self, Array]:
         if isinstance(change, low_rank.LowRank):
             factor, path = low_rank.times_cholesky(self.factor, change, path)
         else:
-            lower, path = matrices.cholesky_and_solve(change, path)
+            lower, path = triangular.cholesky_and_solve(change, path)
             factor = matrices.matmul(self.factor, lower)
         return self._replace(factor=factor), path
 
@@ -113,7 +113,7 @@ class Symmetric(_Matrix):
         return lanes.lanes_last(jnp.linalg.solve(lanes.lanes_first(self.factor / units), lanes.lanes_first(y / units)))
 
     def updated(self, change: Array, path: Array) -> tuple[Self, Array]:
-        root = self._replace(factor=_symmetrized(self.colour(matrices.cholesky_and_solve(change, path)[0])))
+        root = self._replace(factor=_symmetrized(self.colour(triangular.cholesky_and_solve(change, path)[0])))
         return root, root.whiten(self.colour(path[:, None]))[:, 0]
 
     def conditional_deviations(self) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.kernels.lanes import filled, lanes_first, lanes_last
-from psajax.kernels.matrices import dot, gram, solve_lower
+from psajax.kernels.matrices import dot, gram
+from psajax.kernels.triangular import solve_lower
 
 _PANEL = 48  # columns at a time
 _SOLVED_TOGETHER = 21  # OpenBLAS gives a larger system to its threads, which take longer to wake than to solve it

@@ -1,15 +1,13 @@
-"""Products and factors of small matrices, side by side over lanes."""
+"""Products of small matrices, side by side over lanes."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_alone
-from psajax.kernels.lanes import add_all, filled, keep, lanes_first, lanes_last
+from psajax.kernels.lanes import add_all, filled, keep
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
 _UNROLLED_TERMS = 16
-_UNROLLED_CHOLESKY = 4
-_LOOPED_CHOLESKY = 20
 # And up to this size, if the lanes fill a CPU's vectors.
 _LARGEST_ACROSS_LANES = 64
 _STRIP = 32  # terms of a sum that are spelled out
@@ -92,35 +90,3 @@ def row_norms(matrix: Array, unit: Array) -> Array:
         return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1, keepdims=True))
     scaled = matrix * computed_once(1 / unit)[:, None]
     return unit * jnp.sqrt(row_dots(scaled, scaled))
-
-
-def solve_lower(lower: Array, right: Array) -> Array:
-    """`lower⁻¹ right` for `[n, n, lanes]` and `[n, rows, lanes]`."""
-    solved = lax.linalg.triangular_solve(lanes_first(lower), lanes_first(right), left_side=True, lower=True)
-    return lanes_last(solved)
-
-
-def cholesky_and_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """The lower factor `L` of `matrix`, and `L⁻¹ vector`."""
-    n = len(matrix)
-    if n > (_LOOPED_CHOLESKY if for_cpu() else _UNROLLED_CHOLESKY):
-        lower = lanes_last(lax.linalg.cholesky(lanes_first(matrix), symmetrize_input=False))
-        return lower, solve_lower(lower, vector[:, None])[:, 0]
-
-    # With the vector as one more column, eliminating the matrix also solves for it.
-    work = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    row_index = jnp.arange(n, dtype=jnp.int32)[:, None, None]
-    column_index = jnp.arange(n + 1, dtype=jnp.int32)[None, :, None]
-
-    def eliminate(k: Array | int, work: Array) -> Array:
-        row = lax.dynamic_index_in_dim(work, k, keepdims=False)
-        row = computed_once(row * lax.rsqrt(lax.dynamic_index_in_dim(row, k)))
-        return jnp.where(row_index == k, row[None], work - jnp.where(row_index > k, row[:n, None], 0) * row[None])
-
-    if n <= _UNROLLED_CHOLESKY:
-        for k in range(n):
-            work = eliminate(k, work)
-    else:
-        work = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, work)
-    upper = jnp.where(column_index >= row_index, work, 0)
-    return jnp.swapaxes(upper[:, :n], 0, 1), upper[:, n]

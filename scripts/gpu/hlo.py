@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 LAUNCH_US, WAIT_US = 3.0, 15.0  # assumed
@@ -32,6 +32,7 @@ class Usage(NamedTuple):
 
 
 class Instruction(NamedTuple):
+    name: str
     shape: str
     operation: str
     details: str
@@ -53,10 +54,12 @@ class Instruction(NamedTuple):
 
 
 class Program:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, on_host: Collection[str]) -> None:
+        """`on_host` names the loops and branches that no command buffer holds."""
+        self.on_host = on_host
         self._computations: dict[str, list[Instruction]] = {}
         for is_entry, name, body in re.findall(r"(?ms)^(ENTRY )?%([\w.\-]+) \([^\n]*\{\n(.*?)^\}", text):
-            lines = re.findall(r"(?m)^\s+(?:ROOT )?%[\w.\-]+ = (\(.*?\)|\S+) ([a-z\-]+)\((.*)$", body)
+            lines = re.findall(r"(?m)^\s+(?:ROOT )?%([\w.\-]+) = (\(.*?\)|\S+) ([a-z\-]+)\((.*)$", body)
             self._computations[name] = [Instruction(*line) for line in lines]
             if is_entry:
                 self._entry = name
@@ -84,7 +87,12 @@ class Program:
 
     def _test(self, loop: Instruction) -> Cost:
         """The host counts the trips of a loop of known length itself."""
-        return Cost() if loop.known_trips is not None else self._cost(loop.called("condition")[0]).plus(Cost(waits=1))
+        if loop.known_trips is not None:
+            return Cost()
+        return self._cost(loop.called("condition")[0]).plus(self._wait(loop))
+
+    def _wait(self, decision: Instruction) -> Cost:
+        return Cost(waits=decision.name in self.on_host)
 
     def _trip(self, loop: Instruction, usage: Sequence[Usage] = ()) -> Cost:
         return self._cost(loop.called("body")[0], usage).plus(self._test(loop))
@@ -99,9 +107,9 @@ class Program:
                     raise ValueError(f"{name} has a loop whose trips were not counted")
                 total = total.plus(self._trip(each), trips).plus(self._test(each))
             elif each.operation == "conditional" and not usage:
-                total = total.plus(Cost(waits=1)).plus(max(map(self._cost, self._inner(each))))
+                total = total.plus(self._wait(each)).plus(max(map(self._cost, self._inner(each))))
             elif each.operation == "conditional":
-                total = total.plus(Cost(waits=1))
+                total = total.plus(self._wait(each))
                 for branch, use in zip(self._inner(each), usage, strict=True):
                     total = total.plus(self._cost(branch, trips=use.trips / (use.taken or 1)), use.taken)
             elif each.operation == "call":

@@ -2,21 +2,26 @@
 
 import functools
 import itertools
+import os
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 from speed.contenders import SIGMA, Cell, evosax_runs, installed
-from speed.timing import Row, seconds_of
+from speed.timing import Row, in_new_process, seconds_of
 
 import psajax
+from gpu import thunks
 from gpu.hlo import Program
 from gpu.replay import replay
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import ACCELERATOR
+from psajax.compiler import compiler_options
 from psajax.driver.api import request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.devices import segment
@@ -52,10 +57,13 @@ def _compile(function: Callable[..., Any], arguments: Any, donate: tuple[int, ..
         return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, True), sharding=_place())
 
     types = jax.tree.map(type_of, arguments)
-    program = jax.jit(function, donate_argnums=donate).lower(*types).compile(_OPTIONS)
+    lowered, (device,) = jax.jit(function, donate_argnums=donate).lower(*types), _place().device_set
+    with tempfile.TemporaryDirectory() as folder:
+        program = lowered.compile(_OPTIONS | compiler_options(device, False) | {"xla_dump_to": folder})
+        on_host = thunks.dumped_in(Path(folder))
     use: Any = program.memory_analysis()
     size = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes + use.temp_size_in_bytes
-    return Program(program.as_text() or ""), size / 1e6
+    return Program(program.as_text() or "", on_host), size / 1e6
 
 
 def _compile_block(
@@ -149,20 +157,39 @@ def features(scale: float) -> Iterator[Row]:
         yield {"job": name} | _adapting(structure, program, megabytes, recorded["popsize"])
 
 
+def _compile_study(study: lab.Lab) -> tuple[Any, Program, float]:
+    """Its functions share the program."""
+    with settings(np.dtype(study.dtype)):
+        cells = list(kappa.cells().values())
+        problem = lab.Experiment(study, study.benchmarks[0], cells, published.SWEEP_GENERATIONS, plan=ACCELERATOR)
+        structure, like = problem.structure, (problem.first_state(np.arange(1)), problem.params)
+        return structure, *_compile_block(structure, *compiled_objective(problem), like, problem.runs, problem.record)
+
+
 def kappa_study(scale: float) -> Iterator[Row]:
     """Per generation, for the default κ study."""
     study = lab.Lab(runs=max(2, round(200 * scale)))
-    cells = list(kappa.cells().values())
+    cells, compiled = list(kappa.cells().values()), _compile_study(study)
     for benchmark in study.benchmarks:
         outcome = study.run(benchmark, cells, published.SWEEP_GENERATIONS)
         popsizes = outcome.history["popsize"].reshape(len(cells) * study.runs, -1)
-        if benchmark == study.benchmarks[0]:  # they share the program
-            with settings(np.dtype(study.dtype)):
-                problem = lab.Experiment(study, benchmark, cells, published.SWEEP_GENERATIONS, plan=ACCELERATOR)
-                structure, like = problem.structure, (problem.first_state(np.arange(1)), problem.params)
-                objective, data = compiled_objective(problem)
-                program, megabytes = _compile_block(structure, objective, data, like, len(popsizes), problem.record)
-        yield {"function": benchmark.name, "runs": len(popsizes)} | _adapting(structure, program, megabytes, popsizes)
+        yield {"function": benchmark.name, "runs": len(popsizes)} | _adapting(*compiled, popsizes)
+
+
+def _captured(platforms: str | None, method: str | None, dim: int, runs: int) -> Row:
+    jax.config.update("jax_platforms", platforms)
+    program = _compile_job(_job(dim, method, runs))[2] if method else _compile_study(lab.Lab(runs=runs))[1]
+    labels = {"job": method or "κ study", "dim": dim, "runs": runs}
+    return labels | {"loop_depth": program.depth(), "loops_and_branches_on_host": len(program.on_host)}
+
+
+def graph(scale: float) -> Iterator[Row]:
+    """With PSAJAX_GPU_GRAPH=1. Where the host runs no loop and no branch, a round has no wait."""
+    cases = [*itertools.product(("psa", "auto"), (2, 10, 32), (1, 1000, 100_000)), (None, 2, 200)]
+    for case in cases if scale == 1 else cases[:1]:
+        with mock.patch.dict(os.environ, PSAJAX_GPU_GRAPH="1"):
+            row = in_new_process(_captured, jax.config.jax_platforms, *case)  # type: ignore[attr-defined]
+        yield row
 
 
 def pinned(scale: float) -> Iterator[Row]:

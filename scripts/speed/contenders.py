@@ -57,7 +57,7 @@ def psajax_run(cell: Cell) -> Contender:
     return batched_run(es, cell.runs, GENERATIONS)
 
 
-def evosax_runs(cell: Cell, algorithm: str = "CMA_ES") -> Callable[[Array], Any]:
+def evosax_runs(cell: Cell, algorithm: str = "CMA_ES", generations: int = GENERATIONS) -> Callable[[Array], Any]:
     """A function of the keys."""
     from evosax import algorithms
 
@@ -70,7 +70,7 @@ def evosax_runs(cell: Cell, algorithm: str = "CMA_ES") -> Callable[[Array], Any]
 
     def run(key: Array) -> Any:
         first = es.init(key, jnp.full(cell.dim, START), params)
-        return lax.scan(generation, first, jax.random.split(key, GENERATIONS))[0]
+        return lax.scan(generation, first, jax.random.split(key, generations))[0]
 
     return jax.vmap(run)
 

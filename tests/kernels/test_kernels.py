@@ -8,7 +8,7 @@ from scipy import special, stats
 from psajax.core.weights import rank_weights
 from psajax.features.box import Box
 from psajax.generation.structure import Structure
-from psajax.kernels import draws, hints, lanes, matrices, ranking, segments
+from psajax.kernels import draws, hints, lanes, matrices, ranking, segments, triangular
 
 
 def test_the_generator_is_jaxs_threefry():
@@ -28,12 +28,20 @@ def test_draws_are_normal_and_unrelated_between_seeds_streams_and_generations():
     np.testing.assert_allclose(np.corrcoef(samples.T), np.eye(8), atol=0.02)
 
 
-@pytest.mark.parametrize("n", [1, 3, 10, 24])
-def test_every_cholesky_kernel_agrees_with_numpy(x64, n):
+@pytest.mark.parametrize(("n", "cpu"), [(1, 0), (3, 0), (7, 0), (19, 0), (33, 0), (3, 1), (10, 1), (24, 1)])
+def test_every_cholesky_kernel_agrees_with_numpy(x64, monkeypatch, n, cpu):
+    monkeypatch.setattr(triangular, "_LARGEST_IN_PANELS", 32)
     random = np.random.default_rng(n)
     a, vector = random.normal(size=(3, n, n + 2)), random.normal(size=(3, n))
     matrix = a @ a.transpose(0, 2, 1)
-    lower, solved = lanes.lanes_first(jax.jit(matrices.cholesky_and_solve)(*lanes.lanes_last((matrix, vector))))
+
+    def kernels(matrix, vector, right):
+        with hints.compiling_for(cpu=cpu):
+            lower, solved = triangular.cholesky_and_solve(matrix, vector)
+            return lower, solved, triangular.solve_lower(lower, right)
+
+    lower, solved, many = lanes.lanes_first(jax.jit(kernels)(*lanes.lanes_last((matrix, vector, a))))
+    np.testing.assert_allclose(many, np.linalg.solve(lower, a), atol=1e-9)
     np.testing.assert_allclose(lower, np.linalg.cholesky(matrix), atol=1e-10)
     np.testing.assert_allclose(solved, np.linalg.solve(lower, vector[..., None])[..., 0], atol=1e-9)
 

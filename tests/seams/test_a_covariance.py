@@ -51,7 +51,7 @@ class Halves(_Fields):
     def mirrored(self, sign):
         return self
 
-    def axes(self, on_host=False):
+    def axes(self, later=False):
         return self.units * self.halves[..., np.arange(self.units.shape[-1]) % 2]
 
     def cov(self):

@@ -81,7 +81,8 @@ def packed_segment(layouts: tuple[Layout, Layout], *arguments: Any) -> tuple[Pac
 
 @functools.partial(jax.jit, static_argnums=2)
 def _some_pages(book: Any, start: Array, count: int) -> Any:
-    return jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), book)
+    pages = jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), book)
+    return history.decomposed_if_small(pages)
 
 
 def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:

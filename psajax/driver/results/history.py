@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from psajax.core.algorithm import Algorithm
 from psajax.covariance.matrix import LARGEST_DECOMPOSED
 from psajax.driver import memory
-from psajax.kernels.hints import for_cpu
+from psajax.kernels.hints import IN_ONE_GRAPH, for_cpu
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.state.run import Info, State
 
@@ -22,14 +23,23 @@ _BUFFER_NUMBERS = 2**24
 _HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
 
 
-def _decomposes_on_host(dim: int, on_cpu: bool) -> bool:
-    return not on_cpu and _LARGEST_BATCHED < dim <= LARGEST_DECOMPOSED
+def _decomposes_later(dim: int, on_cpu: bool) -> bool:
+    """After the loop, since no CUDA graph can hold the library's call."""
+    return not on_cpu and (IN_ONE_GRAPH or dim > _LARGEST_BATCHED) and dim <= LARGEST_DECOMPOSED
+
+
+def decomposed_if_small(pages: dict[str, Array]) -> dict[str, Array]:
+    """On the device. The host takes the larger factors."""
+    if pages["axes"].ndim < 4 or pages["axes"].shape[1] > _LARGEST_BATCHED:
+        return pages
+    lengths = jnp.linalg.svd(jnp.moveaxis(pages["axes"], -1, 1), compute_uv=False)
+    return pages | {"axes": jnp.moveaxis(lengths, 1, -1)}
 
 
 def record(state: State, info: Info) -> dict[str, Array]:
     """One page, with lanes last."""
     runs = lanes_first(state)
-    axes = runs.search.covariance.axes(on_host=_decomposes_on_host(len(state.best_x), for_cpu()))
+    axes = runs.search.covariance.axes(later=_decomposes_later(len(state.best_x), for_cpu()))
     return info._asdict() | {
         "generation": state.generation,
         "best_f": state.best_f,
@@ -42,7 +52,7 @@ def record(state: State, info: Info) -> dict[str, Array]:
 
 
 def page_numbers(algorithm: Algorithm, lanes: int, on_cpu: bool) -> int:
-    axes = algorithm.matrix_entries if _decomposes_on_host(algorithm.dim, on_cpu) else algorithm.dim
+    axes = algorithm.matrix_entries if _decomposes_later(algorithm.dim, on_cpu) else algorithm.dim
     return lanes * (algorithm.dim + axes + 14)
 
 
