@@ -48,7 +48,7 @@ class Candidates(NamedTuple):
     key_words: Array | None
 
 
-# For an exchange: a kept program from the candidates' x, their keys' data and the number due to values; its other data.
+# For an exchange: a kept program from the candidates' x, their keys' data and the counters to values; and its data.
 Evaluation = Callable[[Exchange], tuple[Any, Any]]
 
 
@@ -113,6 +113,7 @@ class HostRun:
         self._layout, self._dtype = Layout.of((state, params)), state.best_f.dtype
         self.is_constrained = finding_of(state) is not None
         self._programs: dict[Any, Any] = {}
+        self._begun: Any = None  # the next generation
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
         self._now: tuple[Packed, Counters, Candidates | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
@@ -155,7 +156,7 @@ class HostRun:
             values = jax.ShapeDtypeStruct((exchange.capacity, *outputs), self._dtype)
             if evaluation is not None:
                 program, data = evaluation(exchange)
-                prepare(program, data, asked.x, key_words, np.int32(0))
+                prepare(program, data, asked.x, key_words, np.array(self.counters, np.int32))
             prepare(self._program(_tell_and_ask, self._record), packed, (asked, values, None))
 
     def _asked(self) -> Candidates:
@@ -180,16 +181,29 @@ class HostRun:
     def tell(self, values: NDArray[Any], x: NDArray[Any] | None = None) -> Any:
         """Without `x`, the values are those of the candidates as asked. Returns the page of history, if one is kept."""
         changed = None if x is None or np.array_equal(x, self.ask()[0]) else self._padded(x)
-        return self._learn(self._padded(values), changed)
+        told = (self._asked().asked, self._padded(values), changed)
+        return self._take(*self._program(_tell_and_ask, self._record)(self._now[0], told))
 
-    def step(self, evaluation: Evaluation) -> Any:
-        """`ask` and `tell`, with values that never come to the host."""
-        (asked, key_words), (program, data) = self._asked(), evaluation(self._exchange(self.counters))
-        return self._learn(program(data, asked.x, key_words, np.int32(self.counters.due)), None)
+    def step(self, evaluation: Evaluation, begins_next: bool) -> Any:
+        """`ask` and `tell`, with values that never come to the host.
 
-    def _learn(self, values: Any, x: NDArray[Any] | None) -> Any:
-        told, exchange = (self._asked().asked, values, x), self._exchange(self.counters)
-        packed, numbers, ahead, page = self._program(_tell_and_ask, self._record)(self._now[0], told)
+        A wait takes as long as a generation, so the next may begin before this one's counters show whether it stands.
+        """
+        exchange, tell = self._exchange(self.counters), self._program(_tell_and_ask, self._record)
+        (program, data), begun, self._begun = evaluation(exchange), self._begun, None
+
+        def begin(packed: Packed, numbers: Any, candidates: Candidates) -> Any:
+            asked, key_words = candidates
+            return tell(packed, (asked, program(data, asked.x, key_words, numbers), None))
+
+        this = begun or begin(self._now[0], np.array(self.counters, np.int32), self._asked())
+        following = begin(*this[:3]) if begins_next and exchange.asks_ahead else None
+        page = self._take(*this)
+        self._begun = None if self._now[2] is None else following
+        return page
+
+    def _take(self, packed: Packed, numbers: Array, ahead: Candidates | None, page: Any) -> Any:
+        exchange = self._exchange(self.counters)
         if (counters := Counters(*np.asarray(numbers).tolist())).handover:
             hand_over = self._kept(_hand_over, self._structure, self._layout, self._record)
             packed, numbers, page = hand_over(packed, numbers, page and page[1])

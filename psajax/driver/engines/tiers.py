@@ -23,7 +23,9 @@ from psajax.driver.engines.host_run import Counters
 from psajax.driver.results.history import Columns
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import wrap_keys
+from psajax.kernels.lanes import keep
 from psajax.state.run import State
+from psajax.state.status import RUNNING
 
 # By either count the first tier has lost about a second.
 FUSED_FROM_GENERATION, _FUSED_FROM_COORDINATES = 2**13, 2**24
@@ -40,8 +42,8 @@ def begins_apart(structure: Structure, objective: Objective, device: Any) -> boo
 
 
 @without_hangs
-def _values(objective: Objective, height: int, data: Data, x: Array, key_words: Array | None, due: Array) -> Array:
-    """Of the first `due` rows, `height` at a time."""
+def _values(objective: Objective, height: int, data: Data, x: Array, key_words: Array | None, numbers: Array) -> Array:
+    """Of the rows that are due, if this generation stands, `height` at a time."""
 
     def add_tile(number: Array, values: Array) -> Array:
         first = jnp.minimum(number * height, len(x) - height)
@@ -50,10 +52,10 @@ def _values(objective: Objective, height: int, data: Data, x: Array, key_words: 
         found = objective.values(data, jnp.zeros(1, jnp.int32), points.T[..., None], keys)
         return lax.dynamic_update_slice_in_dim(values, found[:, 0], first, 0)
 
+    counters = Counters(*numbers)
+    due = keep((counters.status == RUNNING) & (counters.handover == 0) & (counters.popsize <= len(x)), counters.due, 0)
     with CPU.tracing():
         values = jnp.zeros((len(x), *objective.program.types[0].shape), x.dtype)
-        if height == len(x):
-            return add_tile(jnp.int32(0), values)
         return lax.fori_loop(jnp.int32(0), (due + (height - 1)) // height, add_tile, values)  # type: ignore[no-any-return]
 
 
@@ -80,8 +82,10 @@ class _Apart(TakingTurns):
         return self._programs[height], self._data
 
     def _generation(self, number: int) -> Any:
-        self._runs[number].prepare(self._evaluation)
-        return self._runs[number].step(self._evaluation)
+        run = self._runs[number]
+        run.prepare(self._evaluation)
+        is_last = run.counters.generation + 1 >= self._max_generations
+        return run.step(self._evaluation, begins_next=not (is_last or self._objective.program.calls_python))
 
 
 class TieredEngine:
