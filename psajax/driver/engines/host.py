@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from psajax.driver.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.driver.engines.host_objective import HostObjective
-from psajax.driver.engines.host_run import Counters, HostRun
+from psajax.driver.engines.host_run import HostRun
+from psajax.driver.engines.parts import Counters
 from psajax.driver.results.history import Columns
 from psajax.generation.structure import Structure
 from psajax.state.run import State

@@ -6,6 +6,8 @@ The tiers round differently, so only the run's own counts decide: no budget, clo
 """
 
 import contextlib
+import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,17 +21,21 @@ from psajax.batch.plans.choice import CPU, plan_for
 from psajax.compiler import compiler_options, kept, without_hangs
 from psajax.driver.engines.engine import Engine, Standing, Start, taken_from
 from psajax.driver.engines.host import TakingTurns
-from psajax.driver.engines.host_run import Counters
+from psajax.driver.engines.parts import Counters
 from psajax.driver.results.history import Columns
+from psajax.features.restarts.stage import Restarting
+from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import wrap_keys
 from psajax.kernels.lanes import keep
+from psajax.state.params import UNLIMITED
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
 # By either count the first tier has lost about a second.
 FUSED_FROM_GENERATION, _FUSED_FROM_COORDINATES = 2**13, 2**24
 _LARGEST_MATRIX, _LARGEST_POPULATION = 2**14, 2**12  # numbers
+_USUAL_POPULATION = 6  # times the smallest
 
 
 def begins_apart(structure: Structure, objective: Objective, device: Any) -> bool:
@@ -39,6 +45,14 @@ def begins_apart(structure: Structure, objective: Objective, device: Any) -> boo
     )
     is_plain = objective.mesh is None and not objective.extras
     return is_small and is_plain and device.platform == "cpu" and plan_for(device.platform) is CPU
+
+
+def _will_be_long(structure: Structure, start: Start) -> bool:
+    """A guess, which changes no result: restarts spend a budget whole, unless they reach a target."""
+    params = jax.tree.map(lambda leaf: leaf[0], start.params)
+    spends_all = stage_named(structure, Restarting.name) is not None and params.patience == UNLIMITED
+    generations = min(start.max_generations, params.max_evals / (_USUAL_POPULATION * structure.min_popsize))
+    return bool(spends_all and params.target == -math.inf and generations > FUSED_FROM_GENERATION)
 
 
 @without_hangs
@@ -100,14 +114,27 @@ class TieredEngine:
     ) -> None:
         self._now: Engine = _Apart(structure, objective, data, device, start)
         self._fused, self._start, self._opened = fused, start, contextlib.ExitStack()
+        self._will_be_long = _will_be_long(structure, start)
+        self._compiling: threading.Thread | None = None
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
         with self._opened:
             yield
 
+    def _compile_fused(self, start: Start, x64: bool) -> None:
+        """Only to fill JAX's cache. An error comes again when the program is needed."""
+        with contextlib.suppress(Exception), jax.enable_x64(x64), self._fused(start).open():
+            pass
+
     def advance(self, one_generation: bool, deadline: float) -> None:
+        if self._will_be_long and self._compiling is None and deadline == math.inf:
+            start = self._start._replace(first=taken_from(self.snapshot()), earlier=None)
+            self._compiling = threading.Thread(target=self._compile_fused, args=(start, jax.enable_x64.value))
+            self._compiling.start()
         if isinstance(self._now, _Apart) and self._now.is_outgrown:
+            if self._compiling is not None:
+                self._compiling.join()
             fused = self._fused(self._start._replace(first=taken_from(self.snapshot()), earlier=self.history()))
             self._opened.enter_context(fused.open())
             self._now = fused
