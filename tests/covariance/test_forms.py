@@ -23,7 +23,7 @@ def test_a_form_is_a_factor_of_its_covariance(form, x64):
         updated, path = first.updated(first.identity() + 0.1 * first.outer(steps), steps[:, 0])
         factors = [each.colour(identity) for each in (first, updated, first.scaled(scale), first.mirrored(sign))]
         others = first.whiten(first.colour(steps)), first.deviations(), updated.colour(path[:, None])
-        return lanes_first((factors, others)), lanes_first(first).trace(), lanes_first(first).axes(on_host=False)
+        return lanes_first((factors, others)), lanes_first(first).trace(), lanes_first(first).axes(later=False)
 
     given = lanes_last(cov if form.takes_matrix else np.diagonal(cov, 0, 1, 2))
     ((a, updated, scaled, mirrored), (round_trip, deviations, path)), trace, axes = everything(given)

@@ -45,7 +45,7 @@ class Candidates(NamedTuple):
     key_words: Array | None
 
 
-Told = tuple[Asked, Array, Array | None]  # with the values, and the candidates if the caller changed any
+Told = tuple[Asked, Any, Any]  # with the values, and the candidates if the caller changed any
 
 
 class Learnt(NamedTuple):
