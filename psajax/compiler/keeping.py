@@ -29,9 +29,14 @@ def kept(function: Callable[..., Any], *static: Hashable, place: Any, options: d
     return compiling.recent(_Kept, function)(static, place, tuple((options or {}).items()), jax_settings())
 
 
+def placed(arguments: Tree, place: Any) -> Tree:
+    """For the program of `kept`. A kept one takes NumPy's arrays, at less cost."""
+    return arguments if _keeps_at(place) else jax.device_put(arguments, place)  # type: ignore[no-any-return]
+
+
 def for_any_program(results: Tree, place: Any) -> Tree:
-    """The results of a loaded program have types that equal no others in a trace."""
-    return jax.device_put(jax.device_get(results), place) if _keeps_at(place) else results  # type: ignore[no-any-return]
+    """As NumPy arrays, if they may be a loaded program's: those have types that equal no others in a trace."""
+    return jax.tree.map(np.asarray, results) if _keeps_at(place) else results  # type: ignore[no-any-return]
 
 
 def _keeps_at(place: Any) -> bool:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.batch.frozen import with_frozen_functions
-from psajax.compiler import Program, for_any_program, kept, without_hangs
+from psajax.compiler import Program, for_any_program, kept, placed, without_hangs
 from psajax.driver import memory
 from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, labels, methods, starts
@@ -100,12 +100,12 @@ class Problem:
         self.identity = self._identity()
 
     def first_state(self, runs: NDArray[Any], place: Any = None) -> State:
-        """For the runs with these numbers, as a leading axis. It is made on the device or sharding `place`."""
+        """For the runs with these numbers, as a leading axis. A CPU's is in NumPy, any other at `place`."""
         seed = runs % self.seeds
         per_run = (self._keys[seed], self._means[seed], self._scales[runs].astype(self.dtype))
         shared = (self._shared_sigma.astype(self.dtype), self._cov, self.space.bounds(), self._injected)
         structure, place = self.structure.without_functions(), place or self.devices[0]
-        state: State = kept(_init_runs, structure, place=place)(*jax.device_put((shared, per_run), place))
+        state: State = kept(_init_runs, structure, place=place)(*placed((shared, per_run), place))
         if self.excesses:
             state = kept(joined_by, structure, Constrained(len(self.excesses)), place=place)(state)
         return for_any_program(state, place)
