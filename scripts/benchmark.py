@@ -11,7 +11,7 @@ from gpu.hlo import LAUNCH_US, WAIT_US
 from speed import sizes, studies
 from speed.against import against, package_at
 from speed.contenders import installed
-from speed.first_answer import first_answer
+from speed.first_answer import first_answer, tiers
 from speed.timing import Row
 
 from psajax import checks
@@ -30,6 +30,7 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
         studies.solving,
         studies.scaling,
         first_answer,
+        tiers,
         studies.cold,
         studies.host,
     )

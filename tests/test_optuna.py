@@ -1,7 +1,9 @@
 import functools
+import gc
 import json
 import pickle
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -16,6 +18,14 @@ from psajax.optuna.ledger import Ledger
 from psajax.optuna.sharing import SharedSearch
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _close_databases():
+    """Optuna leaves that to the collector, whose warnings would fall into some later test."""
+    yield
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        gc.collect()
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """The `psajax` command. Its flags are public; these modules are not."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -10,7 +9,7 @@ import jax
 
 import psajax
 from psajax.cli import reproduce, sweep
-from psajax.compiler import cache_folder
+from psajax.compiler import folder_for_jax
 
 
 class Parser(argparse.ArgumentParser):
@@ -44,11 +43,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _keep_compiled_programs() -> None:
     """Compiling is most of a short study's time. JAX's own settings for its cache come first."""
-    if jax.config.jax_compilation_cache_dir or (folder := cache_folder()) is None:  # type: ignore[attr-defined]
-        return
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
+    if not jax.config.jax_compilation_cache_dir and (folder := folder_for_jax()) is not None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -7,17 +7,17 @@ from psajax.compiler.keeping import for_any_program, kept, placed, side_by_side
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
 from psajax.compiler.source import note_imported
-from psajax.compiler.store import cache_folder
+from psajax.compiler.store import folder_for_jax
 from psajax.compiler.tracing import Program, detached, freeze, key_type, trace
 
 __all__ = [
     "Program",
     "by_platform",
-    "cache_folder",
     "compiled",
     "compiler_options",
     "cores",
     "detached",
+    "folder_for_jax",
     "for_any_program",
     "freeze",
     "kept",

@@ -27,7 +27,7 @@ def limit() -> int:
     return int(megabytes * 1e6)
 
 
-def cache_folder() -> Path | None:
+def _parent() -> Path | None:
     """For all that psajax keeps. None if nothing is to be kept."""
     with contextlib.suppress(RuntimeError):  # no home
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "psajax" if limit() else None
@@ -51,18 +51,27 @@ def _opened(name: str | Path, flags: int, folder: int | None = None) -> Iterator
         os.close(descriptor)
 
 
-def _folder() -> contextlib.AbstractContextManager[int]:
-    parent = cache_folder()
+def _folder(name: str = "programs") -> contextlib.AbstractContextManager[int]:
+    parent = _parent()
     if parent is None or not hasattr(os, "geteuid"):
         raise PermissionError("no folder whose owner can be checked")
-    (parent / "programs").mkdir(0o700, parents=True, exist_ok=True)
-    return _opened(parent / "programs", os.O_RDONLY | os.O_DIRECTORY)
+    (parent / name).mkdir(0o700, parents=True, exist_ok=True)
+    return _opened(parent / name, os.O_RDONLY | os.O_DIRECTORY)
 
 
-def is_usable() -> bool:
-    with contextlib.suppress(OSError), _folder() as folder:
+def is_usable(name: str = "programs") -> bool:
+    with contextlib.suppress(OSError), _folder(name) as folder:
         return os.access(".", os.W_OK, dir_fd=folder)
     return False
+
+
+def folder_for_jax() -> Path | None:
+    """For JAX's own cache, which checks no owner and has no limit. It is cut down to ours."""
+    if not is_usable("commands") or (parent := _parent()) is None:
+        return None
+    with contextlib.suppress(OSError), _folder("commands") as folder:
+        _trim(folder, "-cache")
+    return parent / "commands"
 
 
 def _seal(key: str, content: bytes) -> bytes:
@@ -105,10 +114,10 @@ def write(key: str, content: bytes) -> None:
         _trim(folder)
 
 
-def _trim(folder: int) -> None:
+def _trim(folder: int, suffix: str = _SUFFIX) -> None:
     entries = []
     for name in os.listdir(folder):
-        if name.endswith(_SUFFIX):
+        if name.endswith(suffix):
             with contextlib.suppress(OSError):  # another process trims too
                 status = os.stat(name, dir_fd=folder, follow_symlinks=False)
                 entries.append((status.st_mtime_ns, status.st_size, name))

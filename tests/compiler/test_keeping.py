@@ -87,6 +87,17 @@ def test_the_longest_unused_entries_make_room(folder, monkeypatch):
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d"]
 
 
+def test_the_commands_cache_is_private_and_within_the_limit(folder, monkeypatch):
+    monkeypatch.setenv("PSAJAX_CACHE_MB", "0.0015")
+    own = store.folder_for_jax()
+    for age, name in enumerate(["old-cache", "new-cache"]):
+        (own / name).write_bytes(bytes(1000))
+        os.utime(own / name, (age, age))
+    assert entry(store.folder_for_jax()).name == "new-cache"
+    own.chmod(0o777)
+    assert store.folder_for_jax() is None
+
+
 def test_readers_beside_writers_see_whole_entries(folder):
     def turn(number):
         store.write("key", bytes([number]) * 100_000)

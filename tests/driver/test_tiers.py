@@ -1,12 +1,22 @@
 """A single run begins with the objective apart from the optimiser, and is fused once it has gone on for long."""
 
+import functools
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import psajax
+from psajax.batch.objective import Data
+from psajax.driver.api import request_of
 from psajax.driver.engines import tiers
+from psajax.driver.engines.devices import DeviceEngine
+from psajax.driver.engines.engine import Start
+from psajax.driver.engines.parts import Counters
+from psajax.driver.inputs.problem import Problem
+from psajax.features.objectives import Function
 from psajax.functions import rastrigin
 
 
@@ -52,7 +62,7 @@ def test_the_tiers_make_one_run_and_it_resumes_bit_for_bit_across_the_change(mon
     monkeypatch.setattr(tiers, "FUSED_FROM_GENERATION", change := last // 2)
     monkeypatch.setattr(tiers, "taken_from", lambda state, real=tiers.taken_from: engines.append(state) or real(state))
     whole = first(last)
-    assert [state.generation[0] for state in engines] == [change]
+    assert engines[-1].generation[0] == change
     assert whole.nit > change + 1
     for pause in (1, change - 1, change, change + 1):
         resumed = first(last, resume=first(pause))
@@ -60,8 +70,43 @@ def test_the_tiers_make_one_run_and_it_resumes_bit_for_bit_across_the_change(mon
 
 
 def test_many_evaluations_also_end_the_first_tier(monkeypatch):
-    seen, fused = [], psajax.driver.solve.DeviceEngine
+    seen, advance = [], DeviceEngine.advance
     monkeypatch.setattr(tiers, "_FUSED_FROM_COORDINATES", 2 * 6 * 5)
-    monkeypatch.setattr(psajax.driver.solve, "DeviceEngine", lambda *given: seen.append("fused") or fused(*given))
+    monkeypatch.setattr(DeviceEngine, "advance", lambda *given: seen.append("fused") or advance(*given))
     search(max_generations=7, callback=lambda result: seen.append(result.nit))
-    assert seen == [1, 2, 3, 4, 5, "fused", 6, 7]
+    assert seen == [1, 2, 3, 4, 5, "fused", 6, "fused", 7]
+
+
+def test_a_run_stops_in_time_while_its_loop_compiles(monkeypatch):
+    search(max_generations=3)
+    done = threading.Event()
+    monkeypatch.setattr(tiers, "FUSED_FROM_GENERATION", 3)
+    monkeypatch.setattr(DeviceEngine, "__init__", lambda *_: done.wait(60) and 1 / 0)
+    result = search(max_time=1)
+    done.set()
+    assert (result.nit, result.status) == (3, psajax.Status.TIME_LIMIT)
+    with pytest.raises(ZeroDivisionError) as caught:
+        search()
+    assert caught.value.partial_result.nit == 3
+
+
+@pytest.mark.parametrize(
+    ("keywords", "is_long"),
+    [({"max_evals": 1e7}, True), ({"max_time": 60}, True), ({}, False), ({"max_evals": 1e4}, False)]
+    + [({"max_evals": 1e7} | more, False) for more in ({"target": 0}, {"method": "psa"}, {"max_generations": 99})],
+)
+def test_only_a_budget_that_will_be_spent_has_its_loop_compiled_ahead(keywords, is_long):
+    problem = Problem(request_of(rastrigin, [3, 4], 2, **keywords))
+    start = Start(problem.first_state, problem.params, problem.max_generations, None, None)
+    assert tiers._will_be_long(problem.structure, start) == is_long
+
+
+def test_a_generation_that_does_not_stand_evaluates_nothing():
+    seen = []
+    objective, constants = Function(lambda x: jax.debug.callback(seen.append, x) or x[0]).traced(np.ones(2, "f4"), None)
+    values = jax.jit(functools.partial(tiers._values, objective, 3, Data.of(constants), np.ones((9, 2), "f4"), None))
+    going = Counters(status=0, generation=1, evaluations=4, due=4, popsize=4)
+    for change, calls in [({}, 6), ({"status": 1}, 0), ({"handover": 1}, 0), ({"due": 10, "popsize": 10}, 0)]:
+        seen.clear()
+        values(np.array(going._replace(**change), np.int32)).block_until_ready()
+        assert len(seen) == calls

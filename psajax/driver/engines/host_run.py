@@ -56,6 +56,7 @@ class HostRun:
         """`state` and `params` have a leading axis of length 1."""
         self._device, self._params = device, params
         self._structure, self._noisy, self._record = structure, noisy, record
+        self._exchanges = exchanges(structure)
         self._start(state)
 
     def _start(self, state: State, asked: Candidates | None = None) -> None:
@@ -63,11 +64,8 @@ class HostRun:
         state, params = jax.device_get(self._kept(loop.prepared)(*jax.device_put((state, self._params), device)))
         self._setting = Setting(self._structure, Layout.of((state, params)), self._noisy, self._record)
         self._dtype, self.is_constrained = state.best_f.dtype, finding_of(state) is not None
-        # Only a handover calls the caller's start, so the other parts are kept whatever it is.
-        setting = dataclasses.replace(self._setting, structure=dataclasses.replace(self._structure, start=None))
-        every = exchanges(self._structure)
-        self._by_capacity = [(each.capacity, _Programs(self._kept, setting, each, each is every[0])) for each in every]
-        self._hand_over = self._kept(parts.hand_over, self._setting)
+        self._by_capacity: dict[int, _Programs] = {}
+        self._hand_over: Any = None
         self._begun: Learnt | None = None  # the next generation
         # One attribute, so that Ctrl-C cannot leave the parts out of step.
         self._now: tuple[Packed, Counters, Candidates | None] = (
@@ -90,7 +88,13 @@ class HostRun:
         return self._now[1]
 
     def _programs(self, counters: Counters) -> _Programs:
-        return next(programs for capacity, programs in self._by_capacity if capacity >= counters.popsize)
+        exchange = next(each for each in self._exchanges if each.capacity >= counters.popsize)
+        if exchange.capacity not in self._by_capacity:
+            # Only a handover calls the caller's start, so these are kept whatever it is.
+            setting = dataclasses.replace(self._setting, structure=dataclasses.replace(self._structure, start=None))
+            is_usual = exchange is self._exchanges[0]
+            self._by_capacity[exchange.capacity] = _Programs(self._kept, setting, exchange, is_usual)
+        return self._by_capacity[exchange.capacity]
 
     def prepare(self, evaluation: Evaluation | None = None) -> None:
         """Compile at once what a generation takes, if its candidates will not be changed and no constraint is new."""
@@ -152,9 +156,10 @@ class HostRun:
 
     def _take(self, learnt: Learnt) -> Any:
         if (counters := Counters(*np.asarray(learnt.counters).tolist())).handover:
+            self._hand_over = self._hand_over or self._kept(parts.hand_over, self._setting)
             learnt = self._hand_over(learnt.packed, learnt.counters, learnt.page and learnt.page[1])
             counters = Counters(*np.asarray(learnt.counters).tolist())
-        is_served = counters.popsize <= self._by_capacity[0][0]
+        is_served = counters.popsize <= self._exchanges[0].capacity
         self._now = (learnt.packed, counters, learnt.ahead if is_served else None)
         return learnt.page and learnt.page[0]
 

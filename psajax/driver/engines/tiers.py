@@ -8,6 +8,7 @@ The tiers round differently, so only the run's own counts decide: no budget, clo
 import contextlib
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,7 +20,7 @@ from psajax.batch.exchange import Exchange
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import CPU, plan_for
 from psajax.compiler import compiler_options, kept, without_hangs
-from psajax.driver.engines.engine import Engine, Standing, Start, taken_from
+from psajax.driver.engines.engine import ROUND_SECONDS, Engine, Standing, Start, taken_from
 from psajax.driver.engines.host import TakingTurns
 from psajax.driver.engines.parts import Counters
 from psajax.driver.results.history import Columns
@@ -36,6 +37,7 @@ from psajax.state.status import RUNNING
 FUSED_FROM_GENERATION, _FUSED_FROM_COORDINATES = 2**13, 2**24
 _LARGEST_MATRIX, _LARGEST_POPULATION = 2**14, 2**12  # numbers
 _USUAL_POPULATION = 6  # times the smallest
+_COMPILING_SECONDS = 5
 
 
 def begins_apart(structure: Structure, objective: Objective, device: Any) -> bool:
@@ -122,22 +124,31 @@ class TieredEngine:
         with self._opened:
             yield
 
-    def _compile_fused(self, start: Start, x64: bool) -> None:
-        """Only to fill JAX's cache. An error comes again when the program is needed."""
-        with contextlib.suppress(Exception), jax.enable_x64(x64), self._fused(start).open():
-            pass
+    def _compile_fused(self) -> threading.Thread:
+        """Once, and only to fill JAX's cache. An error comes again when the program is needed."""
+
+        def work(start: Start, x64: bool) -> None:
+            with contextlib.suppress(Exception), jax.enable_x64(x64), self._fused(start).open():
+                pass
+
+        if self._compiling is None:
+            start = self._start._replace(first=taken_from(self.snapshot()), earlier=None)
+            thread = threading.Thread(target=work, args=(start, jax.enable_x64.value))
+            thread.start()
+            self._compiling = thread
+        return self._compiling
 
     def advance(self, one_generation: bool, deadline: float) -> None:
-        if self._will_be_long and self._compiling is None and deadline == math.inf:
-            start = self._start._replace(first=taken_from(self.snapshot()), earlier=None)
-            self._compiling = threading.Thread(target=self._compile_fused, args=(start, jax.enable_x64.value))
-            self._compiling.start()
         if isinstance(self._now, _Apart) and self._now.is_outgrown:
-            if self._compiling is not None:
-                self._compiling.join()
+            compiling = self._compile_fused()
+            compiling.join(ROUND_SECONDS)
+            if compiling.is_alive():
+                return
             fused = self._fused(self._start._replace(first=taken_from(self.snapshot()), earlier=self.history()))
             self._opened.enter_context(fused.open())
             self._now = fused
+        elif self._will_be_long and deadline > time.monotonic() + _COMPILING_SECONDS:
+            self._compile_fused()
         self._now.advance(one_generation, deadline)
 
     def standing(self) -> Standing:
