@@ -62,3 +62,14 @@ def test_a_larger_share_for_a_leading_psa_search_pays_under_strong_noise(with_an
     results = with_and_without("equal-shares", sphere, np.full(5, 3.0), 2, runs=127, noisy=True, max_evals=20_000)
     whole, without = (np.median(np.sum(result.mean**2, axis=1)) for result in results)
     assert whole < without / 3
+
+
+def test_letting_some_trailing_searches_run_finds_the_end_of_a_steep_valley(with_and_without):
+    def bowl_or_valley(x):
+        y = x + 5
+        valley = jnp.sum(1e4 * (y[1:] - y[:-1] ** 2) ** 2 + (y[:-1] - 1) ** 2)
+        return jnp.where(x[0] > 0, 1e-3 + jnp.sum((x - 2) ** 2), valley)
+
+    call = {"runs": 127, "target": 1e-6, "max_evals": 3e5}
+    whole, without = with_and_without("no-thorough", bowl_or_valley, np.zeros(4), 2, **call)
+    assert np.sum(~whole.success) < np.sum(~without.success) / 1.5
