@@ -3,7 +3,7 @@
 from psajax.compiler.compiling import compiled, compiler_options
 from psajax.compiler.fingerprint import cores
 from psajax.compiler.forks import require_unforked
-from psajax.compiler.keeping import for_any_program, kept, placed, side_by_side
+from psajax.compiler.keeping import for_any_program, keeps_at, kept, placed, side_by_side
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
 from psajax.compiler.source import note_imported
@@ -20,6 +20,7 @@ __all__ = [
     "folder_for_jax",
     "for_any_program",
     "freeze",
+    "keeps_at",
     "kept",
     "key_type",
     "note_imported",

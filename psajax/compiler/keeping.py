@@ -24,23 +24,25 @@ def kept(function: Callable[..., Any], *static: Hashable, place: Any, options: d
 
     Pass its results only to NumPy, to another kept program, or through `for_any_program`.
     """
-    if not _keeps_at(place):
+    if not keeps_at(place):
         return compiling.compiled(function, *static, options=options)
     return compiling.recent(_Kept, function)(static, place, tuple((options or {}).items()), jax_settings())
 
 
 def placed(arguments: Tree, place: Any) -> Tree:
     """For the program of `kept`. A kept one takes NumPy's arrays, at less cost."""
-    return arguments if _keeps_at(place) else jax.device_put(arguments, place)  # type: ignore[no-any-return]
+    return arguments if keeps_at(place) else jax.device_put(arguments, place)  # type: ignore[no-any-return]
 
 
 def for_any_program(results: Tree, place: Any) -> Tree:
     """As NumPy arrays, if they may be a loaded program's: those have types that equal no others in a trace."""
-    return jax.tree.map(np.asarray, results) if _keeps_at(place) else results  # type: ignore[no-any-return]
+    return jax.tree.map(np.asarray, results) if keeps_at(place) else results  # type: ignore[no-any-return]
 
 
-def _keeps_at(place: Any) -> bool:
-    return isinstance(place, jax.Device) and place.platform == "cpu" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+def keeps_at(place: Any) -> bool:
+    """JAX's means of debugging need a program that it can run again, step by step."""
+    is_debugged = any(getattr(jax.config, f"jax_{name}") for name in ("disable_jit", "debug_nans", "debug_infs"))
+    return isinstance(place, jax.Device) and place.platform == "cpu" and not is_debugged
 
 
 @contextlib.contextmanager

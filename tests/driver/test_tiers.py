@@ -36,6 +36,11 @@ def test_a_second_objective_compiles_only_itself(compiled):
         assert compiled == ["jit(_values)"]
 
 
+def test_failed_evaluations_do_not_alarm_jaxs_search_for_nans():
+    with jax.debug_nans(True):
+        assert search(lambda x: jnp.where(x[0] > 3, jnp.nan, x @ x)).success
+
+
 SLOW = pytest.mark.slow
 JOBS = [
     pytest.param({}, id="plain"),

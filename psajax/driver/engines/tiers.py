@@ -19,7 +19,7 @@ from jax import Array, lax
 from psajax.batch.exchange import Exchange
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import CPU, plan_for
-from psajax.compiler import compiler_options, kept, without_hangs
+from psajax.compiler import compiler_options, keeps_at, kept, without_hangs
 from psajax.driver.engines.engine import ROUND_SECONDS, Engine, Standing, Start, taken_from
 from psajax.driver.engines.host import TakingTurns
 from psajax.driver.engines.parts import Counters
@@ -46,7 +46,7 @@ def begins_apart(structure: Structure, objective: Objective, device: Any) -> boo
         structure.matrix_entries < _LARGEST_MATRIX and structure.dim * structure.min_popsize <= _LARGEST_POPULATION
     )
     is_plain = objective.mesh is None and not objective.extras
-    return is_small and is_plain and device.platform == "cpu" and plan_for(device.platform) is CPU
+    return is_small and is_plain and keeps_at(device) and plan_for(device.platform) is CPU
 
 
 def _will_be_long(structure: Structure, start: Start) -> bool:
