@@ -24,8 +24,8 @@ def watched(call):
     return lambda *given: used.update((results := call(*given))[1].devices()) or results
 devices.compiled = lambda *static, **options: watched(build(*static, **options))
 from psajax.driver.inputs import problem
-made_on, make = set(), problem.Problem.first_state
-problem.Problem.first_state = lambda *given: made_on.update((state := make(*given)).status.devices()) or state
+made_on, fetch = set(), problem.for_any_program
+problem.for_any_program = lambda state, place: made_on.update(state.status.devices()) or fetch(state, place)
 """
 SHARD_MAP = """
 import jax, jax.numpy as jnp, numpy as np, psajax
