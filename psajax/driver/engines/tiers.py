@@ -33,8 +33,8 @@ from psajax.state.params import UNLIMITED
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
-# By then the first tier has lost about as many seconds as the fused loop takes to compile.
-FUSED_FROM_GENERATION, _FUSED_FROM_COORDINATES = 2**14, 2**24
+# By then the first tier has lost about a second. Twice as many would spare some runs compiling, but slow long ones.
+FUSED_FROM_GENERATION, _FUSED_FROM_COORDINATES = 2**13, 2**24
 _LARGEST_MATRIX, _LARGEST_POPULATION = 2**14, 2**12  # numbers
 _USUAL_POPULATION = 6  # times the smallest
 _COMPILING_SECONDS = 5
