@@ -19,6 +19,7 @@ from psajax.bench.problems import Problem, Standard
 from psajax.bench.report import Report
 from psajax.bench.suite import Suite, seed_of
 from psajax.bench.trials import TARGETS, Cell, Trials, file_name
+from psajax.driver import memory
 from psajax.driver.api import request_of
 from psajax.driver.context import settings
 from psajax.driver.inputs import problem as driven
@@ -130,6 +131,7 @@ class _Study:
 
     def require_sound(self, chosen: list[Problem], dims: list[int]) -> None:
         """Before any long work."""
+        memory.require_runs(self._runs, max(dims))
         if min(dims) < 2 and any(isinstance(problem, Standard) for problem in chosen):
             raise ValueError("dims must be at least 2 for BBOB's functions")
         for name, options in self._algorithms.items():

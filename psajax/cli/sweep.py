@@ -49,7 +49,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     flag("--optimum", 0.0, "the minimum f* of your own function", type=float)
     flag("--correction", ["scaled", "reformulated"], ", ".join(RULES), nargs="+", metavar="RULE")
     flag("--equations", list(EQUATIONS), "printed, standard", nargs="+", metavar="READING")
-    flag("--budget", None, "evaluations per dimension; also measure running times, with restarts", type=float)
+    flag(
+        "--budget",
+        None,
+        "evaluations per dimension; also measure running times, which resume",
+        type=float,
+    )
     flag("--dtype", "float64", "precision", choices=("float32", "float64"))
 
 
@@ -147,7 +152,7 @@ def run(flags: argparse.Namespace) -> None:
     print(report(study.summary), flush=True)
     if budget is not None:
         grid = {name: settings[name] for name in ("corrections", "kappas", "significances")}
-        rows = running_times(lab, budget, **grid)
+        rows = running_times(lab, budget, folder / f"runs_{lab.runs}_seed_{lab.seed}", **grid)
         tables.write_csv(folder / "sweep_ert.csv", rows)
         print(f"\n{_ERT_NOTES}\n\n{tables.table(rows)}")
     seconds = time.monotonic() - began

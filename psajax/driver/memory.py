@@ -66,9 +66,18 @@ def require(what: str, size: float, remedy: str, available: float | None = None)
         raise MemoryError(f"{what} would need about {size / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB; {remedy}")
 
 
+def require_runs(runs: int, dim: int) -> None:
+    """The least that any method needs, for a caller that makes arrays of its own before it has a structure."""
+    require(f"{runs:,} runs of dimension {dim:,}", _STATE_COPIES * runs * 4 * _vector_numbers(dim), _FEWER_RUNS)
+
+
+def _vector_numbers(dim: int) -> int:
+    return 12 * dim + 20
+
+
 def state_numbers(structure: Structure) -> int:
     of_stages = sum(sum(stage.numbers(structure)) for stage in structure.stages)
-    return 2 * structure.matrix_entries + 12 * structure.dim + 20 + of_stages
+    return 2 * structure.matrix_entries + _vector_numbers(structure.dim) + of_stages
 
 
 def _buffer_bytes(structure: Structure, itemsize: int) -> int:

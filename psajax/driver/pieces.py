@@ -141,4 +141,4 @@ def pieces_of(request: Request) -> OnePiece:
     # Last, so that the pieces with one structure follow each other.
     if "args" in grid.values and not (request.jit and arguments.differing_data(grid.values["args"]) is not None):
         axes.append("args")
-    return Pieces(request, grid, axes) if axes else OnePiece(Problem(request))
+    return Pieces(request, grid, axes) if axes else OnePiece(Problem(request, grid))

@@ -19,10 +19,12 @@ from psajax.batch.plans.choice import Plan, plan_for
 from psajax.bench import problems
 from psajax.bench.suite import Suite
 from psajax.compiler import Program, compiled, without_hangs
+from psajax.driver import memory
 from psajax.driver.api import request_of
 from psajax.driver.context import settings
 from psajax.driver.inputs.methods import RULES
 from psajax.driver.inputs.objectives import compiled_objective
+from psajax.driver.inputs.per_run import per_run
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.pieces import OnePiece
 from psajax.driver.results import history
@@ -30,6 +32,7 @@ from psajax.driver.results.history import Columns
 from psajax.driver.results.result import Result
 from psajax.driver.solve import Job
 from psajax.features.objectives import Function, one_value
+from psajax.features.rules.choice import Use
 from psajax.generation.stopping import Convergence
 from psajax.generation.structure import Structure
 from psajax.paper import published
@@ -72,6 +75,7 @@ PAPERS_OWN = (BENCHMARKS["rastrigin"], BENCHMARKS["schaffer"])
 def from_bbob(number: int, dim: int, runs: int, seed: int, dtype: str) -> Benchmark:
     """With the instances, the start and the σ₀ that `psajax.bench` gives it."""
     problem = problems.checked(number)
+    memory.require_runs(runs, dim)
     with settings(np.dtype(dtype)):
         objective = Suite([problem], dim, runs, seed).objective(0)
     return Benchmark(
@@ -124,6 +128,9 @@ class Lab:
     runs: int = 200
     seed: int = 0
     dtype: str = "float64"
+
+    def __post_init__(self) -> None:
+        memory.require_runs(self.runs, self.dim)
 
     @property
     def run_args(self) -> tuple[NDArray[np.int32], ...]:
@@ -189,9 +196,10 @@ class Experiment(Problem):
     ) -> None:
         """By default it is for the `plan` of its device."""
         self._benchmark, self._cells, self.label = benchmark, cells, benchmark.name
+        self._means = np.random.default_rng(lab.seed).uniform(*benchmark.start, (lab.runs, lab.dim)).astype(lab.dtype)
         request = request_of(
             lab.error,
-            np.zeros(lab.dim),
+            per_run(self._means),
             benchmark.sigma0,
             "psa",
             lab.runs,
@@ -219,7 +227,7 @@ class Experiment(Problem):
         convergence = Endless() if self.request.target is None else Convergence()
         return dataclasses.replace(super()._structure(restart), equations=PrintedEquations(), convergence=convergence)
 
-    def _params(self) -> Params:
+    def _params(self, uses: Sequence[Use]) -> Params:
         return make_params(
             self._each(lambda cell: RULES[cell.correction], np.int32),
             kappa=self._each(lambda cell: cell.kappa),
@@ -227,10 +235,6 @@ class Experiment(Problem):
             target=self.request.target,
             max_evals=self.request.max_evals,
         )
-
-    def _first_means(self, keys: NDArray[np.uint32]) -> NDArray[Any]:
-        shape = (self.seeds, self.space.dim)
-        return np.random.default_rng(self.request.seed).uniform(*self._benchmark.start, shape).astype(self.dtype)
 
     def first_means(self, runs: NDArray[Any]) -> Any:
         means, widened = self._means[runs % self.seeds], self._each(lambda cell: cell.starts_in_box, bool, runs)

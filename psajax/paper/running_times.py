@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,12 @@ def _problem(benchmark: Benchmark) -> Any:
     return bench.Problem(benchmark.function, benchmark.name, benchmark.optimum, benchmark.start, benchmark.sigma0)
 
 
-def running_times(lab: Lab, budget: float, **grid: Sequence[Any]) -> list[Row]:
+def running_times(lab: Lab, budget: float, checkpoint: Path, **grid: Sequence[Any]) -> list[Row]:
     """A row for each function and setting. Its `gain` and `p` are against the original correction."""
     settings = _settings(**grid)
     algorithms = {name: {"method": "psa", "restarts": True} | each for name, each in settings.items()}
     problems = [_problem(benchmark) for benchmark in lab.benchmarks]
-    report = bench.run(algorithms, problems, [lab.dim], lab.runs, budget, seed=lab.seed)
+    report = bench.run(algorithms, problems, [lab.dim], lab.runs, budget, seed=lab.seed, checkpoint=checkpoint)
     rows = []
     for name, setting in settings.items():
         for benchmark, problem, verdict in zip(

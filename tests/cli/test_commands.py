@@ -18,6 +18,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_main_job_runs_with_no_arguments(python, root, tmp_path):
     done = python(
         root / "scripts" / "sweep_kappa.py", XLA_FLAGS="", JAX_COMPILATION_CACHE_DIR="", XDG_CACHE_HOME=str(tmp_path)
@@ -78,6 +79,7 @@ def test_bbobs_functions_with_running_times(tmp_path):
     on_f1 = [row for row in times if row["function"] == "f1"]
     assert [row["correction"] for row in on_f1] == ["original", "none", "reformulated", "reformulated"]
     assert all(100 < float(row["ert"]) < 1000 for row in on_f1)
+    assert len(list((tmp_path / "bbob" / "runs_8_seed_0").glob("*.npz"))) == len(times)
 
 
 @pytest.mark.slow
@@ -110,6 +112,8 @@ def test_a_part_runs_alone(tmp_path, capsys):
         ("sweep --function jax.numpy:sin --start 0 1", "one number"),
         ("sweep --function math:fsum --start 0 1", "JAX vector"),
         ("sweep --function f20 --start 0 1", "drop --start"),
+        ("sweep --function f20 --runs 100000000000", "GB"),
+        ("bench --runs 100000000000", "split them"),
         ("sweep --budget 0", "--budget must be at least"),
         ("bench --algorithms psa,restarts", "a method and then options"),
         ("bench --algorithms psa,kapa=1", "did you mean 'kappa'"),

@@ -1,12 +1,11 @@
 """Each run's `Params`: its rules, their numbers and its limits."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.driver.inputs import methods, per_run
@@ -62,11 +61,11 @@ def own_rules(request: Request, grid: Grid) -> list[Use]:
     ]
 
 
-def params_of(request: Request, grid: Grid, structure: Structure, max_time: float) -> Params:
+def params_of(request: Request, grid: Grid, structure: Structure, uses: Sequence[Use], max_time: float) -> Params:
     own = methods.METHODS[request.method].correction
     codes = [Rule.NONE if isinstance(each, Written) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
     numbers = _given(request, grid, methods.NUMBERS)
-    for rule, applies, _ in own_rules(request, grid):
+    for rule, applies, _ in uses:
         # A rule's parameter takes the name over, or a sweep of it would change two things at once.
         for name in numbers.keys() & rule.parameters.keys():
             numbers[name] = np.where(applies, getattr(make_params(0), name), numbers[name])
@@ -102,18 +101,3 @@ def _limits(request: Request, grid: Grid, structure: Structure, max_time: float)
                 "raise it, or lower popsize"
             )
     return limits if target is None else limits | {"target": -target if request.maximize else target}
-
-
-def milestones_of(request: Request, seeds: int) -> NDArray[np.float64] | None:
-    """The values to be minimised, with a row for each seed."""
-
-    def levels(name: str, values: Any) -> NDArray[np.float64]:
-        array = np.atleast_1d(checks.numbers(name, values, finite=False))
-        if array.ndim > 1 or not array.size:
-            raise ValueError(f"{name} must be a list of values of fun, but it has shape {array.shape}")
-        return array
-
-    if request.milestones is None:
-        return None
-    found = per_run.table("milestones", request.milestones, seeds, levels)
-    return np.broadcast_to(-found if request.maximize else found, (seeds, found.shape[-1]))
