@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from gpu import study as gpu
 from gpu.hlo import LAUNCH_US, WAIT_US
-from speed import sizes, studies
+from speed import sizes, studies, sweeps
 from speed.against import against, package_at
 from speed.contenders import installed
 from speed.first_answer import first_answer, tiers
@@ -33,11 +33,15 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
         tiers,
         studies.cold,
         studies.host,
+        sweeps.own_rule,
+        sweeps.suite,
     )
 }
-_NEEDS = dict.fromkeys(("solving", "host", "dimensions", "first_answer"), "cma") | dict.fromkeys(
-    ("drawn", "diagonal"), "evosax"
-)
+_NEEDS = {
+    **dict.fromkeys(("solving", "host", "dimensions", "first_answer"), ("cma",)),
+    **dict.fromkeys(("drawn", "diagonal"), ("evosax",)),
+    "suite": ("cma", "ioh", "bbobax"),
+}
 GPU_PARTS = {
     "gpu_pinned": gpu.pinned,
     "gpu_adapting": gpu.adapting,
@@ -111,7 +115,7 @@ def main() -> None:
     for part in parts:
         study = (PARTS | GPU_PARTS)[part]
         print(f"\n{part}: {study.__doc__}", flush=True)
-        if not installed(_NEEDS.get(part, "jax")):
+        if not all(map(installed, _NEEDS.get(part, ()))):
             print('skipped: pip install ".[peers]"')
             continue
         scale = 0.002 if flags.quick else 1

@@ -22,6 +22,9 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "surrogate": (False, False, True),
     "constraints": (None, None, "with gradients", "black box"),
     "integers": (False, False, True),
+    "own_rules": (False, True),
+    "own_starts": (False, True),
+    "milestones": (None, (1e9, 10.0, -1.0)),
 }
 LARGEST_WITH_SURROGATE = 40
 GENERATIONS = 12
@@ -49,9 +52,42 @@ PROBLEMS: dict[str | None, dict[str, Any]] = {
 }
 
 
-def faults(dim: int, constraints: str | None = None, integers: bool = False, **settings: Any) -> list[str]:
+def _gentle_correction(step: psajax.Step, power: float = 0.5) -> Any:
+    return step.ratio**power
+
+
+def _gentle_population(step: psajax.Step) -> Any:
+    return (step.size + step.wanted) / 2
+
+
+def _own_settings(settings: dict[str, Any], rules: bool, starts: bool) -> dict[str, Any]:
+    own: dict[str, Any] = {}
+    if rules:
+        own["correction"] = _gentle_correction
+        own["population"] = None if settings["method"] == "cma" else _gentle_population
+    if starts and settings["runs"]:
+        scales = np.linspace(0.8, 1, settings["runs"])
+        own |= {"x0": psajax.per_run(np.outer(scales, settings["x0"])), "sigma0": psajax.per_run(scales)}
+    return own
+
+
+def _agree_with_milestones(result: psajax.Result, milestones: Any) -> bool:
+    was_reached = np.asarray(result.reached_at) <= np.asarray(result.nfev)[..., None]
+    return np.array_equal(was_reached, np.asarray(result.fun)[..., None] <= np.asarray(milestones))
+
+
+def faults(
+    dim: int,
+    constraints: str | None = None,
+    integers: bool = False,
+    own_rules: bool = False,
+    own_starts: bool = False,
+    **settings: Any,
+) -> list[str]:
     x0, whole, least = np.full(dim, 3.0), (np.arange(dim) % 2 == 1) & integers, 1.0 if constraints else 0.0
     settings |= PROBLEMS[constraints] | {"x0": x0, "sigma0": 1, "integrality": whole}
+    settings |= _own_settings(settings, own_rules, own_starts)
+    milestones = settings.get("milestones")
     result = psajax.minimize(max_generations=GENERATIONS, **settings)
     resumed = psajax.minimize(
         max_generations=GENERATIONS, resume=psajax.minimize(max_generations=GENERATIONS // 2, **settings), **settings
@@ -67,6 +103,7 @@ def faults(dim: int, constraints: str | None = None, integers: bool = False, **s
         "x is infeasible": not constraints or np.all(result.feasible & (_excess(result.x) <= 0)),
         "an integer is not whole": np.all(result.x[..., whole] % 1 == 0),
         "resuming gives another result": np.array_equal(resumed.mean, result.mean),
+        "the milestones disagree with fun": not milestones or _agree_with_milestones(result, milestones),
         "the history is missing": bool(result.history) == settings["history"],
     }
     return [fault for fault, holds in checks.items() if not holds]

@@ -21,7 +21,7 @@ _REPEATS = 5
 _LONG_GENERATIONS = 100  # enough for pycma's lazy decomposition to come round at n = 2,000
 
 
-def _through_minimize(fun: Any, dim: int, method: str, **settings: Any) -> Contender:
+def through_minimize(fun: Any, dim: int, method: str, **settings: Any) -> Contender:
     """A whole call, from its arguments to its result, once it is compiled."""
 
     def work() -> Any:
@@ -48,7 +48,7 @@ def drawn(scale: float, seed: int = 0) -> Iterator[Row]:
             settings = {"runs": cell.runs, "popsize": cell.popsize, "active": True, "max_generations": GENERATIONS}
             with jax.enable_x64(dtype == "float64"):
                 contenders = {
-                    "minimize": _through_minimize(rastrigin, cell.dim, "cma", **settings),
+                    "minimize": through_minimize(rastrigin, cell.dim, "cma", **settings),
                     "vmap": psajax_run(cell),
                     "evosax": evosax_run(cell),
                 }
@@ -77,7 +77,7 @@ def dimensions(scale: float) -> Iterator[Row]:
         for dtype in DTYPES:
             for method in ("cma", "auto"):
                 settings = {"max_generations": generations, "dtype": dtype}
-                contenders[f"{method}_{dtype}"] = _through_minimize(sphere, dim, method, **settings)
+                contenders[f"{method}_{dtype}"] = through_minimize(sphere, dim, method, **settings)
         times = nanoseconds_per_evaluation(contenders, 3)
         peer = times.pop("pycma")
         yield {"dim": dim, "pycma_us_per_evaluation": peer / 1e3} | {name: peer / own for name, own in times.items()}
@@ -102,7 +102,7 @@ def diagonal(scale: float) -> Iterator[Row]:
 def uneven(scale: float) -> Iterator[Row]:
     """4,000 runs of 4-D Rastrigin that end at 1e-8, against the same runs all going on for their mean length."""
     for dtype in DTYPES:
-        search = functools.partial(_through_minimize, rastrigin, 4, "auto", runs=scaled(4000, scale), dtype=dtype)
+        search = functools.partial(through_minimize, rastrigin, 4, "auto", runs=scaled(4000, scale), dtype=dtype)
         ending = search(target=1e-8)
         lengths = ending.work().nit
         times = nanoseconds_per_evaluation({"uneven": ending, "full": search(max_generations=int(lengths.mean()))}, 3)
