@@ -63,6 +63,7 @@ def bowl(trial, names="xy", high=5):
     return sum((trial.suggest_float(name, -5, high) - 1) ** 2 for name in names)
 
 
+@pytest.mark.slow
 def test_a_mixed_space_is_solved_despite_failed_and_pruned_trials():
     def objective(trial):
         value = -mixed(trial)

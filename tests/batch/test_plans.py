@@ -83,6 +83,7 @@ def test_the_papers_redraws_are_the_same(force, monkeypatch):
     assert in_turn[0][0].max() == 36 < in_turn[0][1].max() < in_turn[0][2].max()
 
 
+@pytest.mark.slow
 def test_the_replay_counts_the_calls_and_rows_that_happen_and_they_give_the_cpus_step(force, replay, x64):
     es, calls = PSACMAES(2, 40), []
     sizes = np.random.default_rng(0).choice([0, 6, 6, 7, 13, 40], 12).astype(np.int32)

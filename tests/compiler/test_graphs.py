@@ -43,6 +43,7 @@ def test_only_a_gpu_gets_the_options_and_only_on_request(monkeypatch):
     assert not any("gpu" in name for name in options(jax.devices("cpu")[0], False))
 
 
+@pytest.mark.slow
 def test_the_axes_are_the_same_if_they_are_found_after_the_loop(force, monkeypatch):
     def axes(in_one_graph):
         force("accelerator")

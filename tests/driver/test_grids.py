@@ -84,6 +84,7 @@ def test_cells_of_one_structure_share_a_program_and_their_random_numbers(compile
         ([(1.0, 2.0), 2.0], [0, 1], {"jit": False}),
     ],
 )
+@pytest.mark.slow
 def test_args_may_be_swept(values, labels, keywords):
     table = psajax.sweep(shifted, [3, 4], 2, {"args": values, "target": [1e-2, 1e-6]}, 2, "cma", **keywords)
     assert table.grid["args"].tolist() == labels

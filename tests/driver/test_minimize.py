@@ -39,6 +39,7 @@ def test_auto_stops_by_itself_and_a_second_call_compiles_nothing(compiled):
     np.testing.assert_array_equal(minimize(rastrigin, (3, 4), 2, seed=0).x, result.x)
 
 
+@pytest.mark.slow
 def test_run_i_is_the_same_whatever_the_number_of_runs_or_the_grid(x64):
     settings = {"max_generations": 12, "history": True}
     table = psajax.sweep(rastrigin, random_start, 2, {"kappa": [0.3, 0.5], "sigma0": [1, 2, 3]}, runs=25, **settings)

@@ -49,6 +49,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_module_is_optimised_as_a_pytree(tmp_path, name):
     x0, rest = MODELS[name](), equinox.partition(MODELS["equinox"](), equinox.is_array)[1]
     fun = (lambda half: misfit(equinox.combine(half, rest))) if name == "half" else misfit

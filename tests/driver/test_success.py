@@ -66,6 +66,7 @@ def test_a_coordinate_frozen_while_another_was_searched_is_no_convergence():
 
 
 @pytest.mark.parametrize("factorization", ["cholesky", "symmetric", "diagonal"])
+@pytest.mark.slow
 def test_extreme_units_cost_what_the_unscaled_problem_costs(factorization):
     unit = np.array([1e-12, 1e9])
     for centre in (0, 2):

@@ -93,6 +93,7 @@ def test_a_callback_sees_each_generation_once_across_the_change(monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_loop_of_one_run_makes_the_run_that_a_batch_does(job):
     alone, among_others = search(runs=1, **job), search(runs=2, **job)
     assert alone.popsize[0] > 48 or alone.restarts[0] > 1

@@ -77,6 +77,7 @@ def test_probes_along_the_axes_solve_a_separable_function_with_no_global_trend()
 
 
 @pytest.mark.parametrize("more", [{}, {"jit": False}, {"lower": 0.29}, {"inject": np.full((7, 2), 2.0)}])
+@pytest.mark.slow
 def test_the_start_is_evaluated_as_it_was_given(more):
     x0 = np.array([0.3, 1.7])
     result = psajax.minimize(

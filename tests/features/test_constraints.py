@@ -307,6 +307,7 @@ def test_a_compiled_constraint_may_have_no_values():
     assert (result.success, result.feasible, result.x) == (True, True, pytest.approx(1, abs=1e-4))
 
 
+@pytest.mark.slow
 def test_the_step_takes_constraints_under_vmap():
     es, params = psajax.PSACMAES(2, max_popsize=6), psajax.Params.uncorrected()
 

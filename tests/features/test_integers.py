@@ -25,6 +25,7 @@ def test_fun_sees_whole_numbers_in_bounds_and_the_ends_get_their_share():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_integer_moves_from_a_tiny_sigma0(seed):
     goal = np.array([7.2, -30.4, 0.5, 0.25])
     result = minimize(lambda x: np.sum((x - goal) ** 2), np.zeros(4), 0.01, seed=seed, integrality=HALF, jit=False)
@@ -33,6 +34,7 @@ def test_an_integer_moves_from_a_tiny_sigma0(seed):
     np.testing.assert_allclose(result.x[2:], goal[2:], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_surrogate_of_a_quadratic_is_exact_despite_rounding():
     keywords = {"integrality": HALF, "jit": False, "surrogate": True, "target": 1e-9, "max_evals": 60}
     assert minimize(lambda x: np.sum((x - [7, -3, 0.5, 0.25]) ** 2), np.zeros(4), 3.0, **keywords).success
@@ -48,6 +50,7 @@ def test_a_binary_problem_is_solved_and_stops_by_itself(method):
     assert (result.success & (result.fun == 0) & (result.nfev < 20_000)).all()
 
 
+@pytest.mark.slow
 def test_a_leaf_of_integers_in_a_compiled_batch_with_polish():
     def fun(p):
         return jnp.sum((p["count"] - 2.4) ** 2) + (p["size"] - p["count"][0] / 3) ** 2

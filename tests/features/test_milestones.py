@@ -39,7 +39,8 @@ def test_only_feasible_points_count():
     assert 1 < result.reached_at[1] < np.inf
 
 
-@pytest.mark.parametrize("plan", ["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("plan", ["cpu", "accelerator"])
+@pytest.mark.slow
 def test_in_a_batch_each_falls_in_the_generation_that_the_history_shows(force, plan, tmp_path):
     force(plan)
     levels = np.geomspace(10, 1e-4, 6)

@@ -12,6 +12,7 @@ from psajax.functions import rastrigin, sector_sphere, sphere
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 def test_each_run_restarts_on_its_own_schedule_and_the_target_only_stops_it():
     call = {"fun": rastrigin, "x0": [3, 4], "sigma0": 2, "runs": 8, "max_evals": 30_000}
     solved = psajax.minimize(**call, target=1e-8, history=True)

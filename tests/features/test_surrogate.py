@@ -119,6 +119,7 @@ def test_a_batch_calls_the_objective_for_few_more_rows_than_it_counts(force):
     assert result.nfev.sum() <= sum(calls) < 1.4 * result.nfev.sum() < 5 * 100
 
 
+@pytest.mark.slow
 def test_ask_and_tell_gives_the_run_of_minimize_and_takes_other_points():
     search = psajax.AskTell(**CALL, surrogate=True, max_evals=600)
     while not search.done:

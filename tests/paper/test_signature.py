@@ -34,6 +34,7 @@ def test_the_populations_are_the_papers(cells):
     assert per_generation["rastrigin", "printed", "reformulated"] > 100
 
 
+@pytest.mark.slow
 def test_the_original_blows_up_on_schaffer_under_the_printed_equations_only(cells):
     assert cells["schaffer", "printed", "original"]["blow_up_share"] > 0.95
     assert cells["schaffer", "standard", "original"]["blow_up_share"] < 0.01
@@ -48,6 +49,7 @@ def test_the_original_blows_up_on_schaffer_under_the_printed_equations_only(cell
         ("schaffer", "standard", (2.6, 4.1)),
     ],
 )
+@pytest.mark.slow
 def test_errors_agree_with_600_runs_of_an_independent_numpy_implementation(cells, function, equations, errors):
     for rule, error in zip(comparison.RULES, errors, strict=True):
         row = cells[function, equations, rule]

@@ -29,6 +29,7 @@ def test_g12_is_the_same_without_its_loop(trials):
 
 
 @pytest.mark.parametrize("name", ["g24", "constrained-5-f1", "mixint-5-f1"])
+@pytest.mark.slow
 def test_a_trial_ends_at_the_evaluation_that_decides_it(trials, name):
     needed = trials.run(trials.Trial("evolution", name, 1, 50_000))["evaluations"]
     outcomes = [trials.run(trials.Trial("evolution", name, 1, budget))["solved"] for budget in (needed - 1, needed)]
