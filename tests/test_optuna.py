@@ -85,6 +85,7 @@ def test_a_mixed_space_is_solved_despite_failed_and_pruned_trials():
 
 
 @pytest.mark.parametrize("least", [-np.inf, 0], ids=["always set", "set when violated"])
+@pytest.mark.slow
 def test_constraints_are_heeded(least):
     def objective(trial):
         x, y = trial.suggest_float("x", -3, 3), trial.suggest_float("y", -3, 3)
@@ -111,10 +112,9 @@ def test_choices_that_a_storage_turns_into_lists_are_learnt(tmp_path):
     assert np.mean([len(trial.params["kind"]) for trial in study.trials[-15:]]) < 1.35
 
 
-@pytest.mark.parametrize(
-    ("names", "high"), [("xy", 4), ("xy", 6), pytest.param("x", 5, marks=pytest.mark.slow), ("xz", 5)]
-)
+@pytest.mark.parametrize(("names", "high"), [("xy", 4), ("xy", 6), ("x", 5), ("xz", 5)])
 @pytest.mark.parametrize("before", [1, 40])
+@pytest.mark.slow
 def test_a_changed_space_is_followed(before, names, high):
     study = new_study()
     study.optimize(functools.partial(bowl, names=names, high=high), n_trials=before)
@@ -135,9 +135,8 @@ def on_a_lattice(trial, high=30):
     return sum((trial.suggest_int(name, 0, high) - 2) ** 2 for name in "ab")
 
 
-@pytest.mark.parametrize(
-    ("high", "trials", "distinct"), [pytest.param(30, 200, 200, marks=pytest.mark.slow), (8, 90, 81)]
-)
+@pytest.mark.parametrize(("high", "trials", "distinct"), [(30, 200, 200), (8, 90, 81)])
+@pytest.mark.slow
 def test_no_point_is_tried_again_while_others_are_left(high, trials, distinct):
     study = new_study()
     study.optimize(functools.partial(on_a_lattice, high=high), n_trials=trials)

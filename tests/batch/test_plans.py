@@ -192,6 +192,7 @@ def test_the_device_decides_the_plan(force):
             assert context.devices_for(on_host=False) == jax.devices()[:1]
 
 
+@pytest.mark.slow
 def test_the_variable_forces_a_plan(python):
     check = "from psajax.batch.plans import choice; assert choice.plan_for('cpu') is choice.ACCELERATOR"
     assert python("-c", check, PSAJAX_PLAN="accelerator").returncode == 0

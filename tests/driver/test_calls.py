@@ -38,6 +38,7 @@ class Simulator:
 
 
 @pytest.mark.parametrize(("is_shared", "latest"), [(True, 1.25), (False, 1.9)], ids=["by a clock", "in short calls"])
+@pytest.mark.slow
 def test_an_objective_that_becomes_dear_overruns_its_time_by_a_few_generations(monkeypatch, is_shared, latest):
     simulator = Simulator()
     for module in (clock, devices, driver):
@@ -95,5 +96,6 @@ else:
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_a_forked_process_is_told_to_spawn(python):
     assert python("-c", FORKS).stdout.count("get_context('spawn')") == 3

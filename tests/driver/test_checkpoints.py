@@ -222,6 +222,7 @@ def constrained_search(**keywords):
 
 
 @pytest.mark.parametrize("version", range(3, archive.FORMAT_VERSION + 1))
+@pytest.mark.slow
 def test_the_sample_with_constraints_and_integers_opens_whole_and_resumes(version):
     old = Result.load(SAMPLE.with_name(f"constrained_v{version}.npz"))  # saved from constrained_search(max_evals=400)
     chex.assert_trees_all_equal_shapes_and_dtypes(old._state, constrained_search(max_evals=400)._state)

@@ -120,6 +120,7 @@ def test_an_error_keeps_what_all_cells_have_found():
     assert partial.fun.tolist() == [-1 / 4, -1, np.inf]
 
 
+@pytest.mark.slow
 def test_a_sweep_that_was_saved_with_rules_and_pieces_goes_on(root):
     def powered(step, power=0.5):
         return step.ratio**power

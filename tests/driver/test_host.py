@@ -109,7 +109,7 @@ def test_a_function_that_fails_on_half_the_space_is_solved(failure, x0):
     assert solve(lambda x: failure if x[0] > 2 else bowl(x), x0, target=1e-10).success
 
 
-@pytest.mark.parametrize("method", ["psa", "auto"])
+@pytest.mark.parametrize("method", ["psa", pytest.param("auto", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("fun", "status"),
     [

@@ -289,6 +289,7 @@ def test_searches_that_end_on_one_constrained_minimum_agree(seed):
     ],
     ids=["generator", "a further key", "one is empty", "all are empty", "no side", "all held", "held and feasible"],
 )
+@pytest.mark.slow
 def test_what_scipy_accepts_is_accepted(keywords, solution):
     options = {"method": "cma", "maxiter": np.inf}
     result = optimize.minimize(lambda x: x @ x, [3, 2], method=psajax.scipy_method, options=options, **keywords)

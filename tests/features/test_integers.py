@@ -97,6 +97,7 @@ def test_a_large_knapsack_is_nearly_solved():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_search_ends_only_when_no_swap_gains(seed):
     result, _, swap_gains = knapsack(30, seed, method="cma")
     assert result.success

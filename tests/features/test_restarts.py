@@ -47,6 +47,7 @@ def test_auto_solves_the_sector_sphere_in_44_dimensions():
     assert psajax.minimize(sector_sphere, np.ones(44), 1, target=1e-6, max_evals=1e6).success
 
 
+@pytest.mark.slow
 def test_a_population_that_grows_without_progress_is_caught():
     es = PSACMAES(2, 48, restarts="plain")
     state = es.init(jax.random.key(0), [0, 0], 1)

@@ -137,6 +137,7 @@ def test_nan_from_a_rule_ends_ask_and_tell(kind):
     assert "Your rule gave NaN" in search.result.message
 
 
+@pytest.mark.slow
 def test_a_rules_parameter_takes_over_the_name_of_an_option():
     def idle(step, alpha=0.5):
         return step.ratio + 0 * alpha
@@ -167,6 +168,7 @@ def test_a_bad_rule_is_refused(keywords, error, words):
         psajax.minimize(rastrigin, [3, 4], 2, **keywords)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_a_changed_rule(tmp_path):
     def search(rule, generations=6, checkpoint=tmp_path / "run.npz", **numbers):
         keywords = {"correction": rule, "max_generations": generations, "checkpoint": checkpoint, "runs": 2}
