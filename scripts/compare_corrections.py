@@ -21,9 +21,9 @@ def _show(folder: Path, name: str, rows: Sequence[Row]) -> None:
     print(f"\n{name}\n{tables.table(rows)}", flush=True)
 
 
-def _on_the_plateau(rules: Mapping[str, Any], flags: argparse.Namespace) -> list[Row]:
+def _on_the_plateau(rules: Mapping[str, Any], flags: argparse.Namespace, method: str = "psa") -> list[Row]:
     dims = flags.dims or plateau.DIMS
-    return [row for dim in dims for row in plateau.measure(rules, dim, plateau.NOISES, flags.runs or 21)]
+    return [row for dim in dims for row in plateau.measure(rules, dim, plateau.NOISES, flags.runs or 21, method)]
 
 
 def weak(folder: Path, flags: argparse.Namespace) -> None:
@@ -38,7 +38,7 @@ def weak(folder: Path, flags: argparse.Namespace) -> None:
 
 def noise(folder: Path, flags: argparse.Namespace) -> None:
     """where each rule blows up or collapses, over n and noise"""
-    rules = {name: name for name in ("original", "none", "reformulated", "scaled")}
+    rules = {name: name for name in ("original", "bounded", "none", "reformulated", "scaled")}
     rows = _on_the_plateau(rules, flags)
     _show(folder, "noise", rows)
     plateau.chart(rows).savefig(folder / "plateau.png", dpi=100)
@@ -58,7 +58,8 @@ def search(folder: Path, flags: argparse.Namespace) -> None:
         for row in contest.against_the_original(finalists, method, 0, dim, runs, flags.budget, folder)
     ]
     _show(folder, "judging", judged)
-    _show(folder, "finalist", _on_the_plateau({chosen: finalists[chosen]}, flags))
+    rules = {"original": "original", chosen: finalists[chosen]}
+    _show(folder, "auto", _on_the_plateau(rules, flags, "auto"))
 
 
 PARTS = {part.__name__: part for part in (weak, noise, search)}

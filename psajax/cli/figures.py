@@ -17,7 +17,7 @@ from psajax.paper.lab import Benchmark
 from psajax.plot import _draw_band
 from psajax.tables import Row, grouped
 
-_COLOURS = {"original": "C3", "reformulated": "C0", "scaled": "C1", "none": "C2", "cma": "C7"}
+_COLOURS = {"original": "C3", "reformulated": "C0", "scaled": "C1", "none": "C2", "bounded": "C4", "cma": "C7"}
 _PAPER: dict[str, Any] = {"color": "black", "marker": "x", "linestyle": ":", "label": "paper (20 runs)"}
 
 
@@ -31,11 +31,13 @@ def _grid(rows: int, columns: int, title: str, **shared: Any) -> tuple[Figure, A
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def _legend(figure: Figure) -> Figure:
+def _legend(figure: Figure, columns: int = 5) -> Figure:
     entries = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=min(len(entries), columns), frameon=False
+    )
     return figure
 
 

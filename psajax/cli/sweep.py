@@ -235,15 +235,20 @@ def _block(rows: Sequence[Row]) -> str:
     columns = [["", "κ", *(f"{row['kappa']:g}" for row in first)]]
     for name, cells, prefix in sources:
         lowest = min(row[f"{prefix}score"] or math.inf for row in cells)
-        lines = [f"{'error':>7}{'' if prefix else ' ' * 8}{'evals':>7}{'S_f':>8} "]
-        for row in cells:
-            error, evals, score = (row[prefix + key] for key in ("error", "evaluations_per_generation", "score"))
-            interval = "" if prefix else f" ± {_fixed(row['error_ci95'], 2):<5}"
-            mark = "*" if score == lowest else " "
-            lines.append(f"{_fixed(error, 2):>7}{interval}{_fixed(evals, 1):>7}{_fixed(score, 1):>8}{mark}")
+        parts = [
+            ["error", *(_fixed(row[f"{prefix}error"], 2) for row in cells)],
+            *([] if prefix else [["", *(f"± {_fixed(row['error_ci95'], 2)}" for row in cells)]]),
+            ["evals", *(_fixed(row[f"{prefix}evaluations_per_generation"], 1) for row in cells)],
+            ["S_f ", *(_fixed(row[f"{prefix}score"], 1) + " *"[row[f"{prefix}score"] == lowest] for row in cells)],
+        ]
+        lines = _side_by_side(parts, "  ")
         columns.append([name.center(len(lines[0])), *lines])
+    return "\n".join(line.rstrip() for line in _side_by_side(columns, " | "))
+
+
+def _side_by_side(columns: Sequence[Sequence[str]], gap: str) -> list[str]:
     widths = [max(map(len, column)) for column in columns]
-    return "\n".join(" | ".join(map(str.rjust, line, widths)).rstrip() for line in zip(*columns, strict=True))
+    return [gap.join(map(str.rjust, line, widths)) for line in zip(*columns, strict=True)]
 
 
 def _fixed(value: float | None, decimals: int) -> str:

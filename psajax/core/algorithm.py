@@ -41,5 +41,12 @@ class Algorithm:
         return jnp.clip(jax.vmap(self.schedule)(generation).astype(number.dtype), 0, 1)
 
     def constants(self, popsize: Array, dtype: Any) -> Constants:
-        table = constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)
-        return look_up(table, popsize - self.min_popsize, dtype)
+        return look_up(self._table, popsize - self.min_popsize, dtype)
+
+    def rho_at_edge(self, dtype: Any) -> Any:
+        """The bounded correction ends at twice the smallest population."""
+        return self._table.rho[: self.min_popsize + 1][-1].astype(dtype)
+
+    @property
+    def _table(self) -> Constants:
+        return constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)

@@ -23,16 +23,28 @@ def reformulated(step: Step, kappa: ArrayLike = 0.5, significance: ArrayLike = 6
     return jnp.where((step.p_sigma_norm < step.expected_norm) & (kappa != 0), damped, 1)
 
 
-def correct(step: Step, params: Params) -> Array:
+def bounded(step: Step, room: ArrayLike) -> Array:
+    """The original, with ρ held once λ passes an edge, so that the factors cannot multiply up.
+
+    `room` is ρ at the edge over ρ now.
+    """
+    return jnp.minimum(step.ratio, room) / jnp.minimum(room, 1)
+
+
+def correct(step: Step, params: Params, room: Array) -> Array:
     """Under each lane's own rule."""
     factor = jnp.where(params.rule == int(Rule.SCALED), scaled(step, params.kappa), 1)
     factor = jnp.where(
         params.rule == int(Rule.REFORMULATED), reformulated(step, params.kappa, params.significance), factor
     )
+    factor = jnp.where(params.rule == int(Rule.BOUNDED), bounded(step, room), factor)
     return jnp.where(params.rule == int(Rule.ORIGINAL), original(step), factor)
 
 
-def branch_taken(step: Step, params: Params) -> Array:
+def branch_taken(step: Step, params: Params, room: Array) -> Array:
     """With r = 4 and κ = ½ the factors 1, κ r and r are 1, 2 and 4, and half of each is its `Branch`."""
-    halved = params._replace(kappa=(params.kappa != 0).astype(step.ratio.dtype) / 2)
-    return (correct(step._replace(ratio=jnp.full_like(step.ratio, 4)), halved) / 2).astype(jnp.int32)
+    dtype = step.ratio.dtype
+    halved = params._replace(kappa=(params.kappa != 0).astype(dtype) / 2)
+    ends_within_edge = (room >= 1).astype(dtype) + (room >= step.ratio).astype(dtype)
+    like_room = jnp.maximum(2 * ends_within_edge, 1)
+    return (correct(step._replace(ratio=jnp.full_like(step.ratio, 4)), halved, like_room) / 2).astype(jnp.int32)

@@ -30,9 +30,9 @@ class Rules:
         """Real-valued, and not yet clipped."""
         return step.wanted  # type: ignore[no-any-return]
 
-    def correction(self, step: Step, params: Params) -> tuple[Array, Array]:
-        """The factor on σ, and a `Branch` to report."""
-        return correction.correct(step, params), correction.branch_taken(step, params)
+    def correction(self, step: Step, params: Params, room: Array) -> tuple[Array, Array]:
+        """The factor on σ, and a `Branch` to report. `room` is for the bounded rule."""
+        return correction.correct(step, params, room), correction.branch_taken(step, params, room)
 
     def checked(self, step: Step, size: Array, factor: Array) -> tuple[Array, Array | None]:
         """A factor that is safe to apply, and the lanes where an answer made no sense, if there can be any."""

@@ -60,7 +60,7 @@ class AskTell:
         request = request_of(None, x0, sigma0, method, jit=False, **keywords)
         with settings(dtype_of(request)):
             self._problem = problem = Problem(request)
-            earlier = request.resume
+            earlier = request.earlier.found[0]
             state = (
                 problem.first_state(np.arange(1))
                 if earlier is None

@@ -16,7 +16,7 @@ from psajax.driver.inputs import arguments, numbers, starts
 from psajax.driver.inputs.digest import digest
 from psajax.driver.inputs.grid import SHAPING, Grid
 from psajax.driver.inputs.problem import Problem
-from psajax.driver.inputs.request import Request
+from psajax.driver.inputs.request import Request, under
 from psajax.driver.results import history, resuming
 from psajax.driver.results.history import Columns
 from psajax.driver.results.result import PER_RUN, Result
@@ -45,7 +45,10 @@ class Pieces(OnePiece):
         self._identity = digest((grid.shape, grid.labels, axes))
         seed = starts.fresh_seed() if request.seed is None else None
         cells = itertools.product(*(grid.values[name] for name in axes))
-        self.problems = [Problem(_piece(request, dict(zip(axes, cell, strict=True)), seed)) for cell in cells]
+        self.problems = [
+            Problem(_piece(request, place, dict(zip(axes, cell, strict=True)), seed))
+            for place, cell in enumerate(cells)
+        ]
         size = sum(memory.search_bytes(each.structure, each.runs, each.dtype.itemsize) for each in self.problems)
         memory.require(f"the {math.prod(grid.shape):,} runs of this grid", size, "sweep it in parts, or lower runs")
 
@@ -112,24 +115,20 @@ class Pieces(OnePiece):
                 earlier,
                 nit=made[i],
                 history={name: column[i] for name, column in columns.items()},
-                _state=_under(f"{i}/", earlier._state),
-                _identity=_under(f"{i}/", earlier._identity),
+                _state=under(f"{i}/", earlier._state),
+                _identity=under(f"{i}/", earlier._identity),
                 _excesses=tuple(excesses[i]),
             )
             for i in range(len(self.problems))
         ]
 
 
-def _under(prefix: str, named: dict[str, Any]) -> dict[str, Any]:
-    return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
-
-
-def _piece(request: Request, settings: dict[str, Any], seed: int | None) -> Request:
+def _piece(request: Request, place: int, settings: dict[str, Any], seed: int | None) -> Request:
     piece = copy.copy(request)
     vars(piece).update({name: value for name, value in settings.items() if name in request.keywords})
     piece.options = request.options | {name: value for name, value in settings.items() if name not in request.keywords}
     piece.grid = {name: values for name, values in request.grid.items() if name not in settings}
-    piece.is_piece, piece.drawn_seed = True, seed
+    piece.piece, piece.drawn_seed = place, seed
     return piece
 
 

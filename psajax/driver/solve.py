@@ -5,7 +5,6 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from psajax.driver.inputs.problem import dtype_of
 from psajax.driver.inputs.request import Request
 from psajax.driver.pieces import OnePiece, pieces_of
 from psajax.driver.progress import progress_bar
-from psajax.driver.results import archive, history
+from psajax.driver.results import history
 from psajax.driver.results.result import Result
 from psajax.driver.work import Work
 from psajax.state.params import UNLIMITED
@@ -48,21 +47,13 @@ class Job:
             self._require_history_room(min(self._first.max_generations, int(self._max_evals.max()) // 2))
 
         self.seconds = 0.0  # of the search itself, once a JAX objective has been compiled
-        earlier, source = self._earlier()
+        earlier, source = request.earlier.found
         parts = [None] * len(pieces.problems) if earlier is None else pieces.parted(earlier, source)
         self._works = [Work(problem, part, source) for problem, part in zip(pieces.problems, parts, strict=True)]
         self._agree = self._works[0].engine.agree
 
     def _require_history_room(self, generations: int) -> None:
         history.require_room(len(self._max_evals), generations, self._first.space.dim, self._first.dtype.itemsize)
-
-    def _earlier(self) -> tuple[Result | None, str]:
-        """And what errors call it."""
-        if (path := self._request.checkpoint) is not None:
-            archive.require_writable("checkpoint", path)
-            if Path(path).exists():
-                return Result.load(path), f"checkpoint {os.fspath(path)!r}"
-        return self._request.resume, "resume"
 
     def run(self) -> Result:
         try:

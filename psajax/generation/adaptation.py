@@ -76,7 +76,8 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
 
     ratio = equations.ratio(state, search.mean, search.sigma, c, structure.constants(search.popsize, old.mean.dtype))
     params = params._replace(kappa=structure.kappa(params.kappa, state.generation))
-    correction, branch = rules.correction(step._replace(next_size=search.size, ratio=ratio), params)
+    room = structure.rho_at_edge(c.rho.dtype) / c.rho
+    correction, branch = rules.correction(step._replace(next_size=search.size, ratio=ratio), params, room)
     correction, is_misruled = rules.checked(step, wanted, correction)
     sigma = computed_once(search.sigma * correction)
     info = Info(

@@ -20,6 +20,7 @@ class Rule(enum.IntEnum):
     REFORMULATED = 1
     SCALED = 2
     NONE = 3
+    BOUNDED = 4
 
 
 @jax.tree_util.register_static
@@ -36,7 +37,7 @@ Kappa = ArrayLike | Callable[[Any], Any]
 class Params(NamedTuple):
     """The correction rule, its numbers and the stopping limits.
 
-    Build one with `original`, `reformulated`, `scaled` or `uncorrected`. All four take the keywords
+    Build one with `original`, `bounded`, `reformulated`, `scaled` or `uncorrected`. All take the keywords
     `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`. Arrays broadcast, giving a batch:
 
     >>> Params.reformulated(kappa=np.array([0.3, 0.5])).significance
@@ -58,6 +59,11 @@ class Params(NamedTuple):
     def original(**common: ArrayLike | None) -> "Params":
         """Nishida and Akimoto's correction: σ is multiplied by r."""
         return make_params(Rule.ORIGINAL, **common)
+
+    @staticmethod
+    def bounded(**common: ArrayLike | None) -> "Params":
+        """The original correction up to twice the smallest population, and none beyond: for many dimensions."""
+        return make_params(Rule.BOUNDED, **common)
 
     @staticmethod
     def reformulated(kappa: Kappa = 0.5, significance: ArrayLike = 6, **common: ArrayLike | None) -> "Params":

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 import psajax
+from psajax.core.constants import default_popsize
 
 
 def powered(step: psajax.Step, power: float = 0.5) -> Array:
     return jnp.power(step.ratio, power)
 
 
-def while_small(step: psajax.Step, below: float = 2.0) -> Array:
-    """In full up to a population of `below` times the default, and not beyond, so that its product is bounded."""
-    edge = jnp.log(below * (4 + 3 * jnp.log(step.dim)))
+def while_small(step: psajax.Step, below: float = 4.0) -> Array:
+    """Like "bounded", with its edge at `below` times the default population."""
+    edge = jnp.log(below * default_popsize(step.dim))
     before, after = jnp.log(step.size), jnp.log(step.next_size)
     within = jnp.minimum(after, edge) - jnp.minimum(before, edge)
     return jnp.power(step.ratio, jnp.where(after == before, 0, within / (after - before)))
@@ -32,6 +33,7 @@ def while_selecting(step: psajax.Step, below: float = 1.0) -> Array:
 CANDIDATES: dict[str, Any] = {
     "none": "none",
     **{f"power {power:g}": functools.partial(powered, power=power) for power in (0.25, 0.5, 0.75)},
-    **{f"small {below:g}": functools.partial(while_small, below=below) for below in (2.0, 4.0, 8.0)},
+    "bounded": "bounded",
+    **{f"small {below:g}": functools.partial(while_small, below=below) for below in (4.0, 8.0)},
     **{f"selecting {below:g}": functools.partial(while_selecting, below=below) for below in (0.0, 1.0)},
 }

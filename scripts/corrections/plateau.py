@@ -27,7 +27,7 @@ def _noisy(x: Array, key: Array, noise: Array) -> Array:
     return plateau(x) + noise * jax.random.normal(key)
 
 
-def measure(rules: Mapping[str, Any], dim: int, noises: Sequence[float], runs: int) -> list[Row]:
+def measure(rules: Mapping[str, Any], dim: int, noises: Sequence[float], runs: int, method: str = "psa") -> list[Row]:
     """Medians at the end: the spread over σ₀, the true value at the mean, and λ."""
     table = psajax.sweep(
         _noisy,
@@ -35,7 +35,7 @@ def measure(rules: Mapping[str, Any], dim: int, noises: Sequence[float], runs: i
         SIGMA0,
         {"correction": list(rules.values()), "args": list(noises)},
         runs=runs,
-        method="psa",
+        method=method,
         noisy=True,
         max_evals=BUDGET,
         factorization="diagonal" if dim >= _DIAGONAL_FROM else "cholesky",

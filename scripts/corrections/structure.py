@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from psajax.bench.comparison import LEVEL
+from psajax.cli.figures import _grid, _legend
 from psajax.paper import published
 from psajax.tables import Row, grouped
 
@@ -46,10 +48,10 @@ def summary(folder: Path, dim: int) -> list[Row]:
     early = grouped(_read(folder / f"{dim}d" / "sweep.csv"), *_LABELS)
     # A run that blew up may have NaN, which counts as the worst.
     errors = {key: np.median(np.nan_to_num([run["error"] for run in runs], nan=np.inf)) for key, runs in early.items()}
-    rows = []
+    rows, times = [], _read(folder / f"{dim}d" / "sweep_ert.csv")
     for group, members in GROUPS.items():
         names = [f"f{number}" for number in members]
-        timed = [row for row in _read(folder / f"{dim}d" / "sweep_ert.csv") if row["function"] in names]
+        timed = [row for row in times if row["function"] in names]
         for (rule, kappa, level), cells in grouped(timed, "correction", "kappa", "significance").items():
             row = {"group": group, "dim": dim, "correction": rule, "kappa": kappa, "significance": level}
             rest = (kappa or 0, level or published.SIGNIFICANCE)  # κ = 0 is no correction, and the original reads none
@@ -60,7 +62,7 @@ def summary(folder: Path, dim: int) -> list[Row]:
                 )
                 row[f"error_{reading}"] = np.exp(np.mean(np.log(own / original)))
             row |= {name: np.mean([cell[name] for cell in cells]) for name in ("targets_reached", "solved")}
-            verdicts = [cell["gain"] > 0 for cell in cells if cell["p"] < 0.05]
+            verdicts = [cell["gain"] > 0 for cell in cells if cell["p"] < LEVEL]
             rows.append(row | {"ahead": verdicts.count(True), "behind": verdicts.count(False)})
     return rows
 
@@ -71,9 +73,7 @@ def chart(rows: Sequence[Row]) -> Figure:
         "error_standard": f"error after {published.SWEEP_GENERATIONS} generations,\nover the original's",
         "targets_reached": "share of targets reached\nwithin the budget",
     }
-    figure = Figure(figsize=(3.4 * len(by_dim), 6), layout="constrained")
-    figure.suptitle("The reformulated rule on BBOB, standard equations")
-    axes = figure.subplots(2, len(by_dim), sharex=True, sharey="row", squeeze=False)
+    figure, axes = _grid(2, len(by_dim), "The reformulated rule on BBOB, standard equations", sharex=True, sharey="row")
     for column, ((dim,), of_dim) in zip(axes.T, by_dim.items(), strict=True):
         for ax, name in zip(column, measures, strict=True):
             for colour, ((group,), cells) in zip(("C0", "C1"), grouped(of_dim, "group").items(), strict=True):
@@ -87,5 +87,4 @@ def chart(rows: Sequence[Row]) -> Figure:
         column[1].set(xlabel="κ", xticks=KAPPAS, ylim=(0, 1))
     for ax, label in zip(axes[:, 0], measures.values(), strict=True):
         ax.set_ylabel(label)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    return figure
+    return _legend(figure, len(GROUPS))

@@ -56,6 +56,13 @@ def test_the_findings_follow_from_the_numbers_and_the_figure_leaves_out_the_seco
     assert (list(ours.get_ydata()), list(papers.get_ydata())) == ([7, 9], [9, 9])
 
 
+def test_large_numbers_stay_apart_in_the_table():
+    rows = [summary_row(0.2, 1.0), summary_row(0.5, 3e6) | {"error_ci95": 2e6, "evaluations_per_generation": 1e6}]
+    *_, small, large = sweep._block(rows).splitlines()
+    assert large.split("|")[1].split() == ["3,000,000", "±", "2,000,000", "1,000,000", "3,000,006"]
+    assert small.rindex("|") == large.rindex("|")
+
+
 def test_a_users_own_function(tmp_path):
     (tmp_path / "my_bowl.py").write_text("def f(x):\n    return ((x - 1) ** 2).sum() + 5\n")
     flags = (

@@ -9,6 +9,8 @@ import pytest
 import psajax
 from psajax import PSACMAES, Branch, CheckpointError, Params, Status
 from psajax.core import correction
+from psajax.core.constants import constant_table
+from psajax.covariance import FORMS
 from psajax.functions import rastrigin
 
 SMALL = {"max_popsize": 24, "max_generations": 12, "runs": 4, "history": True, "dtype": "float64"}
@@ -35,6 +37,19 @@ def test_the_papers_rule_by_hand_gives_the_built_in_runs():
     assert not np.allclose(table.sigma[0, 0], table.sigma[0, 1])
     for own in (1, 2):
         chex.assert_trees_all_close(*({name: each[i] for name, each in table.history.items()} for i in (0, own)))
+
+
+def test_the_bounded_rule_multiplies_up_to_the_ratio_at_its_edge():
+    grid = {"correction": ["bounded", by_hand]}  # the program of the test above
+    found = psajax.sweep(rastrigin, [3, 4], 2, grid | {"kappa": [0.3, 0.5, 0.7]}, **SMALL).history
+    size, popsize, branch = (found[name][0] for name in ("size", "popsize", "branch"))
+    rho = constant_table(2, 6, 24, FORMS["cholesky"]).rho
+    product = np.cumprod(found["sigma_after"][0] / found["sigma_before"][0], axis=-1)
+    np.testing.assert_allclose(product, rho[np.minimum(size.round().astype(int), 12) - 6] / rho[0])
+    ends_within = (popsize <= 12).astype(int) + (size.round() <= 12)
+    clear_of_edge = (popsize != 12) & (size.round() != 12)
+    np.testing.assert_array_equal(branch[clear_of_edge], ends_within[clear_of_edge])
+    assert set(branch.ravel()) == set(Branch)
 
 
 @pytest.fixture(scope="module")
@@ -135,6 +150,14 @@ def test_nan_from_a_rule_ends_ask_and_tell(kind):
     search.tell(x := search.ask(), np.sum(x**2, axis=1))
     assert search.done
     assert "Your rule gave NaN" in search.result.message
+
+
+@pytest.mark.slow
+def test_a_broken_covariance_is_not_blamed_on_a_rule_that_reads_it():
+    es = PSACMAES(2, 24, correction=lambda step: step.spread / step.spread)
+    state = es.init(jax.random.key(0), jnp.ones(2), 1.0)
+    state = state._replace(search=state.search._replace(p_c=jnp.full(2, jnp.nan)))
+    assert es.step(state, rastrigin, Params.original())[0].status == Status.ILL_CONDITIONED
 
 
 @pytest.mark.slow

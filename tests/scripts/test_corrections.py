@@ -14,7 +14,7 @@ def part(root, monkeypatch):
 def test_the_bounded_candidate_corrects_only_below_its_edge_and_is_no_ratchet(part):
     def factor(size, next_size):
         fields = dict.fromkeys(psajax.Step._fields, 1.0) | {"size": size, "next_size": next_size}
-        return float(part("candidates").while_small(psajax.Step(**fields | {"ratio": next_size / size})))
+        return float(part("candidates").while_small(psajax.Step(**fields | {"ratio": next_size / size}), 2))
 
     # At n = 1 the edge is 8.
     changes = [(2, 4), (4, 32), (32, 4), (32, 64), (4, 4)]

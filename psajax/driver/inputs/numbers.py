@@ -61,8 +61,10 @@ def own_rules(request: Request, grid: Grid) -> list[Use]:
     ]
 
 
-def params_of(request: Request, grid: Grid, structure: Structure, uses: Sequence[Use], max_time: float) -> Params:
-    own = methods.METHODS[request.method].correction
+def params_of(
+    request: Request, grid: Grid, structure: Structure, own: str, uses: Sequence[Use], max_time: float
+) -> Params:
+    """`own` is the method's correction."""
     codes = [Rule.NONE if isinstance(each, Written) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
     numbers = _given(request, grid, methods.NUMBERS)
     for rule, applies, _ in uses:

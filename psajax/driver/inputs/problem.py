@@ -16,6 +16,7 @@ from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, methods, numbers, per_run, starts
 from psajax.driver.inputs.arguments import as_tuple
 from psajax.driver.inputs.beginning import Beginning
+from psajax.driver.inputs.choices import choices_of
 from psajax.driver.inputs.digest import digest, digest_of_arguments
 from psajax.driver.inputs.grid import Grid
 from psajax.driver.inputs.request import Request
@@ -84,6 +85,7 @@ class Problem:
             request.constraints, request.equalities, request.constraint_tol, request.fun, arguments, bool(request.noisy)
         )
         self.excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
+        self.choices = choices_of(request, self.space.dim)
         self.structure = self._structure(restart)
         memory.require_search(self.structure, self.runs, self.dtype.itemsize)
 
@@ -143,11 +145,11 @@ class Problem:
         }
         if self.space.whole.any():
             parts["integrality"] = self.space.whole
-        digests = {name: digest(part) for name, part in parts.items()}
+        digests = {name: digest(part) for name, part in parts.items()} | self.choices.identity(self.method)
         arguments = digest_of_arguments((self.grid.values.get("args", request.args), request.run_args))
         return digests if arguments is None else digests | {"args or run_args": arguments}
 
     def _params(self, uses: Sequence[Use]) -> Params:
-        if not self.request.is_piece:
+        if self.request.piece is None:
             numbers.require_effect(self.request, self.grid)
-        return numbers.params_of(self.request, self.grid, self.structure, uses, self.max_time)
+        return numbers.params_of(self.request, self.grid, self.structure, self.choices.correction, uses, self.max_time)

@@ -33,8 +33,6 @@ _REPEAT_SECONDS = 2.0
 
 
 def require_same(earlier: Result, identity: Mapping[str, str | None], source: str) -> None:
-    if not isinstance(earlier, Result):
-        raise TypeError(f"resume must be a Result, not a {type(earlier).__name__}; for a file use Result.load(path)")
     for name, now in identity.items():
         then = earlier._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN) else now)
         if then != now and not (name == recognition.NAME and then and now and recognition.are_alike(then, now)):

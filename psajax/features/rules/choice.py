@@ -58,8 +58,8 @@ class OwnRules(Rules):
             size = jnp.where(applies, answer, size)
         return size
 
-    def correction(self, step: Step, params: Params) -> tuple[Array, Array]:
-        factor, branch = super().correction(step, params)
+    def correction(self, step: Step, params: Params, room: Array) -> tuple[Array, Array]:
+        factor, branch = super().correction(step, params, room)
         for applies, answer in self._answers(CORRECTION, step, params):
             factor = jnp.where(applies, answer, factor)
             own = keep(answer != step.ratio, jnp.full_like(branch, int(Branch.SCALED)), int(Branch.FULL))
@@ -69,7 +69,7 @@ class OwnRules(Rules):
     def checked(self, step: Step, size: Array, factor: Array) -> tuple[Array, Array]:
         is_usable = (factor > 0) & (factor < jnp.inf)
         # A search that has broken down is not the rule's fault, and has a verdict of its own.
-        was_sound = jnp.isfinite(step.p_sigma_norm + step.spread) & ~jnp.isnan(step.wanted)
+        was_sound = jnp.isfinite(step.p_sigma_norm) & ~jnp.isnan(step.wanted)
         return keep(is_usable, factor, 1), was_sound & (jnp.isnan(size) | ~is_usable)
 
     def _answers(self, kind: str, step: Step, params: Any) -> list[tuple[Array, Array]]:
