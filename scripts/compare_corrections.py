@@ -50,7 +50,7 @@ def search(folder: Path, flags: argparse.Namespace) -> None:
     tuned = contest.tuning(runs, flags.budget, folder)
     _show(folder, "tuning", tuned)
     chosen = contest.choice(tuned)
-    finalists = {name: CANDIDATES[name] for name in (chosen, "none")}
+    finalists = {name: CANDIDATES[name] for name in ("bounded", chosen, "none")}
     trials = [(method, dim) for method in ("psa", "auto") for dim in flags.dims or (5, 10)]
     judged = [
         row
@@ -58,8 +58,8 @@ def search(folder: Path, flags: argparse.Namespace) -> None:
         for row in contest.against_the_original(finalists, method, 0, dim, runs, flags.budget, folder)
     ]
     _show(folder, "judging", judged)
-    rules = {"original": "original", chosen: finalists[chosen]}
-    _show(folder, "auto", _on_the_plateau(rules, flags, "auto"))
+    _show(folder, "finalist", _on_the_plateau({chosen: finalists[chosen]}, flags))
+    _show(folder, "auto", _on_the_plateau({name: name for name in ("original", "bounded")}, flags, "auto"))
 
 
 PARTS = {part.__name__: part for part in (weak, noise, search)}

@@ -19,6 +19,9 @@ class Evaluator(Protocol):
     @property
     def effects(self) -> frozenset[Any]: ...
 
+    def candidates(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> Tile:
+        """Without evaluating them."""
+
     def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         """The candidates, and their values `[rows, lanes]` or outputs `[rows, lanes, 1 + m]`."""
 
@@ -30,6 +33,9 @@ class Told:
     """The data are candidates `[rows, n]` and their values `[rows]`, or outputs `[rows, 1 + m]`."""
 
     effects: frozenset[Any] = frozenset()
+
+    def candidates(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> Tile:
+        return self.tile(data, sampler, run, rows)[0]
 
     def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         x, values = (

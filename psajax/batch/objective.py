@@ -93,8 +93,11 @@ class Objective:
             offers[offer.name], start = functools.partial(in_lanes, offer, start), start + offer.constants
         return offers
 
+    def candidates(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> Tile:
+        return sampling.sample(sampler, rows)
+
     def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
-        tile = sampling.sample(sampler, rows)
+        tile = self.candidates(data, sampler, run, rows)
         keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows) if self.noisy else None
         return tile, self.values(data, run, tile.x, keys)
 

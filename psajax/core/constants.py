@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax.covariance import Covariance
+from psajax.covariance.form import Rates
 
 _EXACT_ROWS = 256
 _MANY_QUANTILES = 20_000
@@ -95,9 +96,15 @@ def constant_table(n: int, smallest: int, largest: int, form: type[Covariance]) 
     mu_w = positive**2 / raw_sum(2, mu)
     negative_mu_w = negative**2 / (raw_sum(2, size) - raw_sum(2, mu))
     c_sigma = (mu_w + 2) / (n + mu_w + 5)
-    boost = form.learning_boost(n)
-    c_1 = boost * 2 / ((n + 1.3) ** 2 + mu_w)
-    c_mu = np.clip(boost * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w), 0, 1 - c_1)
+    usual = Rates(
+        c_sigma=c_sigma,
+        d_sigma=1 + 2 * np.maximum(0, np.sqrt(np.maximum(mu_w - 1, 0) / (n + 1)) - 1) + c_sigma,
+        c_c=(4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
+        c_1=2 / ((n + 1.3) ** 2 + mu_w),
+        c_mu=2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w),
+    )
+    c_sigma, d_sigma, c_c, c_1, c_mu = form.rates(n, mu_w, usual)
+    c_mu = np.clip(c_mu, 0, 1 - c_1)
     some_c_mu = np.maximum(c_mu, 1e-12)
     # Hansen's three limits on the negative weights (arXiv 1604.00772); the last keeps C positive definite.
     negative_sum = np.minimum.reduce(
@@ -107,8 +114,8 @@ def constant_table(n: int, smallest: int, largest: int, form: type[Covariance]) 
     return Constants(
         mu_w=mu_w,
         c_sigma=c_sigma,
-        d_sigma=1 + 2 * np.maximum(0, np.sqrt(np.maximum(mu_w - 1, 0) / (n + 1)) - 1) + c_sigma,
-        c_c=(4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
+        d_sigma=d_sigma,
+        c_c=c_c,
         c_1=c_1,
         c_mu=c_mu,
         weight_cubes=raw_sum(3, mu) / positive**3,

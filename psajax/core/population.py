@@ -31,7 +31,8 @@ def expected_squared_step(search: Search, c: Constants, active: bool) -> Array:
 
 def covariance_step(search: Search, sigma_change: Array, cov_change: Array) -> Array:
     """`U = ((σ'/σ)² W C' Wᵀ − I) / √2`. With `u = W ȳ` it is the update in the Fisher metric."""
-    return (sigma_change**2 * cov_change - search.covariance.identity()) * math.sqrt(0.5)
+    covariance = search.covariance
+    return covariance.followed(sigma_change**2 * cov_change - covariance.identity()) * math.sqrt(0.5)
 
 
 def parameter_path(search: Search, u: Array, big_u: Array, gain: Array, params: Params) -> tuple[Array, Array]:

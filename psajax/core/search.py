@@ -11,7 +11,7 @@ from psajax.state.search import Search
 
 def new_search(algorithm: Algorithm, mean: Array, sigma: Array, covariance: Covariance) -> Search:
     zero, count = jnp.zeros_like(sigma), jnp.zeros_like(sigma, jnp.int32)
-    adapts = algorithm.adapts_population
+    adapts, followed = algorithm.adapts_population, covariance.followed(covariance.identity())
     return Search(
         mean=mean,
         sigma=sigma,
@@ -21,7 +21,7 @@ def new_search(algorithm: Algorithm, mean: Array, sigma: Array, covariance: Cova
         p_sigma=jnp.zeros_like(mean),
         p_c=jnp.zeros_like(mean),
         p_theta_mean=jnp.zeros_like(mean) if adapts else None,
-        p_theta_cov=filled(sigma, (*covariance.identity().shape[:-1], len(sigma)), 0) if adapts else None,
+        p_theta_cov=filled(sigma, (*followed.shape[:-1], len(sigma)), 0) if adapts else None,
         gamma_sigma=zero,
         gamma_c=zero,
         gamma_theta=zero,

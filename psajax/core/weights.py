@@ -72,8 +72,8 @@ def quartiles(values: Array, smaller: Array, not_larger: Array, popsize: Array, 
 
 
 def moments(
-    covariance: Covariance, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, low_rank: bool
+    covariance: Covariance, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, keeps_steps: bool
 ) -> Moments:
     shift = None if stretch is None else weighted_sum(weights * stretch, z)
-    second = LowRank.outer(z, cov_weights) if low_rank else covariance.outer(z, cov_weights)
+    second = LowRank.outer(z, cov_weights) if keeps_steps else covariance.outer(z, cov_weights)
     return Moments(weighted_sum(weights, z), second, shift)

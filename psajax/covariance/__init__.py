@@ -1,7 +1,13 @@
 """The forms in which a search holds its covariance."""
 
 from psajax.covariance.diagonal import Diagonal
+from psajax.covariance.directions import Directions
 from psajax.covariance.form import Covariance
 from psajax.covariance.matrix import Cholesky, Symmetric
 
-FORMS: dict[str, type[Covariance]] = {"cholesky": Cholesky, "symmetric": Symmetric, "diagonal": Diagonal}
+FORMS: dict[str, type[Covariance]] = {
+    "cholesky": Cholesky,
+    "symmetric": Symmetric,
+    "diagonal": Diagonal,
+    "low_rank": Directions,
+}

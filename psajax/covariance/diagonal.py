@@ -1,10 +1,11 @@
 """`A` is a vector: time and memory are linear in n, and correlations are not learnt."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.covariance.form import Rates
 from psajax.kernels import matrices
 
 
@@ -14,7 +15,8 @@ class _Vector(NamedTuple):
 
 class Diagonal(_Vector):
     takes_matrix: ClassVar[bool] = False
-    takes_low_rank: ClassVar[bool] = False
+    takes_steps: ClassVar[bool] = False
+    is_large_scale: ClassVar[bool] = False
 
     @staticmethod
     def numbers(n: int) -> int:
@@ -25,9 +27,9 @@ class Diagonal(_Vector):
         return 2 * n
 
     @staticmethod
-    def learning_boost(n: int) -> float:
+    def rates(n: int, mu_w: Any, usual: Rates) -> Rates:
         """n entries are learnt faster than n² (Ros and Hansen, 2008)."""
-        return (n + 2) / 3
+        return usual._replace(c_1=usual.c_1 * (n + 2) / 3, c_mu=usual.c_mu * (n + 2) / 3)
 
     @classmethod
     def first(cls, mean: Array, cov: Array | None = None) -> Self:
@@ -45,7 +47,10 @@ class Diagonal(_Vector):
     def outer(self, vectors: Array, weights: Array | None = None) -> Array:
         return jnp.sum(vectors**2, axis=1) if weights is None else matrices.weighted_sum(weights, vectors**2)
 
-    def updated(self, change: Array, path: Array) -> tuple[Self, Array]:
+    def followed(self, statistic: Array) -> Array:
+        return statistic
+
+    def updated(self, change: Array, path: Array, c_1: Array) -> tuple[Self, Array]:
         root = jnp.sqrt(change)
         return self.scaled(root), path / root
 

@@ -4,20 +4,31 @@ It holds a factor `A`, with `C = A Aᵀ`, and never forms `C`. A generation yiel
 which is close to the identity however ill-conditioned `C` is, and the new factor follows from `A` and `M`.
 """
 
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from jax import Array
+
+
+class Rates(NamedTuple):
+    """For each population size."""
+
+    c_sigma: Any
+    d_sigma: Any
+    c_c: Any
+    c_1: Any
+    c_mu: Any
 
 
 class Covariance(Protocol):
     """The class is the form. An instance is its state: a NamedTuple, whose fields name its arrays in a saved file.
 
-    A *statistic* is an array, with lanes last, of those entries of a whitened matrix that the form adapts. `M` and the
-    covariance's part of pθ are sums of statistics.
+    A *statistic* is an array, with lanes last, of those entries of a whitened matrix that the form adapts. `M` is a
+    sum of statistics.
     """
 
     takes_matrix: ClassVar[bool]  # a first covariance is `[n, n]`, and otherwise `[n]`
-    takes_low_rank: ClassVar[bool]  # `updated` also takes `M` as a `LowRank`
+    takes_steps: ClassVar[bool]  # `updated` also takes `M` as a `LowRank`
+    is_large_scale: ClassVar[bool]  # n may be so large that no array of λmax candidates must be made
 
     @staticmethod
     def numbers(n: int) -> int:
@@ -25,11 +36,11 @@ class Covariance(Protocol):
 
     @staticmethod
     def free_entries(n: int) -> int:
-        """`E‖z zᵀ − I‖²` over the entries that it adapts."""
+        """`E‖z zᵀ − I‖²` over the entries that are `followed`."""
 
     @staticmethod
-    def learning_boost(n: int) -> float:
-        """The factor on c1 and cμ."""
+    def rates(n: int, mu_w: Any, usual: Rates) -> Rates:
+        """Its own, given those of a whole matrix."""
 
     @classmethod
     def first(cls, mean: Array, cov: Array | None = None) -> Self:
@@ -42,13 +53,16 @@ class Covariance(Protocol):
         """`A⁻¹ y` for a tile."""
 
     def identity(self) -> Array:
-        """As a statistic, with one lane."""
+        """As a statistic, with one lane if all have the same."""
 
     def outer(self, vectors: Array, weights: Array | None = None) -> Array:
         """The statistic `Σ weight v vᵀ` over the rows of a tile."""
 
-    def updated(self, change: Any, path: Array) -> tuple[Self, Array]:
-        """`A change Aᵀ`, and the whitened `path` in its coordinates."""
+    def followed(self, statistic: Array) -> Array:
+        """Those of its entries that pθ follows."""
+
+    def updated(self, change: Any, path: Array, c_1: Array) -> tuple[Self, Array]:
+        """`A change Aᵀ`, and the whitened `path` in its coordinates. `c_1 path pathᵀ` is part of the change."""
 
     def scaled(self, scale: Array) -> Self:
         """With each coordinate stretched by its `scale`."""

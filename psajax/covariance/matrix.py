@@ -3,9 +3,9 @@
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from psajax.covariance.form import Rates
 from psajax.kernels import lanes, low_rank, matrices, triangular
 
 LARGEST_DECOMPOSED = 100  # dimensions; beyond, the coordinates' deviations stand in for the principal axes
@@ -17,6 +17,7 @@ class _Factor(NamedTuple):
 
 class _Matrix(_Factor):
     takes_matrix: ClassVar[bool] = True
+    is_large_scale: ClassVar[bool] = False
 
     @staticmethod
     def numbers(n: int) -> int:
@@ -27,8 +28,8 @@ class _Matrix(_Factor):
         return n * n + n
 
     @staticmethod
-    def learning_boost(n: int) -> float:
-        return 1.0
+    def rates(n: int, mu_w: Any, usual: Rates) -> Rates:
+        return usual
 
     @classmethod
     def first(cls, mean: Array, cov: Array | None = None) -> Self:
@@ -49,6 +50,9 @@ class _Matrix(_Factor):
     def outer(self, vectors: Array, weights: Array | None = None) -> Array:
         return matrices.gram(vectors if weights is None else weights * vectors, vectors)
 
+    def followed(self, statistic: Array) -> Array:
+        return statistic
+
     def scaled(self, scale: Array) -> Self:
         return self._replace(factor=scale[:, None] * self.factor)
 
@@ -56,7 +60,7 @@ class _Matrix(_Factor):
         return self._replace(factor=self.outer(sign[:, None]) * self.factor)
 
     def deviations(self) -> Array:
-        return matrices.row_norms(self.factor, jnp.abs(_diagonal(self.factor)))
+        return matrices.row_norms(self.factor, jnp.abs(matrices.diagonal(self.factor)))
 
     def cov(self) -> Array:
         return jnp.einsum("...ik,...jk->...ij", self.factor, self.factor, precision=lax.Precision.HIGHEST)
@@ -70,20 +74,15 @@ class _Matrix(_Factor):
         return self.factor if later else jnp.linalg.svd(self.factor, compute_uv=False)
 
 
-def _diagonal(matrix: Array) -> Array:
-    n = len(matrix)
-    return lax.slice_in_dim(matrix.reshape(n * n, -1), 0, None, n + 1)
-
-
 class Cholesky(_Matrix):
     """`A` is lower triangular."""
 
-    takes_low_rank: ClassVar[bool] = True
+    takes_steps: ClassVar[bool] = True
 
     def whiten(self, y: Array) -> Array:
         return triangular.solve_lower(self.factor, y)
 
-    def updated(self, change: Any, path: Array) -> tuple[Self, Array]:
+    def updated(self, change: Any, path: Array, c_1: Array) -> tuple[Self, Array]:
         if isinstance(change, low_rank.LowRank):
             factor, path = low_rank.times_cholesky(self.factor, change, path)
         else:
@@ -92,7 +91,7 @@ class Cholesky(_Matrix):
         return self._replace(factor=factor), path
 
     def conditional_deviations(self) -> Array:
-        return _diagonal(self.factor)
+        return matrices.diagonal(self.factor)
 
 
 class Symmetric(_Matrix):
@@ -102,7 +101,7 @@ class Symmetric(_Matrix):
     that leave no such gap, and these are all 1 unless there is one.
     """
 
-    takes_low_rank: ClassVar[bool] = False
+    takes_steps: ClassVar[bool] = False
 
     @classmethod
     def _from_lower(cls, lower: Array) -> Self:
@@ -112,7 +111,7 @@ class Symmetric(_Matrix):
         units = _units(self.factor)[:, None]
         return lanes.lanes_last(jnp.linalg.solve(lanes.lanes_first(self.factor / units), lanes.lanes_first(y / units)))
 
-    def updated(self, change: Array, path: Array) -> tuple[Self, Array]:
+    def updated(self, change: Array, path: Array, c_1: Array) -> tuple[Self, Array]:
         root = self._replace(factor=_symmetrized(self.colour(triangular.cholesky_and_solve(change, path)[0])))
         return root, root.whiten(self.colour(path[:, None]))[:, 0]
 
@@ -130,8 +129,5 @@ def _units(factor: Array) -> Array:
 
 def _symmetrized(factor: Array) -> Array:
     units = _units(factor)[:, None]
-    factor = factor / units
-    broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
-    axes, lengths, _ = jnp.linalg.svd(lanes.lanes_first(jnp.where(broken, 1, factor)))
-    axes, lengths = lanes.lanes_last((axes, lengths))
-    return lanes.keep(~broken, units * matrices.gram(axes * lengths[None], axes), np.nan)
+    axes, lengths = matrices.principal_axes(factor / units)
+    return units * matrices.gram(axes * lengths[None], axes)

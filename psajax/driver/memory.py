@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from psajax.core.constants import default_popsize
 from psajax.generation.structure import Structure
 
 _SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
@@ -80,9 +81,12 @@ def state_numbers(structure: Structure) -> int:
     return 2 * structure.matrix_entries + _vector_numbers(structure.dim) + of_stages
 
 
-def _buffer_bytes(structure: Structure, itemsize: int) -> int:
+def _buffer_bytes(structure: Structure, itemsize: int, on_host: bool = False) -> int:
     """The candidates, and the table of constants."""
-    return structure.max_popsize * (4 * structure.dim * itemsize + 300)
+    rows = structure.max_popsize
+    if structure.form.is_large_scale and not on_host:
+        rows = min(rows, structure.min_popsize, 2 * default_popsize(structure.dim))
+    return rows * 4 * structure.dim * itemsize + 300 * structure.max_popsize
 
 
 def search_bytes(structure: Structure, runs: int, itemsize: int) -> int:
@@ -90,9 +94,9 @@ def search_bytes(structure: Structure, runs: int, itemsize: int) -> int:
     return _STATE_COPIES * runs * itemsize * state_numbers(structure)
 
 
-def require_search(structure: Structure, runs: int, itemsize: int) -> None:
-    n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize)
-    remedy = "use factorization='diagonal'" if structure.matrix_entries > n else "search fewer coordinates"
+def require_search(structure: Structure, runs: int, itemsize: int, on_host: bool = False) -> None:
+    n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize, on_host)
+    remedy = "use factorization='low_rank'" if structure.form.takes_matrix else "search fewer coordinates"
     if (total := search_bytes(structure, runs, itemsize) + buffers) < _SURELY_FITS:
         return
     fits = functools.partial(require, available=available_bytes())

@@ -91,7 +91,7 @@ class Box(NamedTuple):
         is_fine = search.sigma * deviations < float(jnp.finfo(distance.dtype).eps) ** 0.5 * distance
         moves = is_fine & (2 * jnp.abs(home) < distance)
         sign = keep(~(moves & is_reversed), jnp.ones_like(home), -1)
-        signs = search.covariance.outer(sign[:, None])
+        signs = search.covariance.followed(search.covariance.outer(sign[:, None]))
         return search._replace(
             mean=jnp.where(moves, home, search.mean),
             covariance=search.covariance.mirrored(sign),

@@ -13,9 +13,14 @@ from psajax.features.integers.stage import with_integers
 from psajax.features.restarts.schemes import SCHEMES
 from psajax.features.restarts.stage import Restarting
 from psajax.generation.structure import Structure
+from psajax.kernels.draws import DISTINCT_NUMBERS
 
 _DEFAULT_GROWTH = 512  # from the default population to λmax
-_LARGEST_DEFAULT_BUFFER = 2**24  # numbers
+LARGEST_BUFFER = 2**24  # numbers, by default
+
+
+def default_max_popsize(dim: int, smallest: int, numbers: int) -> int:
+    return max(min(_DEFAULT_GROWTH * default_popsize(dim), numbers // dim), smallest)
 
 
 def checked_structure(
@@ -30,15 +35,21 @@ def checked_structure(
 ) -> Structure:
     dim = checks.whole("dim", dim)
     smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
+    is_large_scale = FORMS[checks.one_of("factorization", factorization, FORMS)].is_large_scale
     if max_popsize is None:
-        largest = max(min(_DEFAULT_GROWTH * default_popsize(dim), _LARGEST_DEFAULT_BUFFER // dim), smallest)
+        largest = default_max_popsize(dim, smallest, DISTINCT_NUMBERS if is_large_scale else LARGEST_BUFFER)
     else:
         largest = checks.whole("max_popsize", max_popsize, 2 if min_popsize is None else smallest)
+    if is_large_scale and largest * dim > DISTINCT_NUMBERS:
+        raise ValueError(
+            f"a population of {largest:,} in dimension {dim:,} would repeat its random numbers; "
+            f"keep max_popsize and popsize at or below {DISTINCT_NUMBERS // dim:,}"
+        )
     structure = Structure(
         dim=dim,
         min_popsize=min(smallest, largest),
         max_popsize=largest,
-        factorization=checks.one_of("factorization", factorization, FORMS),
+        factorization=factorization,
         active=bool(active),
         stages=() if restarts is None else (Restarting(SCHEMES[checks.one_of("restarts", restarts, SCHEMES)]),),
         start=None if restarts is None else start,

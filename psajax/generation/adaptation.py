@@ -42,7 +42,7 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
     p_c, gamma_c = computed_once(cma.covariance_path(old, moments, p_sigma_norm, gamma_sigma, c))
     rank_mu = equations.rank_mu(state, moments.second)
     cov_change = computed_once(cma.covariance_change(structure, old, p_c, gamma_c, rank_mu, c))
-    covariance, p_c = old.covariance.updated(cov_change, p_c)
+    covariance, p_c = old.covariance.updated(cov_change, p_c, c.c_1)
     search = old._replace(
         mean=cma.next_mean(old, moments),
         sigma=old.sigma * sigma_change,

@@ -89,7 +89,7 @@ def moments(
     values: Array,
     ranks: tuple[Array, Array],
     capacity: int,
-    low_rank: bool = False,
+    keeps_steps: bool = False,
 ) -> Moments:
     popsize = sampler.popsize
     constants = structure.constants(popsize, z.dtype)
@@ -101,7 +101,7 @@ def moments(
             negative = keep(~(stretch > 1), negative, 0)
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
-    found = weights.moments(sampler.covariance, z, positive, for_cov, stretch, low_rank)
+    found = weights.moments(sampler.covariance, z, positive, for_cov, stretch, keeps_steps)
     if structure.quartiles == Quartiles.NONE:
         return found
     median = structure.quartiles == Quartiles.LOWER_AND_MEDIAN

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from psajax.kernels.hints import vectorised
 
+DISTINCT_NUMBERS = 2**32  # positions, in one generation
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)  # spreads stream numbers over the word, away from neighbouring seeds

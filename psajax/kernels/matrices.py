@@ -1,10 +1,11 @@
 """Products of small matrices, side by side over lanes."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_alone
-from psajax.kernels.lanes import add_all, filled, keep
+from psajax.kernels.lanes import add_all, filled, keep, lanes_first, lanes_last
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
 _UNROLLED_TERMS = 16
@@ -90,3 +91,15 @@ def row_norms(matrix: Array, unit: Array) -> Array:
         return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1, keepdims=True))
     scaled = matrix * computed_once(1 / unit)[:, None]
     return unit * jnp.sqrt(row_dots(scaled, scaled))
+
+
+def diagonal(matrix: Array) -> Array:
+    n = len(matrix)
+    return lax.slice_in_dim(matrix.reshape(n * n, -1), 0, None, n + 1)
+
+
+def principal_axes(factor: Array) -> tuple[Array, Array]:
+    """The left singular vectors as columns, and the singular values, which fall, or are NaN for a broken factor."""
+    broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
+    axes, lengths, _ = jnp.linalg.svd(lanes_first(jnp.where(broken, 1, factor)))
+    return lanes_last(axes), keep(~broken, lanes_last(lengths), np.nan)

@@ -1,12 +1,11 @@
 """CEC 2006's G problems as pymoo ships them, and COCO's bbob-constrained and bbob-mixint."""
 
-import contextlib
 import functools
-import tempfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from coco_problems import with_optimum
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
@@ -60,14 +59,8 @@ def _g_problem(name: str, seed: int, xp: Any) -> Problem:
 
 @functools.lru_cache(1)
 def _coco_problem(name: str, instance: int) -> Problem:
-    import cocoex
-
     kind, dim, function = name.split("-")
-    suite = cocoex.Suite(f"bbob-{kind}", f"instances:{instance}", f"dimensions:{dim} function_indices:{function[1:]}")
-    problem = suite[0]
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        problem._best_parameter("print")  # COCO tells its optimum only in this file
-        optimum = problem(np.loadtxt("._bbob_problem_best_parameter.txt"))
+    problem, optimum, suite = with_optimum(f"bbob-{kind}", int(function[1:]), int(dim), instance)
 
     def outputs(x: Any, _alive: Any = suite) -> tuple[Any, Any, Any]:
         none = np.zeros((len(x), 0))

@@ -10,8 +10,9 @@ from psajax.kernels.lanes import lanes_first, lanes_last
 N, LANES = 4, 3
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-def test_a_form_is_a_factor_of_its_covariance(form, x64):
+@pytest.mark.parametrize("name", ["cholesky", "symmetric", "diagonal"])
+def test_a_form_is_a_factor_of_its_covariance(name, x64):
+    form = FORMS[name]
     random, identity = np.random.default_rng(0), np.broadcast_to(np.eye(N)[..., None], (N, N, LANES))
     roots, steps, scale = (random.normal(size=shape) for shape in ((LANES, N, 9), (N, 5, LANES), (N, LANES)))
     seen = np.ones((N, N)) if form.takes_matrix else np.eye(N)
@@ -20,7 +21,7 @@ def test_a_form_is_a_factor_of_its_covariance(form, x64):
     @jax.jit
     def everything(given):
         first = form.first(scale, given)
-        updated, path = first.updated(first.identity() + 0.1 * first.outer(steps), steps[:, 0])
+        updated, path = first.updated(first.identity() + 0.1 * first.outer(steps), steps[:, 0], 0.1)
         factors = [each.colour(identity) for each in (first, updated, first.scaled(scale), first.mirrored(sign))]
         others = first.whiten(first.colour(steps)), first.deviations(), updated.colour(path[:, None])
         return lanes_first((factors, others)), lanes_first(first).trace(), lanes_first(first).axes(later=False)

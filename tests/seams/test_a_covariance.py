@@ -14,10 +14,11 @@ class _Fields(NamedTuple):
 class Halves(_Fields):
     """It learns one scale for the even coordinates, and one for the odd."""
 
-    takes_matrix = takes_low_rank = False
+    takes_matrix = takes_steps = is_large_scale = False
     numbers = staticmethod(lambda n: n + 2)
     free_entries = staticmethod(lambda n: 8 / n)
-    learning_boost = staticmethod(lambda n: n)
+    rates = staticmethod(lambda n, mu_w, usual: usual._replace(c_1=n * usual.c_1, c_mu=n * usual.c_mu))
+    followed = staticmethod(lambda statistic: statistic)
 
     @classmethod
     def first(cls, mean, cov=None):
@@ -41,7 +42,7 @@ class Halves(_Fields):
         squares = jnp.sum((1 if weights is None else weights) * vectors**2, axis=1)
         return jnp.stack([squares[::2].mean(axis=0), squares[1::2].mean(axis=0)])
 
-    def updated(self, change, path):
+    def updated(self, change, path, c_1):
         new = self._replace(halves=self.halves * jnp.sqrt(change))
         return new, path * self.deviations() / new.deviations()
 

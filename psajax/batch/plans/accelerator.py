@@ -10,8 +10,10 @@ from jax import Array, lax
 
 from psajax.batch.evaluators import Evaluator
 from psajax.batch.objective import Data
-from psajax.batch.plans import slabs
+from psajax.batch.plans import cpu, slabs
+from psajax.batch.plans.buckets import Bucket
 from psajax.batch.plans.slabs import Slab
+from psajax.core.constants import default_popsize
 from psajax.generation import selection
 from psajax.generation.sampling import Sampler, sampler_of
 from psajax.generation.selection import Selection
@@ -22,14 +24,35 @@ from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
+_LARGEST_RUN = 2**24  # numbers, in one generation's steps of a form for many dimensions
+_TILE_POPULATIONS = 4
+
 
 def largest_block(structure: Structure) -> int:
-    candidates = structure.dim * (1 if structure.adapts_population else structure.max_popsize)
+    rows = 1 if structure.adapts_population else structure.max_popsize
+    candidates = structure.dim * (_tile_rows(structure) if _goes_by_tiles(structure) else rows)
     return max(slabs.MOST_NUMBERS // max(structure.matrix_entries + 28, candidates), 1)
 
 
 def selects(structure: Structure, state: State) -> tuple[int, list[Callable[..., Selection]]]:
-    return 0, [_select]
+    return 0, [_tile_by_tile if _goes_by_tiles(structure) else _select]
+
+
+def _goes_by_tiles(structure: Structure) -> bool:
+    """A slab holds whole runs, which here it could not."""
+    return structure.form.is_large_scale and structure.dim * structure.max_popsize > _LARGEST_RUN
+
+
+def _tile_rows(structure: Structure) -> int:
+    fitting = max(_LARGEST_RUN // structure.dim, default_popsize(structure.dim))
+    return min(_TILE_POPULATIONS * structure.min_popsize, fitting, structure.max_popsize)
+
+
+def _tile_by_tile(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
+    """As a CPU does, with all runs side by side. Each pays for the largest population."""
+    rows = _tile_rows(structure)
+    bucket = Bucket(structure.max_popsize, rows, len(run), draws_twice=rows < structure.max_popsize)
+    return cpu.select(structure, evaluator, state, data, run, (bucket,))
 
 
 def _select(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:

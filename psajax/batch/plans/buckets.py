@@ -6,13 +6,15 @@ A few *buckets* span the populations from λmin to λmax. Each has a capacity of
 import math
 from typing import NamedTuple
 
+from psajax.core.constants import default_popsize
 from psajax.generation.structure import Structure
 
 _TILE_NUMBERS = 2**13
 _TILES_PER_BUCKET = 8
 _CHEAP_BUFFER = 2**17  # numbers; clearing so many in each generation costs less than compiling one more bucket
-_LOW_RANK_FROM = 128  # dimensions
+_STEPS_FROM = 128  # dimensions
 _DIMENSIONS_PER_RANK = 3
+_MOST_KEPT = 2**22  # numbers, of the steps of a form for many dimensions
 _CHUNKS_PER_BLOCK = (8, 64, 1024)  # by bucket: the larger the population, the fewer runs share it
 
 
@@ -22,7 +24,8 @@ class Bucket(NamedTuple):
     capacity: int
     tile_rows: int
     lanes: int
-    low_rank: bool = False  # its steps go to the update as they are, not as an n × n matrix
+    keeps_steps: bool = False  # its steps go to the update as they are, not as an n × n matrix
+    draws_twice: bool = False  # it keeps no steps while it evaluates, and draws them again once they are ranked
 
 
 def power_of_two_below(value: float) -> int:
@@ -40,11 +43,11 @@ def _capacities(structure: Structure, most: int) -> list[tuple[int, int]]:
     return [*steps, (largest, tile_rows)]
 
 
-def _low_rank(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
+def _keeping_steps(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     """Empty unless the smallest population is small beside the dimension. An update costs by the bucket's capacity."""
     smallest, largest = structure.min_popsize, structure.max_popsize
     tiles = min(structure.dim // (_DIMENSIONS_PER_RANK * smallest), _TILES_PER_BUCKET)
-    if not structure.form.takes_low_rank or structure.dim < _LOW_RANK_FROM or not tiles:
+    if not structure.form.takes_steps or structure.dim < _STEPS_FROM or not tiles:
         return ()
     found = [Bucket(capacity, smallest, lanes, True) for capacity in sorted({smallest, min(tiles * smallest, largest)})]
     if found[-1].capacity < largest:
@@ -52,9 +55,21 @@ def _low_rank(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     return tuple(found)
 
 
+def _large_scale(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
+    """Empty unless λmax steps are too many to keep."""
+    smallest, largest, fitting = structure.min_popsize, structure.max_popsize, _MOST_KEPT // structure.dim
+    if not structure.form.is_large_scale or largest <= fitting:
+        return ()
+    usual = min(smallest, 2 * default_popsize(structure.dim))
+    rows = max(usual, min(smallest, fitting))
+    kept = rows * min(max(fitting // rows, 1), _TILES_PER_BUCKET)
+    first = (Bucket(min(kept, largest), rows, lanes),) * (smallest <= kept)
+    return first + (Bucket(largest, rows, lanes, draws_twice=True),) * (kept < largest)
+
+
 def for_block(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     """Each bucket compiles the objective once more, so there are few."""
-    if found := _low_rank(structure, lanes):
+    if found := _keeping_steps(structure, lanes) or _large_scale(structure, lanes):
         return found
     if not structure.adapts_population:
         return (Bucket(structure.max_popsize, structure.max_popsize, lanes),)
@@ -68,7 +83,14 @@ def for_block(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
 
 def on_host(structure: Structure) -> tuple[Bucket, ...]:
     """For one run whose caller picks the bucket, and compiles it when it is first needed."""
-    low = tuple(bucket for bucket in _low_rank(structure, 1) if bucket.low_rank)
+    if found := _large_scale(structure, 1):  # all of a generation's candidates go out at once, so these fit closely
+        first, largest = (
+            max(found[0].capacity * (not found[0].draws_twice), structure.min_popsize),
+            structure.max_popsize,
+        )
+        capacities = (min(first * 2**k, largest) for k in range(math.ceil(math.log2(largest / first)) + 1))
+        return tuple(Bucket(capacity, found[0].tile_rows, 1) for capacity in capacities)
+    low = tuple(bucket for bucket in _keeping_steps(structure, 1) if bucket.keeps_steps)
     served = low[-1].capacity if low else 0
     steps = _capacities(structure, 2 if structure.dim * structure.max_popsize <= _CHEAP_BUFFER else 3)
     return (*low, *(Bucket(capacity, rows, 1) for capacity, rows in steps if capacity > served))

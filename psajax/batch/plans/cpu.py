@@ -37,7 +37,7 @@ def largest_block(structure: Structure) -> int:
 def selects(structure: Structure, state: State) -> tuple[Array | int, list[Callable[..., Selection]]]:
     """Low-rank buckets give moments of different shapes, so each needs an adaptation of its own."""
     found = buckets.for_block(structure, len(state.status))
-    if not found[0].low_rank:
+    if not found[0].keeps_steps:
         return 0, [functools.partial(select, found=found)]
     return _needed(found, _popsize(structure, state)), [functools.partial(select, found=(each,)) for each in found]
 
@@ -56,7 +56,7 @@ def select(
     structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, found: tuple[Bucket, ...]
 ) -> Selection:
     def in_bucket(bucket: Bucket, sampler: Sampler, run: Array) -> Selection:
-        return tiles.select(structure, sampler, functools.partial(evaluator.tile, data, sampler, run), bucket)
+        return tiles.select(structure, sampler, evaluator, data, run, bucket)
 
     sampler = sampler_of(state)._replace(popsize=_popsize(structure, state))
     if found[0].lanes < len(run):

@@ -1,11 +1,14 @@
 """A CPU's selection: it walks the buffer in tiles and stops after the last live row, so masked rows cost little."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psajax.batch.evaluators import Evaluator
+from psajax.batch.objective import Data
 from psajax.batch.plans.buckets import Bucket
 from psajax.core.weights import Moments
 from psajax.generation import selection
@@ -17,20 +20,26 @@ from psajax.kernels import ranking
 from psajax.kernels.lanes import choose, filled, keep
 
 
-def select(structure: Structure, sampler: Sampler, source: selection.Source, bucket: Bucket) -> Selection:
+def select(
+    structure: Structure, sampler: Sampler, evaluator: Evaluator, data: Data, run: Array, bucket: Bucket
+) -> Selection:
     """Reduce one generation, a tile at a time."""
+    source = functools.partial(evaluator.tile, data, sampler, run)
     capacity, tile_rows, popsize = bucket.capacity, bucket.tile_rows, sampler.popsize
     tiles = -(-capacity // tile_rows)
     live_rows = jnp.max(popsize)
     live_tiles = (live_rows + tile_rows - 1) // tile_rows
 
-    def evaluate(index: Array) -> tuple[Values, selection.Kept]:
-        rows = index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None]
-        return selection.evaluate(structure, sampler, source, rows, popsize)
+    def rows_of(index: Array) -> Array:
+        return index * tile_rows + jnp.arange(tile_rows, dtype=jnp.int32)[:, None]
+
+    def evaluate(index: Array) -> tuple[Values, Any]:
+        summary, (z, stretch, values) = selection.evaluate(structure, sampler, source, rows_of(index), popsize)
+        return summary, (None if bucket.draws_twice else z, stretch, values)
 
     def all_at_once(z: Array, stretch: Array | None, values: Array) -> Moments:
         ranks = ranking.rank_tile(values, live_rows)
-        return selection.moments(structure, sampler, z, stretch, values, ranks, capacity, bucket.low_rank)
+        return selection.moments(structure, sampler, z, stretch, values, ranks, capacity, bucket.keeps_steps)
 
     if tiles == 1:
         summary, kept = evaluate(jnp.int32(0))
@@ -47,13 +56,15 @@ def select(structure: Structure, sampler: Sampler, source: selection.Source, buc
         jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
     )
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
-    if bucket.low_rank:
+    if bucket.keeps_steps:
         z, stretch, values = jax.tree.map(_end_to_end, store)
         return Selection(summary, all_at_once(keep(~jnp.isnan(values), z, 0), stretch, values))
     rank = ranking.ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
 
     def add_tile(index: Array, total: Moments) -> Moments:
         z, stretch, values = jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, index, keepdims=False), store)
+        if bucket.draws_twice:
+            z = evaluator.candidates(data, sampler, run, rows_of(index)).z
         return jax.tree.map(
             jnp.add, total, selection.moments(structure, sampler, z, stretch, values, rank(values), capacity)
         )

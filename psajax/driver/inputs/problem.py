@@ -87,7 +87,7 @@ class Problem:
         self.excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
         self.choices = choices_of(request, self.space.dim)
         self.structure = self._structure(restart)
-        memory.require_search(self.structure, self.runs, self.dtype.itemsize)
+        memory.require_search(self.structure, self.runs, self.dtype.itemsize, not request.jit)
 
         self.max_generations = min(checks.limit("max_generations", request.max_generations) or UNLIMITED, UNLIMITED)
         self.max_time = math.inf

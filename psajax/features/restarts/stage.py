@@ -103,7 +103,8 @@ class Restarting(Stage):
 
     def steps(self, sampler: Sampler, rows: Array, draw: Callable[[Array], Array]) -> Array:
         first_of_pair = rows
-        if self.scheme.mirrored:
+        # Under random selection pairs shorten pσ, and a large-scale form's fast CSA would then collapse.
+        if self.scheme.mirrored and not sampler.covariance.is_large_scale:
             first_of_pair = jnp.where(self.scheme.has(self.of(sampler).role, "resizes"), rows, rows & ~1)
         z = draw(first_of_pair)
         return computed_once(keep(~self._is_start(sampler, rows), jnp.where(first_of_pair == rows, z, -z), 0))

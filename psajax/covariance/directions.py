@@ -1,0 +1,171 @@
+"""A diagonal and a few long directions, `C = D (I + V S Vᵀ) D`: time and memory are linear in n.
+
+The model is VkD-CMA's (Akimoto and Hansen, GECCO 2016). Its update here needs only sums over the candidates.
+"""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from psajax.covariance.form import Rates
+from psajax.kernels import matrices, triangular
+from psajax.kernels.hints import computed_once
+from psajax.kernels.lanes import filled, keep
+
+_MOST_DIRECTIONS = 12
+_SLOWER = 0.4  # directions learn at this share of the diagonal's rates
+_LEAST_EXCESS = 1e-4  # an idle direction keeps its place, so that all stay orthonormal
+
+
+def _count(n: int) -> int:
+    return min(_MOST_DIRECTIONS, max(n // 2, 1))
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return matrices.matmul(matrix, vector[:, None])[:, 0]
+
+
+def _transposed(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, 0, 1)
+
+
+class _Parts(NamedTuple):
+    scales: Array  # D
+    directions: Array  # V [n, k], orthonormal
+    excess: Array  # S [k]
+
+
+class Directions(_Parts):
+    """`A = D B`, with B the symmetric root of `I + V S Vᵀ`. A statistic of M is its diagonal beside `M V`."""
+
+    takes_matrix: ClassVar[bool] = False
+    takes_steps: ClassVar[bool] = False
+    is_large_scale: ClassVar[bool] = True
+
+    @staticmethod
+    def numbers(n: int) -> int:
+        return n * (1 + _count(n))
+
+    @staticmethod
+    def free_entries(n: int) -> int:
+        return 2 * n
+
+    @staticmethod
+    def rates(n: int, mu_w: Any, usual: Rates) -> Rates:
+        """CSA's usual rates need n/μw generations to change σ; these need the root of that."""
+        pace = np.sqrt(mu_w / n)
+        return Rates(
+            c_sigma=np.maximum(usual.c_sigma, np.minimum(pace, 0.5)),
+            d_sigma=np.minimum(usual.d_sigma, pace * np.maximum(2 * pace, 1)),
+            c_c=np.full_like(pace, min(np.sqrt(2 / n), 0.5)),
+            c_1=usual.c_1 * (n + 2) / 3,
+            c_mu=usual.c_mu * (n + 2) * 2 / 3,
+        )
+
+    @classmethod
+    def first(cls, mean: Array, cov: Array | None = None) -> Self:
+        (n, lanes), k = mean.shape, _count(len(mean))
+        directions = jnp.broadcast_to(jnp.eye(n, k, dtype=mean.dtype)[..., None], (n, k, lanes))
+        return cls(jnp.ones_like(mean) if cov is None else jnp.sqrt(cov), directions, filled(mean, (k, lanes), 0))
+
+    def _along(self, vectors: Array) -> Array:
+        return matrices.matmul(_transposed(self.directions), vectors)
+
+    def _stretched(self, vectors: Array, power: float) -> Array:
+        """`B^power vectors`."""
+        gains = (1 + self.excess) ** (power / 2) - 1
+        return vectors + matrices.matmul(self.directions, gains[:, None] * self._along(vectors))
+
+    def colour(self, z: Array) -> Array:
+        return self.scales[:, None] * self._stretched(z, 1)
+
+    def whiten(self, y: Array) -> Array:
+        return self._stretched(y / self.scales[:, None], -1)
+
+    def identity(self) -> Array:
+        return jnp.concatenate([jnp.ones_like(self.scales)[:, None], self.directions], axis=1)
+
+    def outer(self, vectors: Array, weights: Array | None = None) -> Array:
+        weights = jnp.ones_like(vectors[0]) if weights is None else weights
+        squares = matrices.weighted_sum(weights, vectors**2)
+        return jnp.concatenate([squares[:, None], matrices.gram(vectors, weights * self._along(vectors))], axis=1)
+
+    def followed(self, statistic: Array) -> Array:
+        """The directions change places, so a path along them would mean nothing."""
+        return statistic[:, 0]
+
+    def updated(self, change: Array, path: Array, c_1: Array) -> tuple[Self, Array]:
+        """The diagonal changes under the directions, which stay as they are in the caller's units.
+
+        Then they turn and stretch. The path joins them as one more, and the shortest goes.
+        """
+        old, lengths = self.directions, jnp.sqrt(1 + self.excess)
+        gain = change - self.identity()
+        turn = computed_once(gain[:, 1:])
+        among = self._along(turn)
+        growth = self._growth_of_scales(gain[:, 0], turn, among)
+
+        # From here on without the path's part in the change, which is added exactly.
+        along = self._along(path[:, None])[:, 0]
+        turn, among = turn - c_1 * path[:, None] * along, among - c_1 * along[:, None] * along
+        turn = computed_once(_SLOWER * (turn - matrices.matmul(old, among)) / lengths)
+        excess = (1 + self.excess) * jnp.exp(_SLOWER * matrices.diagonal(among)) - 1
+        excess = jnp.maximum(excess, _LEAST_EXCESS)
+
+        aside = path - _times(old, along) - _times(turn, lengths * along)
+        size, whole = (jnp.sqrt(jnp.sum(each * each, axis=0)) for each in (aside, path))
+        aside = keep(size > jnp.finfo(size.dtype).eps ** 0.5 * whole, aside / size, 0)
+        basis = computed_once(jnp.concatenate([old + turn, aside[:, None]], axis=1) / growth[:, None])
+        path_in_basis = jnp.concatenate([lengths * along, size[None]])
+        k = len(excess)
+        own = jnp.eye(k + 1, k, dtype=excess.dtype)[..., None] * jnp.sqrt(excess)
+        columns = jnp.concatenate([own, jnp.sqrt(_SLOWER * c_1) * path_in_basis[:, None]], axis=1)
+        directions, excess = _longest(basis, columns)
+        new = self._replace(scales=growth * self.scales, directions=directions, excess=excess)
+        return new, new._stretched(_times(basis, path_in_basis)[:, None], -1)[:, 0]
+
+    def _growth_of_scales(self, diagonal: Array, turn: Array, among: Array) -> Array:
+        """From the diagonal of `B⁻¹ (M − I) B⁻¹`: what selection says along a long direction is not for D to mend."""
+        shrink = (1 + self.excess) ** -0.5 - 1
+        inner = 2 * turn + matrices.matmul(self.directions, shrink[:, None] * among)
+        gain = diagonal + jnp.sum(self.directions * shrink * inner, axis=1)
+        return computed_once(jnp.where(gain > 0, jnp.sqrt(1 + gain), jnp.exp(gain / 2)))
+
+    def scaled(self, scale: Array) -> Self:
+        return self._replace(scales=scale * self.scales)
+
+    def mirrored(self, sign: Array) -> Self:
+        return self._replace(directions=sign[:, None] * self.directions)
+
+    def deviations(self) -> Array:
+        return self.scales * jnp.sqrt(1 + jnp.sum(self.directions**2 * self.excess, axis=1))
+
+    def conditional_deviations(self) -> Array:
+        """A lower bound, which is close unless a direction lies along a coordinate."""
+        return self.scales
+
+    def cov(self) -> Array:
+        """Its diagonal."""
+        return self.scales**2 * (1 + (self.directions**2 * self.excess[..., None, :]).sum(axis=-1))
+
+    def trace(self) -> Array:
+        return self.cov().sum(axis=-1)
+
+    def axes(self, later: bool) -> Array:
+        """The coordinates' deviations stand in."""
+        return self.cov() ** 0.5
+
+
+def _longest(basis: Array, columns: Array) -> tuple[Array, Array]:
+    """The axes of `basis · columns` but for the shortest, and their squared lengths.
+
+    The basis is nearly orthonormal, so its Gram matrix loses no digits. Its last vector may be 0.
+    """
+    gram, identity = matrices.matmul(_transposed(basis), basis), jnp.eye(len(columns), dtype=basis.dtype)[..., None]
+    is_empty = matrices.diagonal(gram) == 0
+    lower = triangular.cholesky_and_solve(jnp.where(is_empty, identity, gram), columns[:, 0])[0]
+    axes, lengths = matrices.principal_axes(matrices.matmul(_transposed(lower), keep(~is_empty[:, None], columns, 0)))
+    inverse = triangular.solve_lower(lower, jnp.broadcast_to(identity, lower.shape))
+    return matrices.matmul(basis, matrices.matmul(_transposed(inverse), axes[:, :-1])), lengths[:-1] ** 2
