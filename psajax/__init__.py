@@ -40,7 +40,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """These load on first use: Matplotlib is slow to import, and Optuna is an extra."""
-    if name in ("plot", "paper", "optuna", "bench"):
+    """These load on first use: Matplotlib is slow to import, and the others need extras."""
+    if name in ("plot", "paper", "optuna", "evosax", "bench"):
         return importlib.import_module(f"psajax.{name}")
     raise AttributeError(f"module 'psajax' has no attribute {name!r}")

@@ -21,14 +21,14 @@ from psajax.features.constraints.stage import Constrained
 from psajax.features.editing import Changes, checked_changes, edited
 from psajax.features.integers.spelling import whole_bounds
 from psajax.features.integers.stage import Integers
-from psajax.features.objectives import Function
+from psajax.features.objectives import Function, checked_noisy
 from psajax.features.recipe import checked_structure
 from psajax.features.rules.choice import Use, with_own_rules
 from psajax.features.rules.written import CORRECTION, POPULATION, Written
 from psajax.features.start import first_state, joined_by
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
-from psajax.kernels.draws import wrap_keys
+from psajax.kernels.draws import Noisy, wrap_keys
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
 
@@ -39,11 +39,11 @@ class PSACMAES:
 
     Args:
         dim: the dimension n.
-        max_popsize: λmax. By default 512 λdef, or less where λmax · n would pass 2²⁴.
-        factorization: "cholesky", "symmetric" (`C^(1/2)`, slower) or "diagonal" (linear in n).
+        max_popsize: λmax. By default 512 λdef, or less where λmax · n would pass 2²⁴, or 2³² for "low_rank".
+        factorization: "cholesky", "symmetric" (`C^(1/2)`, slower), or, linear in n, "low_rank" or "diagonal".
         min_popsize: the first and the smallest λ, by default λdef. Equal to `max_popsize`, it gives CMA-ES.
         active: also learn the covariance from the worse half of the candidates.
-        restarts: None, "plain", "staged" or "auto".
+        restarts: None, "plain", "staged", "auto" or "noisy".
         start: `key -> mean` for restarts. By default they start at a draw from the first distribution.
         integrality: for each coordinate, whether it takes only whole numbers.
         correction: a function of a `Step` that gives the factor on σ, in place of the rule of the `Params`.
@@ -196,7 +196,7 @@ class PSACMAES:
         fun: Callable[..., Any],
         params: Params,
         *,
-        noisy: bool = False,
+        noisy: Noisy = False,
         constraints: Any = None,
         equalities: Any = None,
         constraint_tol: float = TOLERANCE,
@@ -217,7 +217,7 @@ class PSACMAES:
         params: Params,
         max_generations: ArrayLike = UNLIMITED,
         *,
-        noisy: bool = False,
+        noisy: Noisy = False,
         constraints: Any = None,
         equalities: Any = None,
         constraint_tol: float = TOLERANCE,
@@ -281,9 +281,9 @@ class PSACMAES:
         return with_own_rules(*frozen, [Use(rule) for rule in self._rules], state.best_f.dtype, state)
 
     def _traced(
-        self, state: State, fun: Any, noisy: bool, *constraints: Any
+        self, state: State, fun: Any, noisy: Noisy, *constraints: Any
     ) -> tuple[State, Objective, tuple[Array, ...]]:
-        function = Function(fun, bool(noisy), Constraints.of(*constraints, fun=fun, noisy=noisy))  # type: ignore[misc]
+        function = Function(fun, checked_noisy(noisy), Constraints.of(*constraints, fun=fun, noisy=bool(noisy)))  # type: ignore[misc]
         objective, data = function.traced(state.best_x, wrap_keys(state.key) if noisy else None)
         return self._with_excesses(state, objective.program.types[0].size - 1), objective, data
 

@@ -1,6 +1,18 @@
 import re
 
-ROOMS = ["cli", "plot", "optuna", "scipy_adapter", "paper", "bench", "functions", "driver", "strategy", "features"]
+ROOMS = [
+    "cli",
+    "plot",
+    "optuna",
+    "evosax",
+    "scipy_adapter",
+    "paper",
+    "bench",
+    "functions",
+    "driver",
+    "strategy",
+    "features",
+]
 ROOMS += ["batch", "generation", "core", "state", "covariance", "compiler", "kernels", "tables", "checks"]
 
 

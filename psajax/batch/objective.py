@@ -62,7 +62,7 @@ class Objective:
 
     program: Program
     constants: int
-    noisy: bool = False
+    noisy: draws.Noisy = False
     mesh: Any = None  # if the program itself is spread over devices
     extras: tuple[Offer, ...] = ()
 
@@ -98,7 +98,7 @@ class Objective:
 
     def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         tile = self.candidates(data, sampler, run, rows)
-        keys = draws.keys(sampler.key, draws.Stream.NOISE, sampler.generation, rows) if self.noisy else None
+        keys = draws.noise_keys(self.noisy, sampler.key, sampler.generation, rows)
         return tile, self.values(data, run, tile.x, keys)
 
     def values(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:

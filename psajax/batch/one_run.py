@@ -24,17 +24,23 @@ from psajax.state.status import RUNNING
 
 @functools.partial(jax.jit, static_argnums=0)
 def ask(structure: Structure, state: State) -> Population:
-    def candidates(_: Plan, __: Data, states: State) -> Array:
-        rows = jnp.arange(structure.max_popsize, dtype=jnp.int32)[:, None]
+    mask = (jnp.arange(structure.max_popsize, dtype=jnp.int32) < state.popsize) & (state.status == RUNNING)
+    x = candidates(structure, structure.max_popsize, state, jnp.zeros_like(state.popsize))
+    return Population(jnp.where(mask[:, None], x, state.mean[None]), mask)
+
+
+def candidates(structure: Structure, count: int, state: State, first: Array) -> Array:
+    """`[count, n]`, from the row `first` on."""
+
+    def drawn(_: Plan, __: Data, states: State, first: Array) -> Array:
+        rows = jnp.arange(count, dtype=jnp.int32)[:, None] + first
         x = sampling.sample(sampling.sampler_of(lanes_last(states)), rows).x
         return jnp.swapaxes(lanes_first(x), 1, 2)
 
     def like(states: State) -> Array:
-        return jnp.repeat(states.best_x[:, None], structure.max_popsize, axis=1)
+        return jnp.repeat(states.best_x[:, None], count, axis=1)
 
-    mask = (jnp.arange(structure.max_popsize, dtype=jnp.int32) < state.popsize) & (state.status == RUNNING)
-    x = _planned(structure, candidates, like, frozenset(), (), state)
-    return Population(jnp.where(mask[:, None], x, state.mean[None]), mask)
+    return _planned(structure, drawn, like, frozenset(), (), state, first)  # type: ignore[no-any-return]
 
 
 def step(structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params) -> tuple[State, Info]:

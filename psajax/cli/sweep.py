@@ -234,12 +234,13 @@ def _block(rows: Sequence[Row]) -> str:
         sources.append(("paper", first, "paper_"))
     columns = [["", "κ", *(f"{row['kappa']:g}" for row in first)]]
     for name, cells, prefix in sources:
-        lowest = min(row[f"{prefix}score"] or math.inf for row in cells)
+        scores = [row[f"{prefix}score"] for row in cells]
+        lowest = min(score or math.inf for score in scores)
         parts = [
             ["error", *(_fixed(row[f"{prefix}error"], 2) for row in cells)],
             *([] if prefix else [["", *(f"± {_fixed(row['error_ci95'], 2)}" for row in cells)]]),
             ["evals", *(_fixed(row[f"{prefix}evaluations_per_generation"], 1) for row in cells)],
-            ["S_f ", *(_fixed(row[f"{prefix}score"], 1) + " *"[row[f"{prefix}score"] == lowest] for row in cells)],
+            ["S_f ", *(_fixed(score, 1) + ("*" if score == lowest else " ") for score in scores)],
         ]
         lines = _side_by_side(parts, "  ")
         columns.append([name.center(len(lines[0])), *lines])

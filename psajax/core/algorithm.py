@@ -22,6 +22,7 @@ class Algorithm:
     active: bool = False
     schedule: Callable[[Array], Array] | None = None  # generation -> κ, in place of the number in the params
     equations: Equations = dataclasses.field(default_factory=Equations)
+    popsize_step: int = 1  # λr is a multiple of it, where every search begins at λmin
 
     @property
     def form(self) -> type[Covariance]:

@@ -107,9 +107,9 @@ def constant_table(n: int, smallest: int, largest: int, form: type[Covariance]) 
     c_mu = np.clip(c_mu, 0, 1 - c_1)
     some_c_mu = np.maximum(c_mu, 1e-12)
     # Hansen's three limits on the negative weights (arXiv 1604.00772); the last keeps C positive definite.
-    negative_sum = np.minimum.reduce(
-        [1 + c_1 / some_c_mu, 1 + 2 * negative_mu_w / (mu_w + 2), (1 - c_1 - c_mu) / (n * some_c_mu)]
-    )
+    negative_sum = np.minimum(1 + c_1 / some_c_mu, 1 + 2 * negative_mu_w / (mu_w + 2))
+    if not form.is_large_scale:  # that form shrinks by factors
+        negative_sum = np.minimum(negative_sum, (1 - c_1 - c_mu) / (n * some_c_mu))
     progress: Any = _progress(size)
     return Constants(
         mu_w=mu_w,

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.algorithm import Algorithm
 from psajax.core.cma import cumulate
 from psajax.core.constants import Constants, expected_norm
 from psajax.core.step import Step
@@ -47,7 +48,8 @@ def wanted_size(step: Step, params: Params) -> Array:
     return step.size * jnp.exp(params.beta * (step.gamma_theta - step.p_theta_squared / params.alpha))
 
 
-def resized(search: Search, wanted: Array, smallest: int, largest: int) -> Search:
+def resized(algorithm: Algorithm, search: Search, wanted: Array) -> Search:
     """`λ'` and `λr'`."""
-    size = jnp.where(jnp.isnan(wanted), search.size, jnp.clip(wanted, smallest, largest))
-    return search._replace(size=size, popsize=jnp.round(size).astype(jnp.int32))
+    size = jnp.where(jnp.isnan(wanted), search.size, jnp.clip(wanted, algorithm.min_popsize, algorithm.max_popsize))
+    step = algorithm.popsize_step
+    return search._replace(size=size, popsize=jnp.round(size / step).astype(jnp.int32) * step)

@@ -1,8 +1,9 @@
 """From ranks to weights, and from weights to the moments of a generation. Candidates are never reordered."""
 
+import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,21 @@ class Moments(NamedTuple):
     second: Array | LowRank  # Σ w z zᵀ
     shift: Array | None  # Σ w z with foreign steps at full length
     quartiles: Array | None = None  # [2], of the values; like the others a sum with weights by rank
+    squares: Array | None = None  # Σ w², if `first` and `shift` have yet to be `normalised`
+
+
+@dataclasses.dataclass(frozen=True)
+class Weighting:
+    """Of the mean's step: by rank. Any other needs a form whose steps are `normalised`."""
+
+    sees_all_values: ClassVar[bool] = False
+
+    def scale(self, values: Array) -> Any:
+        """What it needs to know of a whole generation."""
+        return None
+
+    def for_mean(self, by_rank: Array, values: Array, ranks: tuple[Array, Array], popsize: Array, scale: Any) -> Array:
+        return by_rank
 
 
 @functools.lru_cache(maxsize=8)
@@ -76,4 +92,13 @@ def moments(
 ) -> Moments:
     shift = None if stretch is None else weighted_sum(weights * stretch, z)
     second = LowRank.outer(z, cov_weights) if keeps_steps else covariance.outer(z, cov_weights)
-    return Moments(weighted_sum(weights, z), second, shift)
+    squares = jnp.sum(weights * weights, axis=0) if covariance.is_large_scale else None
+    return Moments(weighted_sum(weights, z), second, shift, squares=squares)
+
+
+def normalised(found: Moments, mu_w: Array) -> Moments:
+    """As long as μw supposes. Ties shorten a step, and a fast CSA would answer by collapsing."""
+    if found.squares is None:
+        return found
+    factor = (mu_w * found.squares) ** -0.5
+    return found._replace(first=factor * found.first, shift=None if found.shift is None else factor * found.shift)

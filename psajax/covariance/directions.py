@@ -11,7 +11,6 @@ from jax import Array
 
 from psajax.covariance.form import Rates
 from psajax.kernels import matrices, triangular
-from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import filled, keep
 
 _MOST_DIRECTIONS = 12
@@ -103,21 +102,21 @@ class Directions(_Parts):
         """
         old, lengths = self.directions, jnp.sqrt(1 + self.excess)
         gain = change - self.identity()
-        turn = computed_once(gain[:, 1:])
+        turn = gain[:, 1:]
         among = self._along(turn)
         growth = self._growth_of_scales(gain[:, 0], turn, among)
 
         # From here on without the path's part in the change, which is added exactly.
         along = self._along(path[:, None])[:, 0]
         turn, among = turn - c_1 * path[:, None] * along, among - c_1 * along[:, None] * along
-        turn = computed_once(_SLOWER * (turn - matrices.matmul(old, among)) / lengths)
+        turn = _SLOWER * (turn - matrices.matmul(old, among)) / lengths
         excess = (1 + self.excess) * jnp.exp(_SLOWER * matrices.diagonal(among)) - 1
         excess = jnp.maximum(excess, _LEAST_EXCESS)
 
         aside = path - _times(old, along) - _times(turn, lengths * along)
         size, whole = (jnp.sqrt(jnp.sum(each * each, axis=0)) for each in (aside, path))
         aside = keep(size > jnp.finfo(size.dtype).eps ** 0.5 * whole, aside / size, 0)
-        basis = computed_once(jnp.concatenate([old + turn, aside[:, None]], axis=1) / growth[:, None])
+        basis = jnp.concatenate([old + turn, aside[:, None]], axis=1) / growth[:, None]
         path_in_basis = jnp.concatenate([lengths * along, size[None]])
         k = len(excess)
         own = jnp.eye(k + 1, k, dtype=excess.dtype)[..., None] * jnp.sqrt(excess)
@@ -131,7 +130,7 @@ class Directions(_Parts):
         shrink = (1 + self.excess) ** -0.5 - 1
         inner = 2 * turn + matrices.matmul(self.directions, shrink[:, None] * among)
         gain = diagonal + jnp.sum(self.directions * shrink * inner, axis=1)
-        return computed_once(jnp.where(gain > 0, jnp.sqrt(1 + gain), jnp.exp(gain / 2)))
+        return jnp.where(gain > 0, jnp.sqrt(1 + gain), jnp.exp(gain / 2))
 
     def scaled(self, scale: Array) -> Self:
         return self._replace(scales=scale * self.scales)

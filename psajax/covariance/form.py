@@ -28,7 +28,8 @@ class Covariance(Protocol):
 
     takes_matrix: ClassVar[bool]  # a first covariance is `[n, n]`, and otherwise `[n]`
     takes_steps: ClassVar[bool]  # `updated` also takes `M` as a `LowRank`
-    is_large_scale: ClassVar[bool]  # n may be so large that no array of λmax candidates must be made
+    # No array of λmax candidates is made, its CSA is fast, and `updated` takes an `M` that is not positive definite.
+    is_large_scale: ClassVar[bool]
 
     @staticmethod
     def numbers(n: int) -> int:

@@ -13,6 +13,7 @@ from psajax.driver.inputs.request import Request
 from psajax.driver.results.result import Result
 from psajax.driver.solve import solve
 from psajax.features.constraints.spelling import TOLERANCE
+from psajax.kernels.draws import Noisy
 
 
 def minimize(
@@ -39,7 +40,7 @@ def minimize(
     inject: Any = None,
     resume: Result | None = None,
     run_args: Any = (),
-    noisy: bool = False,
+    noisy: Noisy = False,
     workers: Any = None,
     callback: Callable[[Result], Any] | None = None,
     max_time: float | None = None,
@@ -81,7 +82,7 @@ def minimize(
         inject: known points, evaluated among the first candidates.
         resume: a result of the same call to go on from. Budgets count what it has spent.
         run_args: arguments after `args` that have a leading axis of `runs`.
-        noisy: call `fun(x, key, *args)`, with a new key for each evaluation.
+        noisy: call `fun(x, key, *args)`, with a new key for each evaluation, or, if "shared", each generation.
         workers: with `jit=False`, a number of threads (-1: one a core), an executor, a pool, or a function like `map`.
         callback: gets the result so far after each generation; returning the boolean True stops the search.
         max_time: seconds, checked between generations.

@@ -13,8 +13,15 @@ from psajax import checks, compiler
 from psajax.batch.objective import Objective, Offer
 from psajax.features.constraints.repair import GRADIENTS
 from psajax.features.constraints.spelling import NONE, Constraints
+from psajax.kernels.draws import SHARED, Noisy
 
 _LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
+
+
+def checked_noisy(noisy: Any) -> Noisy:
+    if isinstance(noisy, str) and noisy != SHARED:
+        raise ValueError(f"noisy must be True, False or {SHARED!r}, not {noisy!r}")
+    return SHARED if isinstance(noisy, str) else bool(noisy)
 
 
 def _same(value: Any) -> Any:
@@ -26,7 +33,7 @@ class Function:
     """`fun`, and how it is called."""
 
     fun: Callable[..., Any]
-    noisy: bool = False
+    noisy: Noisy = False
     constraints: Constraints = NONE
     vectorized: bool = False
     maximize: bool = False
@@ -59,7 +66,7 @@ class Function:
         """The value to be minimised, and then any excesses."""
         constraints, (point, key, arguments) = self.constraints, self._as_called(x, key, arrays)
         values = constraints.values(point, key, arguments, self._count)
-        result, values = constraints.joined(self.fun(point, *[key] * self.noisy, *arguments), values)
+        result, values = constraints.joined(self.fun(point, *[key] * bool(self.noisy), *arguments), values)
         value = one_value(result).astype(x.dtype)
         value = -value if self.maximize else value
         if not constraints:

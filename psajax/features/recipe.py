@@ -7,16 +7,20 @@ from jax import Array
 
 from psajax import checks
 from psajax.core.constants import default_popsize
+from psajax.core.weights import Weighting
 from psajax.covariance import FORMS
 from psajax.features.integers.spelling import checked_integrality
 from psajax.features.integers.stage import with_integers
+from psajax.features.noise.weighting import ByValue
 from psajax.features.restarts.schemes import SCHEMES
 from psajax.features.restarts.stage import Restarting
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import DISTINCT_NUMBERS
 
+BOUNDED_ABOVE = 20  # dimensions; in fewer the original correction's wide search finds a slope under noise sooner
+MANY_DIMENSIONS = 100  # and fewer are few
 _DEFAULT_GROWTH = 512  # from the default population to λmax
-LARGEST_BUFFER = 2**24  # numbers, by default
+_LARGEST_BUFFER = 2**24  # numbers, by default
 
 
 def default_max_popsize(dim: int, smallest: int, numbers: int) -> int:
@@ -37,7 +41,7 @@ def checked_structure(
     smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
     is_large_scale = FORMS[checks.one_of("factorization", factorization, FORMS)].is_large_scale
     if max_popsize is None:
-        largest = default_max_popsize(dim, smallest, DISTINCT_NUMBERS if is_large_scale else LARGEST_BUFFER)
+        largest = default_max_popsize(dim, smallest, DISTINCT_NUMBERS if is_large_scale else _LARGEST_BUFFER)
     else:
         largest = checks.whole("max_popsize", max_popsize, 2 if min_popsize is None else smallest)
     if is_large_scale and largest * dim > DISTINCT_NUMBERS:
@@ -51,6 +55,7 @@ def checked_structure(
         max_popsize=largest,
         factorization=factorization,
         active=bool(active),
+        weighting=ByValue() if is_large_scale and restarts == "noisy" else Weighting(),
         stages=() if restarts is None else (Restarting(SCHEMES[checks.one_of("restarts", restarts, SCHEMES)]),),
         start=None if restarts is None else start,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.core import cma, population
+from psajax.core import cma, population, weights
 from psajax.core.constants import Constants, expected_norm
 from psajax.core.step import Step
 from psajax.generation.selection import Selection, Values
@@ -33,9 +33,10 @@ class Lesson(NamedTuple):
 
 def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Lesson:
     """CMA-ES, then the population size, then the correction."""
-    old, moments, n = state.search, selection.moments, structure.dim
+    old, n = state.search, structure.dim
     equations, rules = structure.equations, structure.rules
     c = computed_once(structure.constants(old.popsize, old.mean.dtype))
+    moments = weights.normalised(selection.moments, c.mu_w)
 
     p_sigma, gamma_sigma, p_sigma_norm = cma.step_size_path(old, moments, c)
     sigma_change = cma.step_size_change(n, p_sigma_norm, gamma_sigma, c)
@@ -70,9 +71,9 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         step = step._replace(wanted=population.wanted_size(step, params))
         wanted = rules.next_size(step, params)
         for stage in state.stages:
-            wanted = stage.next_size(state, wanted)
+            wanted = stage.next_size(state, wanted, params)
         wanted = wanted if resizes is None else jnp.where(resizes, wanted, old.size)
-        search = population.resized(search, wanted, structure.min_popsize, structure.max_popsize)
+        search = population.resized(structure, search, wanted)
 
     ratio = equations.ratio(state, search.mean, search.sigma, c, structure.constants(search.popsize, old.mean.dtype))
     params = params._replace(kappa=structure.kappa(params.kappa, state.generation))

@@ -90,7 +90,9 @@ def moments(
     ranks: tuple[Array, Array],
     capacity: int,
     keeps_steps: bool = False,
+    scale: Any = None,
 ) -> Moments:
+    """`scale` is the weighting's, if these rows are not the whole generation."""
     popsize = sampler.popsize
     constants = structure.constants(popsize, z.dtype)
     by_rank = weights.rank_weights(*ranks, popsize, constants, capacity)
@@ -101,7 +103,9 @@ def moments(
             negative = keep(~(stretch > 1), negative, 0)
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
-    found = weights.moments(sampler.covariance, z, positive, for_cov, stretch, keeps_steps)
+    scale = structure.weighting.scale(values) if scale is None else scale
+    for_mean = structure.weighting.for_mean(positive, values, ranks, popsize, scale)
+    found = weights.moments(sampler.covariance, z, for_mean, for_cov, stretch, keeps_steps)
     if structure.quartiles == Quartiles.NONE:
         return found
     median = structure.quartiles == Quartiles.LOWER_AND_MEDIAN

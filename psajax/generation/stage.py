@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.state import storage
+from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING
@@ -154,7 +155,7 @@ class Stage:
 
     # Learning
 
-    def next_size(self, state: State, wanted: Array) -> Array:
+    def next_size(self, state: State, wanted: Array, params: Params) -> Array:
         return wanted
 
     def confine(

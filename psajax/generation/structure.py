@@ -8,6 +8,7 @@ from jax import Array
 from psajax.compiler import Program
 from psajax.core.algorithm import Algorithm
 from psajax.core.rules import Rules
+from psajax.core.weights import Weighting
 from psajax.generation.stage import Quartiles, Stage
 from psajax.generation.stopping import Convergence
 
@@ -15,6 +16,7 @@ from psajax.generation.stopping import Convergence
 @dataclasses.dataclass(frozen=True)
 class Structure(Algorithm):
     rules: Rules = dataclasses.field(default_factory=Rules)
+    weighting: Weighting = dataclasses.field(default_factory=Weighting)
     convergence: Convergence = dataclasses.field(default_factory=Convergence)
     stages: tuple[Stage, ...] = ()  # that every run begins with; its arguments may add others
     start: Callable[[Array], Array] | None = None  # key -> the mean of a later search

@@ -6,7 +6,7 @@ It is spelled out because JAX lowers its own to a loop on CPUs, which XLA cannot
 """
 
 import enum
-from typing import Any
+from typing import Any, Final, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array, lax
 
 from psajax.kernels.hints import vectorised
 
+Noisy = bool | Literal["shared"]
+SHARED: Final = "shared"  # one key for all candidates of a generation
 DISTINCT_NUMBERS = 2**32  # positions, in one generation
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -102,6 +104,11 @@ def normal_quantile(u: Array) -> Array:
 def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:
     """JAX keys for `position [..., 1 or lanes]`, for the caller's own functions."""
     return wrap_keys(jnp.stack(_words(key, stream, generation, position), axis=-1))
+
+
+def noise_keys(noisy: Noisy, key: Array, generation: Array, rows: Array) -> Array | None:
+    """For the objective, at the candidates with these row numbers."""
+    return keys(key, Stream.NOISE, generation, jnp.zeros_like(rows) if noisy == SHARED else rows) if noisy else None
 
 
 def wrap_keys(words: Any) -> Array:

@@ -129,7 +129,7 @@ class Printed(Stage):
     def merge(self, earlier: Array, later: Array) -> Array:
         return earlier + later
 
-    def next_size(self, state: State, wanted: Array) -> Array:
+    def next_size(self, state: State, wanted: Array, params: Params) -> Array:
         variant = variant_of(state)
         if variant.forced is not None:
             wanted = jnp.take_along_axis(variant.forced, state.generation[None] + 1, axis=0, mode="clip")[0]

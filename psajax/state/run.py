@@ -36,7 +36,7 @@ class State(NamedTuple):
 
     @property
     def cov(self) -> Array:
-        """`[n, n]`, or the diagonal `[n]` for `factorization="diagonal"`."""
+        """`[n, n]`, or the diagonal `[n]` for the factorizations "low_rank" and "diagonal"."""
         return self.search.covariance.cov()
 
     @property

@@ -2,6 +2,7 @@ import csv
 import json
 import re
 
+import numpy as np
 import pytest
 
 from psajax.cli import figures, main, reproduce, sweep
@@ -57,7 +58,10 @@ def test_the_findings_follow_from_the_numbers_and_the_figure_leaves_out_the_seco
 
 
 def test_large_numbers_stay_apart_in_the_table():
-    rows = [summary_row(0.2, 1.0), summary_row(0.5, 3e6) | {"error_ci95": 2e6, "evaluations_per_generation": 1e6}]
+    rows = [
+        summary_row(0.2, np.float64(1)),
+        summary_row(0.5, 3e6) | {"error_ci95": 2e6, "evaluations_per_generation": 1e6},
+    ]
     *_, small, large = sweep._block(rows).splitlines()
     assert large.split("|")[1].split() == ["3,000,000", "±", "2,000,000", "1,000,000", "3,000,006"]
     assert small.rindex("|") == large.rindex("|")

@@ -39,8 +39,9 @@ def selects(structure: Structure, state: State) -> tuple[int, list[Callable[...,
 
 
 def _goes_by_tiles(structure: Structure) -> bool:
-    """A slab holds whole runs, which here it could not."""
-    return structure.form.is_large_scale and structure.dim * structure.max_popsize > _LARGEST_RUN
+    """A slab must hold whole runs, and only their ranks pass from tile to tile."""
+    is_large = structure.dim * structure.max_popsize > _LARGEST_RUN
+    return structure.form.is_large_scale and (is_large or structure.weighting.sees_all_values)
 
 
 def _tile_rows(structure: Structure) -> int:

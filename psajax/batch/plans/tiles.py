@@ -59,20 +59,24 @@ def select(
     if bucket.keeps_steps:
         z, stretch, values = jax.tree.map(_end_to_end, store)
         return Selection(summary, all_at_once(keep(~jnp.isnan(values), z, 0), stretch, values))
-    rank = ranking.ranker(store[2].reshape(tiles * tile_rows, -1), live_rows, tile_rows)
+    all_values = store[2].reshape(tiles * tile_rows, -1)
+    rank, scale = ranking.ranker(all_values, live_rows, tile_rows), structure.weighting.scale(all_values)
 
     def add_tile(index: Array, total: Moments) -> Moments:
         z, stretch, values = jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, index, keepdims=False), store)
         if bucket.draws_twice:
             z = evaluator.candidates(data, sampler, run, rows_of(index)).z
         return jax.tree.map(
-            jnp.add, total, selection.moments(structure, sampler, z, stretch, values, rank(values), capacity)
+            jnp.add,
+            total,
+            selection.moments(structure, sampler, z, stretch, values, rank(values), capacity, scale=scale),
         )
 
     vector = jnp.zeros_like(summary.best_x)
     matrix = filled(vector, (*sampler.covariance.identity().shape[:-1], len(popsize)), 0)
     quartiles = None if structure.quartiles == Quartiles.NONE else filled(vector, (2, len(popsize)), 0)
-    zero = Moments(vector, matrix, None if store[1] is None else vector, quartiles)
+    squares = vector[0] if structure.form.is_large_scale else None
+    zero = Moments(vector, matrix, None if store[1] is None else vector, quartiles, squares)
     return Selection(summary, lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, add_tile, zero))
 
 

@@ -17,6 +17,7 @@ from psajax.driver.engines.host_run import Evaluation, HostRun
 from psajax.driver.engines.parts import Counters
 from psajax.driver.results.history import Columns
 from psajax.generation.structure import Structure
+from psajax.kernels.draws import Noisy
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
@@ -25,7 +26,7 @@ class TakingTurns(abc.ABC):
     """An engine, but for how a generation gets its values."""
 
     def __init__(
-        self, structure: Structure, noisy: bool, device: Any, start: Start, evaluation: Evaluation | None = None
+        self, structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
     ) -> None:
         self._max_generations = start.max_generations
         self._runs = []

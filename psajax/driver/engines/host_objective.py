@@ -66,7 +66,7 @@ class HostObjective:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._request = problem, problem.request
         self._args, self._run_args = checked_arguments(problem)
-        self.noisy = bool(problem.request.noisy)
+        self.noisy = problem.request.noisy
         self.may_be_constrained = bool(problem.constraints)
         self._workers = workers.checked(self._request.workers)
         self._map: workers.Mapper | None = None
@@ -86,7 +86,7 @@ class HostObjective:
         request, space, sign = self._request, self._problem.space, self._problem.sign
         fun, constraints = request.fun, self._problem.constraints
         if constraints:
-            fun = _WithConstraints(fun, constraints, self.noisy, len(x) if request.vectorized else None)
+            fun = _WithConstraints(fun, constraints, bool(self.noisy), len(x) if request.vectorized else None)
         rest = self._args
         if self._run_args:
             rest += jax.tree.map(lambda leaf: leaf[run % self._problem.seeds], self._run_args)

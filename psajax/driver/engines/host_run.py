@@ -19,6 +19,7 @@ from psajax.driver.engines.parts import Candidates, Counters, Learnt, Setting, T
 from psajax.features.constraints.stage import Constrained, finding_of
 from psajax.features.start import joined_by
 from psajax.generation.structure import Structure
+from psajax.kernels.draws import Noisy
 from psajax.kernels.lanes import lanes_first
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.params import Params
@@ -82,7 +83,7 @@ class HostRun:
         state: State,
         params: Params,
         device: Any,
-        noisy: bool = False,
+        noisy: Noisy = False,
         record: Any = None,
         evaluation: Evaluation | None = None,
     ) -> None:

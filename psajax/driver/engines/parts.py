@@ -71,7 +71,7 @@ class Learnt(NamedTuple):
 class Setting:
     structure: Structure
     layout: Layout  # of the state and its params
-    noisy: bool
+    noisy: draws.Noisy
     record: Recorder | None
 
     @property
@@ -89,7 +89,7 @@ def ask(setting: Setting, exchange: Exchange, packed: Packed) -> Candidates:
     state, rows = setting.layout.unpack(packed)[0], jnp.arange(exchange.capacity, dtype=jnp.int32)
     with CPU.tracing():
         asked = exchange.ask(setting.structure, state)
-        keys = draws.keys(state.key, draws.Stream.NOISE, state.generation, rows) if setting.noisy else None
+        keys = draws.noise_keys(setting.noisy, state.key, state.generation, rows)
     return Candidates(asked, None if keys is None else jax.random.key_data(keys))
 
 

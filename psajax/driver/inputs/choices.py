@@ -1,31 +1,73 @@
 """What "auto" chooses from the problem, where the caller has not. A saved search keeps the choices that it had."""
 
 import json
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from psajax.driver.inputs.methods import METHODS
+import numpy as np
+
+from psajax import checks
+from psajax.core.constants import default_popsize
+from psajax.driver.inputs import numbers
+from psajax.driver.inputs.grid import Grid
+from psajax.driver.inputs.methods import METHODS, Method
 from psajax.driver.inputs.request import Request
+from psajax.driver.inputs.space import Space
+from psajax.driver.results.remarks import CHOICES
+from psajax.features.pacing import Pacing
+from psajax.features.recipe import BOUNDED_ABOVE, MANY_DIMENSIONS
+from psajax.kernels.draws import SHARED
 
-NAME = "choices"
-_BOUNDED_ABOVE = 20  # dimensions; in fewer the original correction's wide search finds a slope under noise sooner
+_LARGEST_MATRIX = 2000  # dimensions
+_TO_LEARN_A_MATRIX = 20  # n² evaluations
 
 
 class Choices(NamedTuple):
     correction: str
+    factorization: str
+    restarts: str | None
+    is_paced: bool = False
 
     @staticmethod
     def plain(method: str) -> "Choices":
         """Those of a file that names none."""
-        return Choices(METHODS[method].correction)
+        recipe = METHODS[method]
+        return Choices(recipe.correction, recipe.factorization, recipe.restarts)
+
+    def applied_to(self, method: str) -> Method:
+        recipe = METHODS[method]
+        return recipe._replace(
+            correction=self.correction,
+            factorization=self.factorization,
+            restarts=self.restarts,
+            stages=(*recipe.stages, *[Pacing()] * self.is_paced),
+        )
 
     def identity(self, method: str) -> dict[str, str]:
-        return {} if self == Choices.plain(method) else {NAME: json.dumps(self._asdict())}
+        return {} if self == Choices.plain(method) else {CHOICES: json.dumps(self._asdict())}
 
 
-def choices_of(request: Request, dim: int) -> Choices:
-    plain = Choices.plain(request.method)
+def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str, Any], is_constrained: bool) -> Choices:
+    plain, n = Choices.plain(request.method), space.dim
     if request.method != "auto":
         return plain
     if (saved := request.saved_identity()) is not None:
-        return plain._replace(**json.loads(saved.get(NAME, "{}")))
-    return plain._replace(correction="bounded") if dim > _BOUNDED_ABOVE else plain
+        return plain._replace(**json.loads(saved.get(CHOICES, "{}")))
+    has_many = n > MANY_DIMENSIONS
+    # Constraints and integers press a search thin in many directions, which only a matrix can follow.
+    prefers_matrix = is_constrained or space.whole.any()
+    is_large = has_many and (n > _LARGEST_MATRIX or not (prefers_matrix or _affords_matrix(request, grid, n)))
+    form = options.get("factorization", "low_rank" if is_large and np.ndim(request.cov0) < 2 else plain.factorization)
+    return Choices(
+        correction="bounded" if n > BOUNDED_ABOVE else plain.correction,
+        factorization=form if has_many else plain.factorization,
+        restarts="noisy" if request.noisy == SHARED or (request.noisy and has_many) else plain.restarts,
+        is_paced=has_many,
+    )
+
+
+def _affords_matrix(request: Request, grid: Grid, n: int) -> bool:
+    evaluations = numbers.limit(request, grid, "max_evals")
+    generations = checks.limit("max_generations", request.max_generations) or np.inf
+    budget = numbers.default_budget(n) if evaluations is None else np.max(evaluations)
+    return bool(min(budget, generations * default_popsize(n)) >= _TO_LEARN_A_MATRIX * n * n)

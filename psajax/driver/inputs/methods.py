@@ -8,16 +8,19 @@ import numpy as np
 
 from psajax import checks
 from psajax.core.constants import default_popsize
+from psajax.covariance import FORMS
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.features.integers.stage import Integers
-from psajax.features.recipe import checked_structure
+from psajax.features.recipe import checked_structure, default_max_popsize
 from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import CLEAR_LEAD
 from psajax.features.surrogate import stage as surrogates
 from psajax.generation.stage import Stage, stage_named
 from psajax.generation.structure import Structure
 from psajax.state.params import Rule
+
+_MOST_ON_HOST = 2**26  # numbers: there a generation's candidates all go out at once
 
 
 class Method(NamedTuple):
@@ -26,6 +29,7 @@ class Method(NamedTuple):
     fixed_population: bool = False
     active: bool = False
     stages: tuple[Stage, ...] = ()
+    factorization: str = "cholesky"
 
 
 METHODS = {
@@ -41,22 +45,26 @@ NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
 OPTIONS = (*NUMBERS, *BUILT_IN, "popsize", "max_popsize", "factorization", "active", "restarts")
 
 
-def structure(name: str, space: Space, options: Mapping[str, Any], start: Callable[..., Any] | None) -> Structure:
-    method, dim = METHODS[name], space.dim
+def structure(
+    request: Request, method: Method, space: Space, options: Mapping[str, Any], start: Callable[..., Any] | None
+) -> Structure:
+    dim, form = space.dim, checks.one_of("factorization", options.get("factorization", method.factorization), FORMS)
     popsize, largest = options.get("popsize"), options.get("max_popsize")
     if popsize is not None:
         popsize = checks.whole("popsize", popsize, 2)
     if method.fixed_population:
         popsize = largest = popsize or default_popsize(dim)
+    if largest is None and FORMS[form].is_large_scale and not request.jit:
+        largest = default_max_popsize(dim, popsize or default_popsize(dim), _MOST_ON_HOST)
     restarts = options.get("restarts", method.restarts is not None)
     if not isinstance(restarts, bool):
         raise ValueError(f"restarts must be True or False, not {restarts!r}; the method names the scheme")
     if method.restarts and not restarts:
-        raise ValueError(f"method {name!r} is a restart scheme; for a single search use method='psa'")
+        raise ValueError(f"method {request.method!r} is a restart scheme; for a single search use method='psa'")
     checked = checked_structure(
         dim,
         largest,
-        options.get("factorization", "cholesky"),
+        form,
         min_popsize=popsize,
         active=options.get("active", method.active),
         restarts=(method.restarts or "plain") if restarts else None,

@@ -78,7 +78,7 @@ def params_of(
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (math.prod(grid.shape),)), params)  # type: ignore[no-any-return]
 
 
-def _limit(request: Request, grid: Grid, name: str) -> Any:
+def limit(request: Request, grid: Grid, name: str) -> Any:
     """None, a number, or one for each run."""
     if name in grid.values:
         return grid.for_each_run(name)
@@ -88,12 +88,16 @@ def _limit(request: Request, grid: Grid, name: str) -> Any:
     return found[0] if found.ndim == 1 else np.resize(found[:, 0], math.prod(grid.shape))
 
 
+def default_budget(n: int) -> int:
+    return min(100_000 * n, 10**7)
+
+
 def _limits(request: Request, grid: Grid, structure: Structure, max_time: float) -> Mapping[str, Any]:
     n, limits = structure.dim, {}
-    max_evals, target = _limit(request, grid, "max_evals"), _limit(request, grid, "target")
+    max_evals, target = limit(request, grid, "max_evals"), limit(request, grid, "target")
     has_budget = max_evals is not None or not checks.is_unlimited(request.max_generations)
     if max_time == math.inf and (request.has_ceilings or not has_budget):
-        limits["max_evals"] = max(min(100_000 * n, 10**7), structure.min_popsize)
+        limits["max_evals"] = max(default_budget(n), structure.min_popsize)
         limits["patience"] = min(20_000 * n, 10**6)
     if max_evals is not None:
         limits["max_evals"] = np.minimum(max_evals, UNLIMITED)

@@ -76,7 +76,7 @@ def function_of(problem: Problem) -> tuple[Function, Data]:
 
     function = problem.function(
         request.fun,
-        bool(request.noisy),
+        request.noisy,
         problem.constraints,
         bool(request.vectorized),
         bool(request.maximize),

@@ -26,7 +26,7 @@ from psajax.driver.results import history
 from psajax.features.constraints.spelling import Constraints
 from psajax.features.constraints.stage import Constrained
 from psajax.features.milestones import Milestones
-from psajax.features.noise import BestDraw
+from psajax.features.noise.best_draw import BestDraw
 from psajax.features.objectives import Function
 from psajax.features.restarts.stage import Restarting
 from psajax.features.rules import recognition
@@ -85,7 +85,7 @@ class Problem:
             request.constraints, request.equalities, request.constraint_tol, request.fun, arguments, bool(request.noisy)
         )
         self.excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
-        self.choices = choices_of(request, self.space.dim)
+        self.choices = choices_of(request, self.grid, self.space, self.options, bool(self.constraints))
         self.structure = self._structure(restart)
         memory.require_search(self.structure, self.runs, self.dtype.itemsize, not request.jit)
 
@@ -124,9 +124,10 @@ class Problem:
         self.excesses = names
 
     def _structure(self, restart: Program | None) -> Structure:
-        structure = methods.structure(self.method, self.space, self.options, restart)
+        recipe = self.choices.applied_to(self.method)
+        structure = methods.structure(self.request, recipe, self.space, self.options, restart)
         structure = methods.frugal(structure, self.request, bool(self.constraints))
-        return structure.adding(BestDraw()) if self.request.noisy else structure
+        return structure.adding(BestDraw(self.request.noisy)) if self.request.noisy else structure
 
     def _identity(self) -> dict[str, str]:
         """A digest of each argument that a resumed search must share. Budgets and the target may change."""
@@ -141,7 +142,7 @@ class Problem:
             **self._beginning.identity(),
             "lower or upper": (self.space.lower, self.space.upper),
             "options": (settings, rates, kappa, np.ravel(self.params.significance)[:: self.seeds]),
-            "maximize or noisy": (bool(request.maximize), bool(request.noisy)),
+            "maximize or noisy": (bool(request.maximize), request.noisy),
         }
         if self.space.whole.any():
             parts["integrality"] = self.space.whole

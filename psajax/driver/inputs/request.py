@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from psajax.driver.context import callers_mesh
 from psajax.driver.inputs.earlier import Earlier
+from psajax.features.objectives import checked_noisy
 
 
 class Request:
@@ -12,6 +13,7 @@ class Request:
 
     def __init__(self, arguments: Mapping[str, Any], grid: Mapping[str, Any] | None = None) -> None:
         vars(self).update(arguments)
+        self.noisy = checked_noisy(arguments["noisy"])
         self.keywords = list(arguments)[3:-1]
         self.grid, self.mesh = grid or {}, callers_mesh()
         self.has_ceilings = False  # `max_evals` and `max_generations` are not there to be spent

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from psajax.driver.inputs.tree import Tree, as_scalar
 from psajax.driver.results import archive
 from psajax.driver.results.history import Columns
+from psajax.driver.results.remarks import remarks
 from psajax.state.status import Status
 
 PER_RUN = (
@@ -73,13 +74,10 @@ class Result:
 
     @functools.cached_property
     def message(self) -> Any:
-        """`status` in words, and which constraint is missed."""
+        """`status` in words, with what else is worth knowing, such as the constraint that is missed."""
         messages = np.array([status.message for status in Status], dtype=object)[np.ravel(self.status)]
-        for run in np.flatnonzero(np.logical_not(self.feasible)) if self._excesses else ():
-            excesses = self._state["best_outputs"][run, 1:]
-            worst = np.argmax(excesses)  # or the first NaN
-            by = f"misses by {excesses[worst]:.3g}" if np.isfinite(excesses[worst]) else "has no finite value"
-            messages[run] += f" No feasible point was found: at x the worst is {self._excesses[worst]}, which {by}."
+        for run, remark in remarks(self):
+            messages[run] += f" {remark}"
         return messages.reshape(np.shape(self.status))[()]
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from psajax.driver.results.history import Columns
 from psajax.driver.results.report import SIGNED
 from psajax.driver.results.result import Result
 from psajax.features.constraints.stage import finding_of
-from psajax.features.noise import BestDraw
+from psajax.features.noise.best_draw import BestDraw
 from psajax.features.restarts.stage import Restarting
 from psajax.features.rules import recognition
 from psajax.generation.stage import stage_named
@@ -105,7 +105,7 @@ def _is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_
     for run in np.flatnonzero(has_value)[:runs_to_try]:
         own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
         key = None
-        if BestDraw() in own.stages and (key := BestDraw().key_words(own)) is None:
+        if (draw := stage_named(own, BestDraw.name)) is not None and (key := draw.key_words(own)) is None:
             return same_name
         if not _explains_all(own, lambda x, key=key, run=run: value_at(x, key, int(run)), same_name):  # type: ignore[misc]
             return False

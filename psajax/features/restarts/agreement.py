@@ -14,6 +14,7 @@ from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
 _SETTLED = 0.05  # a width at which a search has chosen its minimum
+_KNOWN_SCATTER = 5  # generations
 _SLACK = 10  # times a value's uncertainty
 
 
@@ -50,7 +51,10 @@ def recorded(
     before, state, shape, params = generation.before, generation.after, generation.shape, generation.params
     restarts, search, level = restarts_of(state), state.search, _level(state)
     counts, own = restarts.counts, progress_of(search)
-    leads = (own.number == restarts.leader.number) | (level < restarts.leader.level)
+    is_lower = level < restarts.leader.level
+    if own.scatter is not None:
+        is_lower &= (level + scheme.wary * own.scatter < restarts.leader.level) & (own.age > _KNOWN_SCATTER)
+    leads = (own.number == restarts.leader.number) | is_lower
     leader = choose(leads, Leader(own.number, level, search.mean, verdict), restarts.leader)
 
     converges = (verdict == int(Status.XTOL)) | (verdict == int(Status.FTOL))

@@ -13,7 +13,7 @@ from psajax.generation.structure import Structure
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_LEVEL_RATE = 0.3
+_LEVEL_RATE, _SCATTER_RATE = 0.3, 0.1
 _STANDARD_ERRORS = 2  # by which a level is cautious
 _MOST_LAG = 10  # spans; or the smoothing would lag behind a fast descent
 _PATIENCE = 10  # generations
@@ -61,12 +61,21 @@ def tracked(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array)
         widest=jnp.fmax(generation.shape.width, old.widest),
         age=old.age + 1,
     )
+    if old.scatter is not None:
+        usual = usual._replace(scatter=_next_scatter(old.scatter, jnp.abs(cautious - old.level), old.age))
     kinds = {
         kind.name: kind.learn(old.kinds[kind.name], generation) for kind in scheme.by_role if kind.name in old.kinds
     }
     return scheme.ask(old.role, usual, lambda kind: kind.tracked(usual, old, generation, improved))._replace(
         kinds=kinds
     )
+
+
+def _next_scatter(scatter: Array, distance: Array, age: Array) -> Array:
+    """A mean of the first generations, and later a running one. It is infinite until there are two."""
+    rate = jnp.maximum(_SCATTER_RATE, 1 / jnp.maximum(age, 1).astype(scatter.dtype))
+    smoothed = jnp.where(scatter < jnp.inf, scatter + rate * (distance - scatter), distance)
+    return jnp.where(distance < jnp.inf, smoothed, scatter)
 
 
 def has_stalled(scheme: Scheme, structure: Structure, search: Search) -> Array:

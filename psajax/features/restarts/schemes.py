@@ -34,6 +34,7 @@ class Scheme:
     seniority: float = 0.0  # and for this share of its generations more
     long_from: float = math.inf  # generations a dimension; from then a local search counts as long, like a global one
     confirmations: int = 0  # this lead of the searches that agree ends a run that has no budget
+    wary: float = 0.0  # a search takes the lead only by so many times the scatter of its generations' values
 
     @property
     def by_role(self) -> tuple[Kind, ...]:
@@ -94,4 +95,7 @@ AUTO = Scheme(
     confirmations=12,
 )
 
-SCHEMES = {"plain": PLAIN, "staged": STAGED, "auto": AUTO}
+# Where small searches would only waste the budget, and a whole generation may be lucky.
+NOISY = Scheme(Global(), (Global(),), robust=True, tries_start=True, confirmations=12, wary=4.0)
+
+SCHEMES = {"plain": PLAIN, "staged": STAGED, "auto": AUTO, "noisy": NOISY}

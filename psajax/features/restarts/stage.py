@@ -122,7 +122,7 @@ class Restarting(Stage):
     def quartiles(self) -> Quartiles:
         return Quartiles.LOWER_AND_UPPER if self.scheme.robust else Quartiles.NONE
 
-    def next_size(self, state: State, wanted: Array) -> Array:
+    def next_size(self, state: State, wanted: Array, params: Params) -> Array:
         return jnp.maximum(wanted, self.of(state.search).least_popsize.astype(wanted.dtype))
 
     def conclude(self, generation: Generation) -> Generation:

@@ -31,6 +31,7 @@ class Progress(NamedTuple):
     age: Array  # generations
     least_popsize: Array  # if it adapts its population
     kinds: dict[str, Any]  # the private state of those that have one
+    scatter: Array | None = None  # of its generations' values around the level; kept by a wary scheme
 
     @staticmethod
     def none_yet(role: Array, number: Array, like: Array, kinds: dict[str, Any]) -> "Progress":
@@ -40,7 +41,7 @@ class Progress(NamedTuple):
     def named(self) -> dict[str, Any]:
         arrays = {"role": self.role, "number": self.number, "level": self.level, "record": self.record}
         arrays |= {"stale": self.stale, "widest": self.widest, "age": self.age, "least_popsize": self.least_popsize}
-        return arrays | storage.by_path(self.kinds)
+        return {"scatter": self.scatter} | arrays | storage.by_path(self.kinds)
 
 
 class Counts(NamedTuple):

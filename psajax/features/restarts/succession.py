@@ -50,7 +50,8 @@ class Reasons(NamedTuple):
 
 def no_progress(scheme: Scheme, search: Search, role: Array, number: Array) -> Progress:
     kinds = {kind.name: own for kind in scheme.by_role if (own := kind.begin(search)) is not None}
-    return Progress.none_yet(role, number, search.sigma, kinds)
+    progress = Progress.none_yet(role, number, search.sigma, kinds)
+    return progress._replace(scatter=progress.level) if scheme.wary else progress
 
 
 def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons) -> State:

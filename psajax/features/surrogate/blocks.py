@@ -59,8 +59,8 @@ def _leading_values(objective: Objective, state: State, data: Data, run: Array, 
         place = jnp.minimum(wanted, ends[-1] - 1)
         lane = jnp.searchsorted(ends, place, side="right", method="scan_unrolled")
         row = place - (ends - due)[lane]
-        keys = draws.keys(state.key[:, lane], draws.Stream.NOISE, state.generation[lane], row[None])
-        found = objective.values(data, run[lane], x[:, row, lane][:, None], keys if objective.noisy else None)[0]
+        keys = draws.noise_keys(objective.noisy, state.key[:, lane], state.generation[lane], row[None])
+        found = objective.values(data, run[lane], x[:, row, lane][:, None], keys)[0]
         return values.at[row, jnp.where(wanted == place, lane, lanes)].set(found, mode="drop")
 
     calls = (ends[-1] + lanes - 1) // lanes

@@ -21,6 +21,8 @@ _UNKNOWN = -1
 class BestDraw(Stage):
     name: ClassVar[str] = "best_draw"
 
+    noisy: draws.Noisy
+
     def begin(self, structure: Structure, state: State) -> State:
         return self.put(state, filled(state.status, (2, len(state.status)), _UNKNOWN))
 
@@ -33,4 +35,5 @@ class BestDraw(Stage):
         """Of one run's best value; None if it was saved without them."""
         if self.of(state)[0] == _UNKNOWN:
             return None
-        return np.asarray(jax.random.key_data(draws.keys(state.key, draws.Stream.NOISE, *self.of(state))))
+        keys: Any = draws.noise_keys(self.noisy, state.key, *self.of(state))
+        return np.asarray(jax.random.key_data(keys))

@@ -1,0 +1,1 @@
+"""What a noisy objective needs."""

@@ -1,0 +1,40 @@
+"""Weights for the mean's step that follow the values, and not only their order.
+
+Ranks of noisy values reward a chance of doing well, as on a lucky episode. The values themselves reward the average.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core.weights import Weighting
+from psajax.kernels.lanes import keep
+
+_FARTHEST = 4  # deviations; the ranks then decide where a few outliers would
+_SHARE_OF_RANKS = 0.5
+_IF_ALL_TIE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class ByValue(Weighting):
+    sees_all_values: ClassVar[bool] = True
+
+    def scale(self, values: Array) -> tuple[Array, Array, Array]:
+        """The best finite value, and the mean and the deviation from there. No square overflows."""
+        is_finite = jnp.isfinite(values)
+        count = jnp.maximum(jnp.sum(is_finite.astype(values.dtype), axis=0), 1)
+        best = jnp.min(keep(is_finite, values, jnp.inf), axis=0)
+        above = keep(is_finite, values - best, 0)
+        span = jnp.max(above, axis=0)
+        mean = jnp.sum(above / count, axis=0)
+        variance = jnp.sum(keep(is_finite, ((above - mean) / span) ** 2, 0), axis=0) / count
+        return best, mean, span * jnp.sqrt(variance)
+
+    def for_mean(self, by_rank: Array, values: Array, ranks: tuple[Array, Array], popsize: Array, scale: Any) -> Array:
+        best, mean, deviation = scale
+        by_value = jnp.clip((mean - (values - best)) / deviation, -_FARTHEST, _FARTHEST)
+        centred = (popsize - ranks[0] - ranks[1]).astype(values.dtype) / popsize.astype(values.dtype) * 3**0.5
+        weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + _IF_ALL_TIE
+        return keep(~jnp.isnan(values), weights, 0)

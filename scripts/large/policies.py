@@ -1,0 +1,135 @@
+"""Tanh networks on gymnax's tasks, trained by psajax and by evosax at equal episodes."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import psajax
+from psajax.tables import Row
+
+TUNED_ON = ("Pendulum-v1", "Reacher-misc")
+TASKS = (*TUNED_ON, "Acrobot-v1", "Swimmer-misc", "PointRobot-misc")
+OURS = {"psajax": True, "psajax, shared": "shared"}
+LEARNING_RATES = {f"Open_ES {rate:g}": rate for rate in (0.005, 0.02, 0.05)}
+ALGORITHMS = (*OURS, *LEARNING_RATES, "Sep_CMA_ES", "SNES")
+SIGMA0, POPULATION, HIDDEN, STEPS = 0.1, 100, (32, 32), 200
+_LOOKS, _TEST_EPISODES = 10, 256
+
+
+class Trial(NamedTuple):
+    algorithm: str
+    task: str
+    seed: int
+    episodes: int
+
+
+class Task:
+    def __init__(self, name: str) -> None:
+        import gymnax
+
+        self._world, self._physics = gymnax.make(name)
+        self._actions = self._world.action_space(self._physics)
+        self._is_discrete = hasattr(self._actions, "n")
+        outputs = self._actions.n if self._is_discrete else int(np.prod(self._actions.shape))
+        self._widths = (int(np.prod(self._world.observation_space(self._physics).shape)), *HIDDEN, outputs)
+
+    def first_weights(self, seed: int) -> list[tuple[Any, Any]]:
+        random, layers = np.random.default_rng(seed), zip(self._widths, self._widths[1:], strict=False)
+        return [(random.normal(0, a**-0.5, (a, b)).astype("f4"), np.zeros(b, "f4")) for a, b in layers]
+
+    def _act(self, weights: Any, observation: Array) -> Array:
+        signal = observation.ravel()
+        for matrix, bias in weights[:-1]:
+            signal = jnp.tanh(signal @ matrix + bias)
+        signal = signal @ weights[-1][0] + weights[-1][1]
+        return jnp.argmax(signal) if self._is_discrete else self._actions.high * jnp.tanh(signal).reshape(self._actions.shape)
+
+    def reward(self, weights: Any, key: Array) -> Array:
+        """Of one episode."""
+
+        def step(carry: Any, key: Array) -> tuple[Any, Array]:
+            observation, state, goes_on = carry
+            action = self._act(weights, observation)
+            observation, state, reward, done, *_ = self._world.step_env(key, state, action, self._physics)
+            return (observation, state, goes_on & ~done.reshape(())), goes_on * reward.reshape(())
+
+        first, rest = jax.random.split(key)
+        keys = jax.random.split(rest, min(self._physics.max_steps_in_episode, STEPS))
+        return jax.lax.scan(step, (*self._world.reset(first, self._physics), jnp.array(True)), keys)[1].sum()
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def score(self, weights: Any) -> Array:
+        """On episodes that no training sees."""
+        keys = jax.random.split(jax.random.key(2**31 - 1), _TEST_EPISODES)
+        return jax.vmap(self.reward, (None, 0))(weights, keys).mean()
+
+
+_task = functools.cache(Task)
+Training = Callable[[int], tuple[list[Any], float]]  # seed -> the mean at each look, and the seconds
+
+
+def _ours(task: Task, noisy: Any, episodes: int) -> Training:
+    def train(seed: int) -> tuple[list[Any], float]:
+        call = functools.partial(psajax.minimize, task.reward, task.first_weights(seed), SIGMA0, seed=seed)
+        began = time.perf_counter()
+        result = call(noisy=noisy, maximize=True, max_evals=episodes, progress=False, history=True)
+        seconds, unravel = time.perf_counter() - began, jax.flatten_util.ravel_pytree(result.mean)[1]
+        history: Any = result.history
+        looks = np.searchsorted(history["evaluations"], np.arange(1, _LOOKS) * episodes / _LOOKS, "right") - 1
+        return [*(unravel(history["mean"][look]) for look in looks), result.mean], seconds
+
+    return train
+
+
+def _evosax(task: Task, name: str, episodes: int) -> Training:
+    import optax
+    from evosax import algorithms
+
+    if name in LEARNING_RATES:
+        steps = {"optimizer": optax.adam(LEARNING_RATES[name]), "std_schedule": optax.constant_schedule(SIGMA0)}
+        es = algorithms.Open_ES(POPULATION, task.first_weights(0), **steps)
+        params = es.default_params
+    else:
+        es = getattr(algorithms, name)(POPULATION, task.first_weights(0))
+        params = es.default_params.replace(std_init=SIGMA0)
+
+    def generation(state: Any, key: Array) -> tuple[Any, None]:
+        asking, playing, telling = jax.random.split(key, 3)
+        population, state = es.ask(asking, state, params)
+        rewards = jax.vmap(task.reward)(population, jax.random.split(playing, POPULATION))
+        return es.tell(telling, population, -rewards, state, params)[0], None
+
+    @jax.jit
+    def stretch(state: Any, key: Array) -> Any:
+        return jax.lax.scan(generation, state, jax.random.split(key, episodes // POPULATION // _LOOKS))[0]
+
+    def train(seed: int) -> tuple[list[Any], float]:
+        first, *keys = jax.random.split(jax.random.key(seed), 1 + _LOOKS)
+        began, state, means = time.perf_counter(), es.init(first, task.first_weights(seed), params), []
+        for key in keys:
+            means.append(es.get_mean(state := stretch(state, key)))
+        return jax.block_until_ready(means), time.perf_counter() - began
+
+    return train
+
+
+@functools.cache
+def _compiled(algorithm: str, name: str, episodes: int) -> Training:
+    task = _task(name)
+    train = _ours(task, OURS[algorithm], episodes) if algorithm in OURS else _evosax(task, algorithm, episodes)
+    train(0)
+    return train
+
+
+def run(trial: Trial) -> Row:
+    task = _task(trial.task)
+    means, seconds = _compiled(trial.algorithm, trial.task, trial.episodes)(trial.seed)
+    curve = [float(task.score(mean)) for mean in (task.first_weights(trial.seed), *means)]
+    return trial._asdict() | {"curve": curve, "seconds": seconds}
