@@ -22,8 +22,10 @@ from psajax.batch.evaluators import Told
 from psajax.core.constants import default_popsize
 from psajax.features.pacing import Pacing
 from psajax.features.recipe import BOUNDED_ABOVE, MANY_DIMENSIONS, checked_structure, default_max_popsize
+from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import restarts_of
 from psajax.features.start import first_state
+from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import key_words
 from psajax.kernels.lanes import choose, keep
@@ -68,6 +70,7 @@ def _structure(n: int, per_ask: int) -> Structure:
     smallest, has_many = whole_asks(default_popsize(n)), n > MANY_DIMENSIONS
     largest = whole_asks(default_max_popsize(n, _FEWEST_ASKS * smallest, _MOST_KEPT))
     structure = checked_structure(n, largest, "low_rank" if has_many else "cholesky", smallest, has_many, "noisy")
+    structure = structure.adding(stage_named(structure, Restarting.name).changed(tries_start=False))
     return dataclasses.replace(structure.adding(Pacing()) if has_many else structure, popsize_step=per_ask)
 
 

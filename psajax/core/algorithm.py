@@ -23,6 +23,7 @@ class Algorithm:
     schedule: Callable[[Array], Array] | None = None  # generation -> κ, in place of the number in the params
     equations: Equations = dataclasses.field(default_factory=Equations)
     popsize_step: int = 1  # λr is a multiple of it, where every search begins at λmin
+    damping: float = 1.0  # a dσ below 1 grows by this factor, up to 1
 
     @property
     def form(self) -> type[Covariance]:
@@ -50,4 +51,5 @@ class Algorithm:
 
     @property
     def _table(self) -> Constants:
-        return constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)
+        table = constant_table(self.dim, self.min_popsize, self.max_popsize, self.form)
+        return table._replace(d_sigma=table.d_sigma.clip(min=(self.damping * table.d_sigma).clip(max=1)))

@@ -1,5 +1,6 @@
 """From the arguments of `PSACMAES` to a structure."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,6 @@ from jax import Array
 
 from psajax import checks
 from psajax.core.constants import default_popsize
-from psajax.core.weights import Weighting
 from psajax.covariance import FORMS
 from psajax.features.integers.spelling import checked_integrality
 from psajax.features.integers.stage import with_integers
@@ -19,6 +19,7 @@ from psajax.kernels.draws import DISTINCT_NUMBERS
 
 BOUNDED_ABOVE = 20  # dimensions; in fewer the original correction's wide search finds a slope under noise sooner
 MANY_DIMENSIONS = 100  # and fewer are few
+_DAMPING_IF_NOISY = 4.0  # a fast CSA would wander
 _DEFAULT_GROWTH = 512  # from the default population to λmax
 _LARGEST_BUFFER = 2**24  # numbers, by default
 
@@ -55,8 +56,9 @@ def checked_structure(
         max_popsize=largest,
         factorization=factorization,
         active=bool(active),
-        weighting=ByValue() if is_large_scale and restarts == "noisy" else Weighting(),
         stages=() if restarts is None else (Restarting(SCHEMES[checks.one_of("restarts", restarts, SCHEMES)]),),
         start=None if restarts is None else start,
     )
+    if is_large_scale and restarts == "noisy":
+        structure = dataclasses.replace(structure, weighting=ByValue(), damping=_DAMPING_IF_NOISY)
     return structure if integrality is None else with_integers(structure, checked_integrality(integrality, dim))

@@ -49,7 +49,11 @@ class Task:
         for matrix, bias in weights[:-1]:
             signal = jnp.tanh(signal @ matrix + bias)
         signal = signal @ weights[-1][0] + weights[-1][1]
-        return jnp.argmax(signal) if self._is_discrete else self._actions.high * jnp.tanh(signal).reshape(self._actions.shape)
+        return (
+            jnp.argmax(signal)
+            if self._is_discrete
+            else self._actions.high * jnp.tanh(signal).reshape(self._actions.shape)
+        )
 
     def reward(self, weights: Any, key: Array) -> Array:
         """Of one episode."""

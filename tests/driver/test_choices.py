@@ -43,3 +43,28 @@ def test_searches_with_either_choice_resume(root, tmp_path):
     assert search(max_generations=6, checkpoint=tmp_path / "new.npz").nit == 6
     with pytest.raises(CheckpointError, match="options differs"):
         search(checkpoint=tmp_path / "new.npz", correction="original")
+
+
+@pytest.mark.parametrize(
+    ("dim", "keywords", "form"),
+    [
+        (100, {"max_evals": 1000}, "cholesky"),
+        (101, {}, "cholesky"),
+        (101, {"max_evals": 100_000}, "low_rank"),
+        (101, {"max_generations": 1000}, "low_rank"),
+        (101, {"max_evals": 100_000, "cov0": np.eye(101)}, "cholesky"),
+        (101, {"max_evals": 100_000, "integrality": True}, "cholesky"),
+        (101, {"max_evals": 100_000, "factorization": "diagonal"}, "diagonal"),
+        (101, {"max_evals": 100_000, "method": "psa"}, "cholesky"),
+        (100_000, {}, "low_rank"),
+    ],
+)
+def test_auto_takes_a_matrix_only_where_it_can_learn_one(dim, keywords, form):
+    assert problem(dim, **keywords).structure.factorization == form
+
+
+def test_a_million_parameters_can_adapt_their_population():
+    structure = problem(10**6).structure
+    assert structure.max_popsize > 50 * structure.min_popsize
+    with pytest.raises(ValueError, match="at or below 4,294"):
+        problem(10**6, max_popsize=5000)

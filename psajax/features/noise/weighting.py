@@ -14,7 +14,7 @@ from psajax.kernels.lanes import keep
 
 _FARTHEST = 4  # deviations; the ranks then decide where a few outliers would
 _SHARE_OF_RANKS = 0.5
-_IF_ALL_TIE = 1e-3
+_COMMON = 0.15  # to all, so that the mean follows points that the caller has moved, and steps if all values tie
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,5 +36,5 @@ class ByValue(Weighting):
         best, mean, deviation = scale
         by_value = jnp.clip((mean - (values - best)) / deviation, -_FARTHEST, _FARTHEST)
         centred = (popsize - ranks[0] - ranks[1]).astype(values.dtype) / popsize.astype(values.dtype) * 3**0.5
-        weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + _IF_ALL_TIE
+        weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + _COMMON
         return keep(~jnp.isnan(values), weights, 0)

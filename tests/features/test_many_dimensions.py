@@ -1,0 +1,124 @@
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psajax
+from psajax import PSACMAES, CheckpointError, Params
+from psajax.batch.plans import accelerator, buckets
+from psajax.features.noise.weighting import ByValue
+from psajax.functions import rastrigin, sphere
+
+
+def cigar(x):
+    along = jnp.mean(x)
+    return len(x) * along**2 + 1e4 * jnp.sum((x - along) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_low_rank_form_learns_a_long_oblique_axis_that_a_diagonal_cannot(dtype):
+    grid = {"factorization": ["low_rank", "diagonal"]}
+    table = psajax.sweep(cigar, np.linspace(1, 3, 40), 1, grid, 2, "cma", max_evals=20_000, target=1e-6, dtype=dtype)
+    assert table.success.tolist() == [[True, True], [False, False]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plan", ["cpu", "accelerator"])
+def test_drawing_twice_makes_the_same_run_and_keeps_no_whole_population(plan, force, monkeypatch, x64):
+    def noisy(x, key):
+        return rastrigin(x) + 100 * jax.random.normal(key)
+
+    def run(key):
+        es = PSACMAES(30, 403, "low_rank", active=True, restarts="noisy")
+        state = es.init(key, jnp.full(30, 3.0), 2.0, lower=-5, upper=5, inject=jnp.ones((1, 30)))
+        return es.run(state, noisy, Params.bounded(), 12, noisy=True)
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    kept = jax.vmap(run)(keys)
+    force(plan)
+    monkeypatch.setattr(buckets, "_MOST_KEPT", 30 * 30)
+    monkeypatch.setattr(accelerator, "_LARGEST_RUN", 30 * 30)
+    jax.clear_caches()
+    program = jax.jit(jax.vmap(run)).lower(keys)
+    twice = program.compile()(keys)
+    assert kept.popsize.min() > 30
+    chex.assert_trees_all_close(*((each.mean, each.cov, each.sigma, each.best_f) for each in (kept, twice)), rtol=1e-6)
+    sizes = [np.prod([int(k) for k in shape.split("x")]) for shape in re.findall(r"<([\dx]+)xf64>", program.as_text())]
+    assert 30 * 13 <= max(sizes) < 30 * 403
+
+
+@pytest.mark.slow
+def test_auto_under_noise_grows_within_its_budget_and_a_saved_search_keeps_its_form():
+    def noisy(x, key):
+        return jnp.mean(x["a"] ** 2) + jnp.mean(x["b"] ** 2) + 0.2 * jax.random.cauchy(key)
+
+    def search(**keywords):
+        return psajax.minimize(noisy, {"a": np.ones(100), "b": np.ones((5, 4))}, 0.2, noisy=True, **keywords)
+
+    result = search(max_evals=30_000, history=True)
+    assert result.history["popsize"].max() == 100
+    assert result.nfev > 29_900
+    assert np.mean(result.mean["a"] ** 2) < 0.5
+    assert "factorization='low_rank'" in result.message
+    longer = search(max_evals=10**7, max_generations=result.nit + 2, resume=result, history=True)
+    assert longer.nit == result.nit + 2
+    assert "factorization='low_rank'" in longer.message
+
+
+@pytest.mark.slow
+def test_psa_says_when_a_few_generations_took_the_budget():
+    def message(**keywords):
+        noise = lambda x, key: jax.random.normal(key)  # noqa: E731
+        return psajax.minimize(noise, np.ones(120), 1, noisy=True, factorization="diagonal", **keywords).message
+
+    assert "max_popsize to about" in message(method="psa", max_evals=30_000)
+    assert "max_popsize" not in message(method="psa", max_evals=300)
+
+
+def test_weights_by_value_survive_ties_failures_and_huge_values():
+    def weights(values):
+        values = np.array(values, "f4")[:, None]
+        ranks = [(compare(values, values.T).sum(axis=1)[:, None]) for compare in (np.greater, np.greater_equal)]
+        popsize = np.array([np.sum(~np.isnan(values))])
+        return np.ravel(ByValue().for_mean(None, values, ranks, popsize, ByValue().scale(values)))
+
+    near, far = weights([0, 1, 2, 3]), weights([-50, 1, 2, 3])
+    assert far[0] - far[1] > 2 * (near[0] - near[1])
+    np.testing.assert_allclose(weights([0, 1e37, 2e37, 3e37]), near, rtol=1e-5)
+    failed = weights([0, 1, np.inf, np.nan])
+    assert failed[0] > 0 > failed[2]
+    assert failed[3] == 0
+    assert len(set(weights([5, 5, 5]))) == 1
+    assert weights([5, 5, 5])[0] > 0
+
+
+@pytest.mark.parametrize("keywords", [{"jit": False}, pytest.param({"runs": 2}, marks=pytest.mark.slow)])
+def test_shared_noise_is_one_key_a_generation(keywords):
+    def offset(x, key):
+        return sphere(x) + jax.random.normal(key)
+
+    def search(noisy="shared", **more):
+        return psajax.minimize(offset, [3, 4], 2, "cma", noisy=noisy, dtype="float64", **keywords | more)
+
+    first = search(max_generations=10)
+    result = search(max_generations=60, resume=first, history=False)
+    assert np.abs(result.mean).max() < 1e-3
+    assert np.all(result.fun < -1)
+    with pytest.raises(CheckpointError, match="noisy differs"):
+        search(True, resume=first)
+    with pytest.raises(ValueError, match="True, False or 'shared'"):
+        search("share")
+
+
+@pytest.mark.slow
+def test_under_shared_noise_a_lucky_generation_does_not_make_its_search_the_best():
+    def offset(x, key):
+        return sphere(x) + jax.random.normal(key)
+
+    result = psajax.minimize(offset, np.full(3, 3), 2, noisy="shared", runs=20, max_evals=20_000, dtype="float64")
+    assert result.restarts.min() > 3
+    assert np.abs(result.mean).max() < 1e-5
