@@ -25,6 +25,8 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
         sizes.drawn,
         sizes.dimensions,
         sizes.diagonal,
+        sizes.low_rank,
+        sizes.million,
         sizes.uneven,
         studies.adapting,
         studies.solving,
@@ -39,7 +41,7 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
 }
 _NEEDS = {
     **dict.fromkeys(("solving", "host", "dimensions", "first_answer"), ("cma",)),
-    **dict.fromkeys(("drawn", "diagonal"), ("evosax",)),
+    **dict.fromkeys(("drawn", "diagonal", "low_rank"), ("evosax",)),
     "suite": ("cma", "ioh", "bbobax"),
 }
 GPU_PARTS = {

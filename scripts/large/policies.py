@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +10,11 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from matplotlib.figure import Figure
 
 import psajax
-from psajax.tables import Row
+from psajax.cli.figures import _grid, _legend
+from psajax.tables import Row, grouped
 
 TUNED_ON = ("Pendulum-v1", "Reacher-misc")
 TASKS = (*TUNED_ON, "Acrobot-v1", "Swimmer-misc", "PointRobot-misc")
@@ -20,7 +22,7 @@ OURS = {"psajax": True, "psajax, shared": "shared"}
 LEARNING_RATES = {f"Open_ES {rate:g}": rate for rate in (0.005, 0.02, 0.05)}
 ALGORITHMS = (*OURS, *LEARNING_RATES, "Sep_CMA_ES", "SNES")
 SIGMA0, POPULATION, HIDDEN, STEPS = 0.1, 100, (32, 32), 200
-_LOOKS, _TEST_EPISODES = 10, 256
+LOOKS, _TEST_EPISODES = 10, 256
 
 
 class Trial(NamedTuple):
@@ -86,7 +88,7 @@ def _ours(task: Task, noisy: Any, episodes: int) -> Training:
         result = call(noisy=noisy, maximize=True, max_evals=episodes, progress=False, history=True)
         seconds, unravel = time.perf_counter() - began, jax.flatten_util.ravel_pytree(result.mean)[1]
         history: Any = result.history
-        looks = np.searchsorted(history["evaluations"], np.arange(1, _LOOKS) * episodes / _LOOKS, "right") - 1
+        looks = np.searchsorted(history["evaluations"], np.arange(1, LOOKS) * episodes / LOOKS, "right") - 1
         return [*(unravel(history["mean"][look]) for look in looks), result.mean], seconds
 
     return train
@@ -112,10 +114,10 @@ def _evosax(task: Task, name: str, episodes: int) -> Training:
 
     @jax.jit
     def stretch(state: Any, key: Array) -> Any:
-        return jax.lax.scan(generation, state, jax.random.split(key, episodes // POPULATION // _LOOKS))[0]
+        return jax.lax.scan(generation, state, jax.random.split(key, episodes // POPULATION // LOOKS))[0]
 
     def train(seed: int) -> tuple[list[Any], float]:
-        first, *keys = jax.random.split(jax.random.key(seed), 1 + _LOOKS)
+        first, *keys = jax.random.split(jax.random.key(seed), 1 + LOOKS)
         began, state, means = time.perf_counter(), es.init(first, task.first_weights(seed), params), []
         for key in keys:
             means.append(es.get_mean(state := stretch(state, key)))
@@ -137,3 +139,24 @@ def run(trial: Trial) -> Row:
     means, seconds = _compiled(trial.algorithm, trial.task, trial.episodes)(trial.seed)
     curve = [float(task.score(mean)) for mean in (task.first_weights(trial.seed), *means)]
     return trial._asdict() | {"curve": curve, "seconds": seconds}
+
+
+def summary(records: Sequence[Row]) -> list[Row]:
+    rows = []
+    for (task, algorithm), trials in grouped(records, "task", "algorithm").items():
+        low, median, high = np.quantile([trial["curve"][-1] for trial in trials], [0.25, 0.5, 0.75])
+        row = {"task": task, "algorithm": algorithm, "median": median, "lower_quartile": low, "upper_quartile": high}
+        rows.append(row | {"seconds": np.median([trial["seconds"] for trial in trials])})
+    return rows
+
+
+def chart(records: Sequence[Row]) -> Figure:
+    by_task = grouped(records, "task")
+    figure, axes = _grid(1, len(by_task), "Return of the mean on new episodes: medians over the seeds")
+    for ax, ((task,), of_task) in zip(axes[0], by_task.items(), strict=True):
+        for (algorithm,), trials in grouped(of_task, "algorithm").items():
+            curve = np.median([trial["curve"] for trial in trials], axis=0)
+            style = {"color": f"C{ALGORITHMS.index(algorithm)}", "linewidth": 2.5 if algorithm in OURS else 1}
+            ax.plot(np.linspace(0, trials[0]["episodes"], len(curve)), curve, label=algorithm, **style)
+        ax.set(title=task + " (tuned on)" * (task in TUNED_ON), xlabel="episodes")
+    return _legend(figure, len(ALGORITHMS))

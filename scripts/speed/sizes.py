@@ -13,7 +13,7 @@ from psajax import PSACMAES
 from psajax.core.constants import default_popsize
 from psajax.functions import rastrigin, sphere
 from speed.contenders import GENERATIONS, SIGMA, START, Cell, batched_run, evosax_run, psajax_run
-from speed.timing import DTYPES, Contender, Row, nanoseconds_per_evaluation, scaled
+from speed.timing import DTYPES, Contender, Row, in_new_process, nanoseconds_per_evaluation, peak_megabytes, scaled
 
 _CELLS = 10
 _NUMBERS_A_GENERATION = 2**17  # about as many as in the fixed cells
@@ -76,7 +76,7 @@ def dimensions(scale: float) -> Iterator[Row]:
         contenders = {"pycma": Contender(theirs, generations * default_popsize(dim))}
         for dtype in DTYPES:
             for method in ("cma", "auto"):
-                settings = {"max_generations": generations, "dtype": dtype}
+                settings = {"max_generations": generations, "dtype": dtype, "factorization": "cholesky"}
                 contenders[f"{method}_{dtype}"] = through_minimize(sphere, dim, method, **settings)
         times = nanoseconds_per_evaluation(contenders, 3)
         peer = times.pop("pycma")
@@ -97,6 +97,39 @@ def diagonal(scale: float) -> Iterator[Row]:
             speed = {"us_per_evaluation": times["psajax"] / 1e3, "speed": times["evosax"] / times["psajax"]}
             memory = {f"{name}_MB": each.megabytes for name, each in contenders.items()}
             yield {"dtype": dtype, "dim": dim} | speed | memory
+
+
+def low_rank(scale: float) -> Iterator[Row]:
+    """One run of the low-rank form at the default population, and of "psa", which adapts it: speed over evosax's."""
+    for dtype in DTYPES:
+        for dim in (scaled(10**4, scale), scaled(10**5, scale)):
+            popsize = default_popsize(dim) + default_popsize(dim) % 2  # CR_FM_NES draws pairs
+            pinned = PSACMAES(dim, popsize, "low_rank", min_popsize=popsize, active=True)
+            with jax.enable_x64(dtype == "float64"):
+                peers = {name: evosax_run(Cell(dim, popsize, 1), name) for name in ("LM_MA_ES", "CR_FM_NES")}
+                ours = {
+                    "pinned": batched_run(pinned, 1, GENERATIONS),
+                    "adapting": batched_run(PSACMAES(dim, 8 * popsize, "low_rank"), 1, GENERATIONS // 2),
+                }
+                times = nanoseconds_per_evaluation(ours | peers, 3)
+            for name in ours:
+                labels = {"dtype": dtype, "dim": dim, "population": name, "us_per_evaluation": times[name] / 1e3}
+                yield labels | {f"over {peer}": times[peer] / times[name] for peer in peers}
+
+
+def _noisy_sphere(x: Any, key: Any) -> Any:
+    return sphere(x) + len(x) * jax.random.normal(key)
+
+
+def _huge_run(dim: int) -> Row:
+    settings: dict[str, Any] = {"noisy": True, "max_generations": 10, "dtype": "float32", "progress": False}
+    result = psajax.minimize(_noisy_sphere, np.ones(dim), 0.1, "psa", factorization="low_rank", **settings)
+    return {"dim": dim, "first_popsize": default_popsize(dim), "last_popsize": result.popsize, "MB": peak_megabytes()}
+
+
+def million(scale: float) -> Iterator[Row]:
+    """Ten generations of "psa" on a noisy sphere in float32, and the whole process's peak memory."""
+    yield in_new_process(_huge_run, scaled(10**6, scale))
 
 
 def uneven(scale: float) -> Iterator[Row]:
