@@ -32,6 +32,8 @@ from psajax.kernels.draws import Noisy, wrap_keys
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
 
+_MOST_ASKED = 2**29  # numbers
+
 
 @jax.tree_util.register_static
 class PSACMAES:
@@ -158,6 +160,11 @@ class PSACMAES:
     def ask(self, state: State) -> Population:
         """The next candidates. Masked rows hold the mean; a finished run has no live row."""
         self._check(state)
+        if self._structure.form.is_large_scale and self.max_popsize > (most := _MOST_ASKED // self.dim):
+            raise ValueError(
+                f"ask would return all {self.max_popsize:,} rows of {self.dim:,} numbers; "
+                f"set max_popsize to at most {most:,}, or use step or run, which make no such array"
+            )
         population: Population = one_run.ask(self._structure.without_functions(), state)
         return population
 

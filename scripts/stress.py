@@ -15,7 +15,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "dim": (1, 2, 3, 5, 10, 17, 21, 30, 50, 100),
     "runs": (None, 2, 7, 33, 50, 64, 130),
     "method": ("auto", "psa", "reformulated", "cma", "staged"),
-    "factorization": ("cholesky", "symmetric", "diagonal"),
+    "factorization": ("cholesky", "symmetric", "diagonal", "low_rank"),
     "dtype": ("float32", "float64"),
     "history": (False, True),
     "bounds": (None, (-5, 5)),

@@ -28,9 +28,9 @@ def test_the_sunspot_fit_finds_the_solar_cycle(root):
 
 
 @pytest.mark.slow
-def test_the_policy_balances_the_pole(root):
+def test_the_policy_swings_the_pendulum_up(root):
     pytest.importorskip("gymnax")
-    assert example(root, "cartpole")["score"] > 280
+    assert np.median(example(root, "pendulum")["scores"]) > -300
 
 
 @pytest.mark.slow

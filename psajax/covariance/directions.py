@@ -13,13 +13,14 @@ from psajax.covariance.form import Rates
 from psajax.kernels import matrices, triangular
 from psajax.kernels.lanes import filled, keep
 
-_MOST_DIRECTIONS = 12
+_FEWEST, _MOST = 4, 12  # directions
+_ROOM = 40_000  # numbers; each direction costs every candidate time, and takes the longer to learn the larger n is
 _SLOWER = 0.4  # directions learn at this share of the diagonal's rates
 _LEAST_EXCESS = 1e-4  # an idle direction keeps its place, so that all stay orthonormal
 
 
 def _count(n: int) -> int:
-    return min(_MOST_DIRECTIONS, max(n // 2, 1))
+    return min(_MOST, max(_ROOM // n, _FEWEST), max(n // 2, 1))
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -121,15 +122,16 @@ class Directions(_Parts):
         k = len(excess)
         own = jnp.eye(k + 1, k, dtype=excess.dtype)[..., None] * jnp.sqrt(excess)
         columns = jnp.concatenate([own, jnp.sqrt(_SLOWER * c_1) * path_in_basis[:, None]], axis=1)
-        directions, excess = _longest(basis, columns)
-        new = self._replace(scales=growth * self.scales, directions=directions, excess=excess)
-        return new, new._stretched(_times(basis, path_in_basis)[:, None], -1)[:, 0]
+        to_axes, from_axes, lengths = _longest(basis, columns)
+        whitened = path_in_basis + _times(to_axes, ((1 + lengths**2) ** -0.5 - 1) * _times(from_axes, path_in_basis))
+        new = type(self)(growth * self.scales, matrices.matmul(basis, to_axes), lengths**2)
+        return new, _times(basis, whitened)
 
     def _growth_of_scales(self, diagonal: Array, turn: Array, among: Array) -> Array:
         """From the diagonal of `B⁻¹ (M − I) B⁻¹`: what selection says along a long direction is not for D to mend."""
         shrink = (1 + self.excess) ** -0.5 - 1
         inner = 2 * turn + matrices.matmul(self.directions, shrink[:, None] * among)
-        gain = diagonal + jnp.sum(self.directions * shrink * inner, axis=1)
+        gain = diagonal + _times(self.directions * inner, shrink)
         return jnp.where(gain > 0, jnp.sqrt(1 + gain), jnp.exp(gain / 2))
 
     def scaled(self, scale: Array) -> Self:
@@ -139,7 +141,7 @@ class Directions(_Parts):
         return self._replace(directions=sign[:, None] * self.directions)
 
     def deviations(self) -> Array:
-        return self.scales * jnp.sqrt(1 + jnp.sum(self.directions**2 * self.excess, axis=1))
+        return self.scales * jnp.sqrt(1 + _times(self.directions**2, self.excess))
 
     def conditional_deviations(self) -> Array:
         """A lower bound, which is close unless a direction lies along a coordinate."""
@@ -157,8 +159,8 @@ class Directions(_Parts):
         return self.cov() ** 0.5
 
 
-def _longest(basis: Array, columns: Array) -> tuple[Array, Array]:
-    """The axes of `basis · columns` but for the shortest, and their squared lengths.
+def _longest(basis: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """The axes of `basis · columns` but for the shortest: `basis⁺ axes`, `axesᵀ basis`, and their lengths.
 
     The basis is nearly orthonormal, so its Gram matrix loses no digits. Its last vector may be 0.
     """
@@ -167,4 +169,8 @@ def _longest(basis: Array, columns: Array) -> tuple[Array, Array]:
     lower = triangular.cholesky_and_solve(jnp.where(is_empty, identity, gram), columns[:, 0])[0]
     axes, lengths = matrices.principal_axes(matrices.matmul(_transposed(lower), keep(~is_empty[:, None], columns, 0)))
     inverse = triangular.solve_lower(lower, jnp.broadcast_to(identity, lower.shape))
-    return matrices.matmul(basis, matrices.matmul(_transposed(inverse), axes[:, :-1])), lengths[:-1] ** 2
+    return (
+        matrices.matmul(_transposed(inverse), axes[:, :-1]),
+        _transposed(matrices.matmul(lower, axes[:, :-1])),
+        lengths[:-1],
+    )

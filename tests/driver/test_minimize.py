@@ -147,7 +147,7 @@ def test_progress_shows_at_a_terminal_only(monkeypatch):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"x0": np.zeros(200_000)}, "one run of dimension 200,000 would need about .* GB.*diagonal"),
+        ({"x0": np.zeros(200_000), "method": "psa"}, "one run of dimension 200,000 would need about .* GB.*low_rank"),
         ({"runs": 10**9}, "1,000,000,000 runs .* split them"),
         ({"max_popsize": 10**9}, "lower max_popsize"),
         ({"runs": 1000, "history": True, "max_generations": 10**6}, "drop history"),

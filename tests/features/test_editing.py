@@ -17,9 +17,11 @@ def begun(es, **keywords):
     return es.init(jax.random.key(0), jnp.array([3.0, 4.0]), jnp.array([1.0, 2.0]), **keywords)
 
 
-@pytest.mark.parametrize("factorization", ["cholesky", "symmetric", "diagonal"])
+@pytest.mark.parametrize(
+    "factorization", ["cholesky", "symmetric", "diagonal", pytest.param("low_rank", marks=pytest.mark.slow)]
+)
 def test_each_part_is_set_and_the_others_stay(factorization):
-    es, cov = PSACMAES(2, 64, factorization), np.diag(COV) if factorization == "diagonal" else COV
+    es, cov = PSACMAES(2, 64, factorization), np.diag(COV) if factorization in ("diagonal", "low_rank") else COV
     state = begun(es, lower=-5, upper=5)
     chex.assert_trees_all_equal(es.edit(state), state)
     wider = es.edit(state, sigma=0.25)

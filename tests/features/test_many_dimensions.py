@@ -122,3 +122,25 @@ def test_under_shared_noise_a_lucky_generation_does_not_make_its_search_the_best
     result = psajax.minimize(offset, np.full(3, 3), 2, noisy="shared", runs=20, max_evals=20_000, dtype="float64")
     assert result.restarts.min() > 3
     assert np.abs(result.mean).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_a_search_that_rests_in_a_valley_it_cannot_learn_is_no_success():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0].astype("f4")
+
+    def valley(x, steepness):
+        return 100 + jnp.sum(jnp.where(np.arange(30) < 20, 1, steepness) * (turn @ (x - 1)) ** 2)
+
+    grid, limits = {"args": [1.0, 1e7]}, {"max_evals": 50_000, "dtype": "float32"}
+    table = psajax.sweep(valley, np.zeros(30), 1, grid, 4, "auto", factorization="low_rank", **limits)
+    assert table.success[0].all()
+    is_wrong = table.fun > 100.1
+    assert (is_wrong.ravel() & table._state["converged"]).any()
+    assert not table.success[is_wrong].any()
+
+
+def test_ask_refuses_a_buffer_that_only_step_can_do_without():
+    es = PSACMAES(100_000, factorization="low_rank")
+    state = jax.eval_shape(lambda key: es.init(key, np.zeros(es.dim), 1.0), jax.random.key(0))
+    with pytest.raises(ValueError, match="max_popsize to at most 5,368"):
+        es.ask(state)

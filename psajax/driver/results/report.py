@@ -52,7 +52,9 @@ def result_of(
     elif restarts is None:
         success = np.isin(status, (Status.XTOL, Status.FTOL))
     else:
-        success = restarts.converged & np.isin(status, _LIMITS)
+        # Without a matrix a search may come to rest on a slope along a valley that it cannot learn.
+        is_confirmed = (restarts.counts.agreeing > 1) | problem.structure.form.takes_matrix
+        success = restarts.converged & is_confirmed & np.isin(status, _LIMITS)
     fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints and problem.excesses != () else 0)
     if finding is not None:
         fun = np.where((best_f < np.inf) | (finding.violation == 0), best_f, finding.outputs[:, 0])

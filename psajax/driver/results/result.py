@@ -39,7 +39,8 @@ class Result:
         nfev: evaluations made.
         nit: generations made.
         status: why the run stopped, a `Status` code.
-        success: the target was reached or, with no target, a search converged on `fun`.
+        success: the target was reached or, with no target, a search converged on `fun`. With restarts and no
+            full covariance, two must have.
         sigma: the last step size.
         spread: the last `σ √(tr C / n)`.
         popsize: the last population size.
