@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 from psajax import PSACMAES, Params
 from psajax.features.objectives import Function
@@ -124,6 +123,7 @@ def test_rules_that_differ_only_for_an_unbatched_argument_are_told_apart():
 
 
 def test_a_changed_weight_is_noticed_and_is_data():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it may lag behind the newest JAX
     layer = nnx.Linear(2, 1, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0))
     first = traced(layer)
     layer.bias[...] += 5

@@ -12,7 +12,6 @@ import optax
 import pandas
 import pytest
 import scipy.optimize
-from flax import nnx
 
 import psajax
 from psajax import AskTell, Result, Status
@@ -33,18 +32,23 @@ def misfit(model):
     return jnp.sum((jax.vmap(model)(INPUTS) - (2 * INPUTS + 1)) ** 2)
 
 
-class WithCounters(nnx.Module):
-    def __init__(self, rngs):
-        self.layer, self.dropout = nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.0, rngs=rngs)
+def nnx_module():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it may lag behind the newest JAX
 
-    def __call__(self, x):
-        return self.dropout(self.layer(x))
+    class WithCounters(nnx.Module):
+        def __init__(self, rngs):
+            self.layer, self.dropout = nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.0, rngs=rngs)
+
+        def __call__(self, x):
+            return self.dropout(self.layer(x))
+
+    return WithCounters(nnx.Rngs(0))
 
 
 MODELS = {
     "equinox": lambda: equinox.nn.MLP(1, 1, 1, 0, key=jax.random.key(0)),
     "half": lambda: equinox.partition(MODELS["equinox"](), equinox.is_array)[0],
-    "nnx": lambda: WithCounters(nnx.Rngs(0)),
+    "nnx": nnx_module,
 }
 
 
