@@ -23,6 +23,7 @@ def _changed(kind: type[Kind], **settings: Any) -> dict[str, Any]:
 
 CHANGES: dict[str, dict[str, Any]] = {
     "no-mirroring": {"mirrored": False},
+    "no-scales": {"learns_scales": False},
     "no-first-cma": {"first": Global()},
     "no-quartiles": {"robust": False},
     "no-giving-up": {"give_up": 0.0},

@@ -23,11 +23,12 @@ class Algorithm:
     schedule: Callable[[Array], Array] | None = None  # generation -> κ, in place of the number in the params
     equations: Equations = dataclasses.field(default_factory=Equations)
     popsize_step: int = 1  # λr is a multiple of it, where every search begins at λmin
+    variant: type[Covariance] | None = None  # of the form that `factorization` names
     damping: float = 1.0  # a dσ below 1 grows by this factor, up to 1
 
     @property
     def form(self) -> type[Covariance]:
-        return FORMS[self.factorization]
+        return self.variant or FORMS[self.factorization]
 
     @property
     def adapts_population(self) -> bool:
@@ -44,6 +45,10 @@ class Algorithm:
 
     def constants(self, popsize: Array, dtype: Any) -> Constants:
         return look_up(self._table, popsize - self.min_popsize, dtype)
+
+    def weight_sum(self, c: Constants) -> Array | int:
+        """Of the covariance's weights."""
+        return 1 - c.negative_sum if self.active else 1
 
     def rho_at_edge(self, dtype: Any) -> Any:
         """The bounded correction ends at twice the smallest population."""

@@ -19,10 +19,6 @@ _SLOWER = 0.4  # directions learn at this share of the diagonal's rates
 _LEAST_EXCESS = 1e-4  # an idle direction keeps its place, so that all stay orthonormal
 
 
-def _count(n: int) -> int:
-    return min(_MOST, max(_ROOM // n, _FEWEST), max(n // 2, 1))
-
-
 def _times(matrix: Array, vector: Array) -> Array:
     return matrices.matmul(matrix, vector[:, None])[:, 0]
 
@@ -45,8 +41,12 @@ class Directions(_Parts):
     is_large_scale: ClassVar[bool] = True
 
     @staticmethod
-    def numbers(n: int) -> int:
-        return n * (1 + _count(n))
+    def _count(n: int) -> int:
+        return min(_MOST, max(_ROOM // n, _FEWEST), max(n // 2, 1))
+
+    @classmethod
+    def numbers(cls, n: int) -> int:
+        return n * (1 + cls._count(n))
 
     @staticmethod
     def free_entries(n: int) -> int:
@@ -66,7 +66,7 @@ class Directions(_Parts):
 
     @classmethod
     def first(cls, mean: Array, cov: Array | None = None) -> Self:
-        (n, lanes), k = mean.shape, _count(len(mean))
+        (n, lanes), k = mean.shape, cls._count(len(mean))
         directions = jnp.broadcast_to(jnp.eye(n, k, dtype=mean.dtype)[..., None], (n, k, lanes))
         return cls(jnp.ones_like(mean) if cov is None else jnp.sqrt(cov), directions, filled(mean, (k, lanes), 0))
 
@@ -157,6 +157,14 @@ class Directions(_Parts):
     def axes(self, later: bool) -> Array:
         """The coordinates' deviations stand in."""
         return self.cov() ** 0.5
+
+
+class OneDirection(Directions):
+    """Under noise more would cost time, and not be learnt."""
+
+    @staticmethod
+    def _count(n: int) -> int:
+        return 1
 
 
 def _longest(basis: Array, columns: Array) -> tuple[Array, Array, Array]:

@@ -9,9 +9,11 @@ from jax import Array
 from psajax import checks
 from psajax.core.constants import default_popsize
 from psajax.covariance import FORMS
+from psajax.covariance.directions import OneDirection
 from psajax.features.integers.spelling import checked_integrality
 from psajax.features.integers.stage import with_integers
 from psajax.features.noise.weighting import ByValue
+from psajax.features.restarts.scales import Scales
 from psajax.features.restarts.schemes import SCHEMES
 from psajax.features.restarts.stage import Restarting
 from psajax.generation.structure import Structure
@@ -59,6 +61,8 @@ def checked_structure(
         stages=() if restarts is None else (Restarting(SCHEMES[checks.one_of("restarts", restarts, SCHEMES)]),),
         start=None if restarts is None else start,
     )
+    if restarts is not None and SCHEMES[restarts].learns_scales and structure.form.takes_matrix:
+        structure = structure.adding(Scales())
     if is_large_scale and restarts == "noisy":
-        structure = dataclasses.replace(structure, weighting=ByValue(), damping=_DAMPING_IF_NOISY)
+        structure = dataclasses.replace(structure, variant=OneDirection, weighting=ByValue(), damping=_DAMPING_IF_NOISY)
     return structure if integrality is None else with_integers(structure, checked_integrality(integrality, dim))

@@ -54,6 +54,10 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         gamma_c=gamma_c,
     )
 
+    values = selection.values
+    for stage in state.stages:
+        values = stage.noted(structure, state, values, rank_mu, c)
+
     unknown, resizes = jnp.full_like(old.sigma, jnp.nan), activity_of(state).resizes
     step = Step(state.generation, n, old.size, old.size, p_sigma_norm, expected_norm(n), unknown, old.gamma_theta, None)
     step, wanted = rules.completed(step, search), old.size
@@ -92,7 +96,7 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         size=search.size,
         generation_best=selection.values.best,
     )
-    return Lesson(search._replace(sigma=sigma), selection.values, moments.quartiles, info, is_misruled)
+    return Lesson(search._replace(sigma=sigma), values, moments.quartiles, info, is_misruled)
 
 
 def _with_parameter_path(

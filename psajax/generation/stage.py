@@ -17,6 +17,7 @@ from psajax.state.search import Search
 from psajax.state.status import RUNNING
 
 if TYPE_CHECKING:
+    from psajax.core.constants import Constants
     from psajax.generation.conclusion import Best, Generation
     from psajax.generation.sampling import Sampler, Tile
     from psajax.generation.selection import Values
@@ -154,6 +155,10 @@ class Stage:
         return float("inf")
 
     # Learning
+
+    def noted(self, structure: Structure, state: State, values: Values, rank_mu: Any, c: Constants) -> Values:
+        """What it `put`s into them is there for the later hooks. `rank_mu` is `Σ w z zᵀ`."""
+        return values
 
     def next_size(self, state: State, wanted: Array, params: Params) -> Array:
         return wanted

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psajax.kernels import matrices
 from psajax.kernels.lanes import filled, lanes_first, lanes_last
 from psajax.kernels.matrices import dot, gram
 from psajax.kernels.triangular import solve_lower
@@ -56,6 +57,12 @@ def dense(matrix: Array | LowRank) -> Array:
     return matrix.diagonal * identity + gram(matrix.weights * vectors, vectors)
 
 
+def diagonal(matrix: Array | LowRank) -> Array:
+    if not isinstance(matrix, LowRank):
+        return matrices.diagonal(matrix)
+    return matrix.diagonal + matrices.weighted_sum(matrix.weights, matrix.vectors**2)
+
+
 def times_cholesky(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array]:
     """`left L` and `L⁻¹ vector`, for the lower factor `L` of `matrix`, which is never formed.
 
@@ -83,9 +90,9 @@ def _one_lane(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array
         return jnp.concatenate([rows[:whole], filling, rows[whole:]]).reshape(-1, width, *rows.shape[1:])
 
     def eliminate(carry: tuple[Array, Array], panel: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
-        (s, solved), (v, diagonal, right) = carry, panel
+        (s, solved), (v, own, right) = carry, panel
         vs = dot(v, s)
-        block = lax.linalg.cholesky(jnp.diag(diagonal) + dot(vs, v.T), symmetrize_input=False)
+        block = lax.linalg.cholesky(jnp.diag(own) + dot(vs, v.T), symmetrize_input=False)
         both = jnp.concatenate([vs, (right - dot(v, solved))[:, None]], axis=1)
         both = _solve_lower(block, both)
         w, part = both[:, :rank], both[:, rank]

@@ -26,6 +26,7 @@ class Scheme:
     kinds: tuple[Kind, ...]  # the first that applies comes next, and the last always does
     interleaves: bool = False  # a long search pauses while local ones run
     mirrored: bool = False  # searches that keep their population draw their candidates in opposite pairs
+    learns_scales: bool = False  # each coordinate's, faster than a matrix would
     robust: bool = False  # a search is judged by the quartiles of its values, not by their mean and span
     tries_start: bool = False  # the first candidate is the start itself
     give_up: float = 0.0  # end a search that trails the best by this many spans of its values
@@ -85,6 +86,7 @@ AUTO = Scheme(
     ),
     interleaves=True,
     mirrored=True,
+    learns_scales=True,
     robust=True,
     tries_start=True,
     give_up=10.0,
