@@ -15,7 +15,7 @@ LANES = 4000
 
 def situation(searches=9, long=1000, local=0, agreeing=0, differing=5, **facts):
     """The same in every lane, but for the random numbers."""
-    facts = {"adapted": True, "pauses": False, "discovered": False, "converged": True, "has_best": True} | facts
+    facts = {"adapted": True, "pauses": False, "untested": False, "converged": True, "has_best": True} | facts
     counts = Counts(*(np.full(LANES, each, np.int32) for each in (searches, long, local, agreeing, differing)))
     lots = dict(zip(("width", "size", "lot"), np.random.default_rng(0).random((3, LANES), np.float32), strict=True))
     facts = {name: np.full(LANES, value) for name, value in facts.items()}
@@ -37,7 +37,7 @@ def kinds_of(plan):
         ({"converged": False}, {"refining": 0.25, "probes": 0.075, "halfway": 0.15, "fresh": 0.525}),
         ({"converged": False, "searches": 1}, {"refining": 1}),
         ({"converged": False, "adapted": False, "local": 2000}, {"refining": 1}),
-        ({"discovered": True, "local": 2000}, {"probes": 1}),
+        ({"untested": True, "local": 2000}, {"probes": 1}),
         ({"agreeing": 1, "differing": 0, "local": 2000}, {"fresh": 1}),
     ],
 )
@@ -55,7 +55,7 @@ def ablated(root, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["refining", "probes", "halfway", "scout"])
 def test_an_ablation_removes_its_kind_and_leaves_the_others_their_turns(ablated, kind):
-    for facts in ({"pauses": True, "converged": False}, {"converged": False, "searches": 1}, {"discovered": True}):
+    for facts in ({"pauses": True, "converged": False}, {"converged": False, "searches": 1}, {"untested": True}):
         whole, less = (
             kinds_of(AUTO.plan(situation(**facts))),
             kinds_of(ablated(f"no-{kind}".replace("scout", "scouts"), **facts)),

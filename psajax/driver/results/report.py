@@ -54,6 +54,8 @@ def result_of(
     else:
         # Without a matrix a search may come to rest on a slope along a valley that it cannot learn.
         is_confirmed = (restarts.counts.agreeing > 1) | problem.structure.form.takes_matrix
+        if restarts.untested is not None:
+            is_confirmed &= ~restarts.untested
         success = restarts.converged & is_confirmed & np.isin(status, _LIMITS)
     fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints and problem.excesses != () else 0)
     if finding is not None:

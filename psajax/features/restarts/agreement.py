@@ -6,22 +6,15 @@ from jax import Array
 from psajax.features.restarts.progress import Bulk, has_merits
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import APART, Leader, Restarts, Rival, progress_of, restarts_of
+from psajax.features.restarts.tolerances import SLACK, rounding, sameness
 from psajax.generation.conclusion import Generation
-from psajax.generation.stopping import Shape, value_tolerance
+from psajax.generation.stopping import Shape
 from psajax.kernels.lanes import choose, keep
-from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
 _SETTLED = 0.05  # a width at which a search has chosen its minimum
 _KNOWN_SCATTER = 5  # generations
-_SLACK = 10  # times a value's uncertainty
-
-
-def rounding(state: State, params: Params, power: float = 2) -> Array:
-    """Of the best value. Towards f = 0 it is this `power` of the dtype's precision."""
-    eps = float(jnp.finfo(state.best_f.dtype).eps)
-    return value_tolerance(state.best_f, params) + eps**power * jnp.minimum(state.f_scale, 1)
 
 
 def _level(state: State) -> Array:
@@ -44,10 +37,7 @@ def _finds_nothing_new(state: State, end: Array, last_end: Array, shape: Shape) 
     return (shape.width < _SETTLED) & (is_near(state.best_x, APART) | is_near(last_end, APART + 2 * shape.width))
 
 
-def recorded(
-    scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array, verdict: Array
-) -> tuple[Restarts, Array]:
-    """Also says whether the search has just converged on a minimum that is new, and the best."""
+def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array, verdict: Array) -> Restarts:
     before, state, shape, params = generation.before, generation.after, generation.shape, generation.params
     restarts, search, level = restarts_of(state), state.search, _level(state)
     counts, own = restarts.counts, progress_of(search)
@@ -61,12 +51,11 @@ def recorded(
     gap = bulk.low - state.best_f
     if generation.attained is not None:
         gap = jnp.maximum(gap, generation.attained - state.best_f)
-    at_best = converges & (gap <= _SLACK * (rounding(state, params) + bulk.span))
-    # Two searches in one minimum may differ by far more than the last digit.
-    sameness = _SLACK * rounding(state, params, 0.75)
-    leaps = before.best_f - state.best_f > sameness
+    at_best = converges & (gap <= SLACK * (rounding(state, params) + bulk.span))
+    same = sameness(state, params)
+    leaps = before.best_f - state.best_f > same
     # Values that agree over more than the first width belong to an asymptote, or to no one point.
-    agrees = (at_best | (converges & (gap <= sameness))) & (shape.width < 1)
+    agrees = (at_best | (converges & (gap <= same))) & (shape.width < 1)
     agreeing = keep(~leaps, counts.agreeing, 0)
     discovered, votes = agrees & (agreeing == 0), (verdict != RUNNING) & scheme.has(own.role, "votes")
     differs = votes & ~agrees
@@ -83,7 +72,8 @@ def recorded(
     improved_at = jnp.where(improved, state.evaluations, restarts.improved_at)
     converged = at_best | (restarts.converged & ~improved)
     rival = choose(leaps & restarts.converged, Rival(before.best_x, before.best_f), restarts.rival)
-    restarts = restarts._replace(
-        counts=counts, leader=leader, rival=rival, improved_at=improved_at, converged=converged
-    )
-    return restarts, discovered
+    if restarts.untested is not None:
+        no = jnp.zeros_like(discovered)
+        tested = scheme.ask(own.role, no, lambda kind: kind.has_tested(no, search))
+        restarts = restarts._replace(untested=discovered | (restarts.untested & ~tested))
+    return restarts._replace(counts=counts, leader=leader, rival=rival, improved_at=improved_at, converged=converged)

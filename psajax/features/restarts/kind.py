@@ -11,6 +11,7 @@ from psajax.features.restarts.state import Counts, Progress
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.structure import Structure
+from psajax.state.run import State
 from psajax.state.search import Search
 
 
@@ -37,8 +38,8 @@ class Situation(NamedTuple):
     counts: Counts
     adapted: Array  # that search had a distribution, which might have converged
     pauses: Array
-    discovered: Array  # it is the first to converge on the best value
-    converged: Array  # it or another has
+    converged: Array  # it or another has, on the best value
+    untested: Array  # and that minimum awaits a kind that `tests_minima`
     has_best: Array  # some value was finite
     distance: Array  # from the best point to its rival, relative to the first width
     width: Array  # this and the next two are random numbers in (0, 1)
@@ -82,6 +83,7 @@ class Kind:
     resizes: ClassVar[bool] = False  # it adapts its population
     votes: ClassVar[bool] = False  # it begins afresh, so it is an independent witness of a minimum
     has_own_candidates: ClassVar[bool] = False  # `steer` or `propose` changes them
+    tests_minima: ClassVar[bool] = False  # none counts as a success until it `has_tested`
 
     def applies(self, situation: Situation) -> Array | bool:
         """The first kind of a scheme that does comes next."""
@@ -116,9 +118,16 @@ class Kind:
         """`improved` says whether the run's best value did."""
         return usual
 
+    def has_tested(self, usual: Array, search: Search) -> Array:
+        return usual
+
     def has_stalled(self, usual: Array, structure: Structure, search: Search) -> Array:
         return usual
 
     def charge(self, usual: Array, generation: Generation, leads: Array) -> Array:
         """For the generation's evaluations. The less a kind is charged, the larger its share."""
         return usual
+
+    def leave(self, own: Any, state: State, ended: Array) -> State:
+        """What its private state means for later searches, in the lanes in which a search of this kind has `ended`."""
+        return state

@@ -11,6 +11,7 @@ from psajax.features.restarts import agreement, progress, succession
 from psajax.features.restarts.kind import View
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import NAME, NOBODY, Counts, Distribution, Leader, Progress, Restarts, Rival
+from psajax.features.restarts.tolerances import rounding
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.stage import Activity, Quartiles, Stage
@@ -46,6 +47,7 @@ class Restarting(Stage):
             rival=Rival(state.best_x, state.best_f),
             improved_at=zero,
             converged=zero > 0,
+            untested=zero > 0 if any(kind.tests_minima for kind in self.scheme.kinds) else None,
             origin=Distribution.of(search),
             parked=self.put(search, first._replace(number=zero + NOBODY)) if self.scheme.interleaves else None,
             last_end=None,
@@ -129,20 +131,20 @@ class Restarting(Stage):
         """Track the search, judge it, count it, and ask for another where that is due."""
         scheme, before, searches = self.scheme, generation.before, generation.activity.searches
         bulk = progress.bulk_of(generation.lesson.values, generation.lesson.quartiles, before.popsize)
-        improved = before.best_f - generation.after.best_f > agreement.rounding(generation.after, generation.params)
+        improved = before.best_f - generation.after.best_f > rounding(generation.after, generation.params)
         tracked = choose(searches, progress.tracked(scheme, generation, bulk, improved), self.of(before.search))
         search = self.put(generation.after.search, tracked)
         generation = generation._replace(after=generation.after._replace(search=search))
 
         verdict = computed_once(self._search_verdict(generation, bulk, improved))
         is_long = progress.is_long(scheme, search)
-        restarts, discovered = agreement.recorded(scheme, generation, bulk, improved, verdict)
+        restarts = agreement.recorded(scheme, generation, bulk, improved, verdict)
         restarts = restarts._replace(counts=self._charged(restarts, generation, is_long))
         state = self.put(generation.after, choose(searches, restarts, self.of(before)))
 
         ended = searches & (verdict != RUNNING)
         pauses = searches & ~ended & is_long & self.of(state).counts.locals_are_due & scheme.interleaves
-        handover = computed_once(succession.Reasons(ended, pauses, discovered, self.of(state).converged).code())
+        handover = computed_once(succession.Reasons(ended, pauses, self.of(state).converged).code())
         verdict = computed_once(self._run_verdict(before, state, verdict, generation.params))
         return generation._replace(after=state, verdict=verdict, switches=handover != 0, handover=handover)
 

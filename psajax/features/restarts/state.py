@@ -101,6 +101,7 @@ class Restarts(NamedTuple):
     rival: Rival
     improved_at: Array  # evaluations at the last real gain of `best_f`
     converged: Array  # a search has converged on `best_f`
+    untested: Array | None  # on a new minimum; kept if a kind tests them
     origin: Distribution  # of the first search
     parked: Search | None
     last_end: Array | None  # of a search that differed, NaN at first; kept if a stage makes corners
@@ -121,6 +122,7 @@ class Restarts(NamedTuple):
             "last_end": self.last_end,
             "improved_at": self.improved_at,
             "converged": self.converged,
+            "untested": self.untested,
             "origin.mean": self.origin.mean,
             "origin.sigma": self.origin.sigma,
         }

@@ -36,7 +36,6 @@ class Reasons(NamedTuple):
 
     ended: Array
     pauses: Array
-    discovered: Array
     converged: Array  # before any other stage has had its say
 
     def code(self) -> Array:
@@ -56,14 +55,17 @@ def no_progress(scheme: Scheme, search: Search, role: Array, number: Array) -> P
 
 def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons) -> State:
     """For the lanes that ended or pause, their next search: the parked one if its turn has come, else a new one."""
-    restarts, own = restarts_of(state), progress_of(state.search)
-    ended, pauses, discovered, converged = reasons
+    own, (ended, pauses, converged) = progress_of(state.search), reasons
+    for kind in scheme.by_role:
+        state = kind.leave(own.kinds.get(kind.name), state, ended & (own.role == int(kind.role)))
+    restarts = restarts_of(state)
+    untested = jnp.zeros_like(ended) if restarts.untested is None else restarts.untested
     restarts = restarts._replace(rival=_next_rival(state, restarts.rival, ended))
     counts, parked, begins = restarts.counts, restarts.parked, ended | pauses
     distance = keep(restarts.rival.level < jnp.inf, _distance_to_best(state, restarts.rival.x), 0)
     n, dtype = structure.dim, distance.dtype
     normal = draws.normal(state.key, draws.Stream.RESTART, counts.searches, jnp.arange(n + _LOTS)[:, None], dtype)
-    facts = (scheme.has(own.role, "adapts"), pauses, discovered, converged, state.best_f < jnp.inf, distance)
+    facts = (scheme.has(own.role, "adapts"), pauses, converged, untested, state.best_f < jnp.inf, distance)
     lots = computed_once(lax.erfc(normal[n:] * -(0.5**0.5)) / 2)
     plan = computed_once(scheme.plan(Situation(structure, counts, *facts, *lots)))
     following = _planned_search(structure, scheme, state, restarts, plan, normal[:n])
