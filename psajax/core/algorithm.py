@@ -46,10 +46,6 @@ class Algorithm:
     def constants(self, popsize: Array, dtype: Any) -> Constants:
         return look_up(self._table, popsize - self.min_popsize, dtype)
 
-    def weight_sum(self, c: Constants) -> Array | int:
-        """Of the covariance's weights."""
-        return 1 - c.negative_sum if self.active else 1
-
     def rho_at_edge(self, dtype: Any) -> Any:
         """The bounded correction ends at twice the smallest population."""
         return self._table.rho[: self.min_popsize + 1][-1].astype(dtype)

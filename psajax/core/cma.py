@@ -54,8 +54,9 @@ def covariance_change(
 ) -> Any:
     """`W C' Wᵀ`, where `C' = C + c1 (pc' pc'ᵀ − γc' C) + cμ (Σ w y yᵀ − C Σ w)`; in the form that `rank_mu` has."""
     form: Any = rank_mu if isinstance(rank_mu, LowRank) else search.covariance
+    weight_sum = 1 - c.negative_sum if algorithm.active else 1
     return (
-        (1 - c.c_1 * gamma_c - c.c_mu * algorithm.weight_sum(c)) * form.identity()
+        (1 - c.c_1 * gamma_c - c.c_mu * weight_sum) * form.identity()
         + c.c_1 * form.outer(p_c[:, None])
         + c.c_mu * rank_mu
     )
