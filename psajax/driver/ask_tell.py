@@ -13,6 +13,8 @@ from psajax.driver.inputs.problem import Problem, dtype_of
 from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
 from psajax.features.constraints.spelling import Constraints
+from psajax.features.noise import noticing
+from psajax.state.run import State
 from psajax.state.status import Status
 
 _APPLY = (
@@ -66,7 +68,14 @@ class AskTell:
                 if earlier is None
                 else resuming.restored(problem, earlier, "resume")[0]
             )
-            self._run = HostRun(problem.structure, state, problem.params, problem.devices[0])
+            self._run = self._begun(state)
+
+    def _begun(self, state: State) -> HostRun:
+        return HostRun(self._problem.structure, state, self._problem.params, self._problem.devices[0])
+
+    @property
+    def _repeats(self) -> bool:
+        return self._problem.looks_for_noise and not self._run.counters.generation
 
     @property
     def done(self) -> bool:
@@ -83,7 +92,8 @@ class AskTell:
         """The next candidates, with a leading axis of k. Until `tell`, it gives the same ones."""
         self._require_running()
         with settings(self._problem.dtype):
-            return self._problem.space.point(self._run.ask()[0].copy())
+            x = self._run.ask()[0]
+            return self._problem.space.point(noticing.with_repeat(x) if self._repeats else x.copy())
 
     def tell(self, x: Any, values: ArrayLike, constraints: Any = None, equalities: Any = None) -> None:
         """Learn from k candidates and their values. Rows of `x` may be repaired, or replaced by any point in bounds.
@@ -104,6 +114,11 @@ class AskTell:
             problem.require_no_surrogate()
         outputs = with_excesses(problem, rules, minimised, found, count) if is_constrained else minimised
         with settings(problem.dtype):
+            if self._repeats and np.array_equal(points[0], points[-1]):
+                if noticing.shows_noise(outputs):
+                    problem.take_for_noisy()
+                    self._run = self._begun(problem.first_state(np.arange(1)))
+                points, outputs = np.vstack([points[:-1], self._run.ask()[0][-1]]), noticing.without_repeat(outputs)
             if is_constrained and not self._run.is_constrained:
                 self._run.constrain(outputs.shape[1] - 1)
             self._run.tell(outputs, points)

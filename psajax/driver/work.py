@@ -37,7 +37,7 @@ class Work:
         else:
             on_host = HostObjective(problem)
             start = self._start(earlier, source, on_host.value_at)
-            self.engine = HostEngine(problem.structure, on_host, problem.devices[0], start)
+            self.engine = HostEngine(problem, on_host, start)
         self.standing = self.engine.standing()
 
     def _start(self, earlier: Result | None, source: str, value_at: resuming.ValueAt) -> Start:

@@ -70,6 +70,27 @@ def test_auto_under_noise_grows_within_its_budget_and_a_saved_search_keeps_its_f
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("noise", [1e-9, 10])
+def test_auto_notices_noise_that_nobody_declared(noise):
+    random, calls = np.random.default_rng(0), []
+
+    def fun(x):
+        calls.append(len(x))
+        return np.sum(x * x, axis=1) + noise * random.normal(size=len(x))
+
+    def search(**keywords):
+        return psajax.minimize(fun, np.ones(120), 0.2, jit=False, vectorized=True, max_evals=30_000, **keywords)
+
+    first, told = search(max_generations=20), psajax.AskTell(np.ones(120), 0.2, max_evals=30_000, max_generations=30)
+    assert first.nfev == sum(calls)
+    while not told.done:
+        told.tell(x := told.ask(), fun(x))
+    for result in (search(max_generations=30, resume=first), told.result):
+        assert ("noisy" in result.message, result.popsize > 18) == (noise > 1, noise > 1)
+        assert np.sum(result.mean**2) < 100
+
+
+@pytest.mark.slow
 def test_psa_says_when_a_few_generations_took_the_budget():
     def message(**keywords):
         noise = lambda x, key: jax.random.normal(key)  # noqa: E731
@@ -84,13 +105,13 @@ def test_weights_by_value_survive_ties_failures_and_huge_values():
         values = np.array(values, "f4")[:, None]
         ranks = [(compare(values, values.T).sum(axis=1)[:, None]) for compare in (np.greater, np.greater_equal)]
         popsize = np.array([np.sum(~np.isnan(values))])
-        return np.ravel(ByValue().for_mean(None, values, ranks, popsize, ByValue().scale(values)))
+        return np.ravel(ByValue().for_mean(1 / popsize, values, ranks, popsize, ByValue().scale(values)))
 
     near, far = weights([0, 1, 2, 3]), weights([-50, 1, 2, 3])
     assert far[0] - far[1] > 2 * (near[0] - near[1])
     np.testing.assert_allclose(weights([0, 1e37, 2e37, 3e37]), near, rtol=1e-5)
     failed = weights([0, 1, np.inf, np.nan])
-    assert failed[0] > 0 > failed[2]
+    assert failed[0] > failed[1] + 1 > failed[2]
     assert failed[3] == 0
     assert len(set(weights([5, 5, 5]))) == 1
     assert weights([5, 5, 5])[0] > 0

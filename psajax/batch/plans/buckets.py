@@ -61,10 +61,12 @@ def _large_scale(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     if not structure.form.is_large_scale or largest <= fitting:
         return ()
     usual = min(smallest, 2 * default_popsize(structure.dim))
-    rows = max(usual, min(smallest, fitting))
-    kept = rows * min(max(fitting // rows, 1), _TILES_PER_BUCKET)
-    first = (Bucket(min(kept, largest), rows, lanes),) * (smallest <= kept)
-    return first + (Bucket(largest, rows, lanes, draws_twice=True),) * (kept < largest)
+    # An objective of many small steps, such as an episode, is cheaper on more rows at once.
+    rows = 2 * smallest if 2 * smallest <= fitting else max(usual, min(smallest, fitting))
+    kept = min(rows * min(fitting // rows, _TILES_PER_BUCKET), largest)
+    found = [Bucket(smallest, smallest, lanes)] * (smallest <= rows)
+    found += [Bucket(kept, rows, lanes)] * (kept > smallest)
+    return (*found, *[Bucket(largest, rows, lanes, draws_twice=True)] * (rows < smallest or smallest < largest))
 
 
 def for_block(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
@@ -84,12 +86,10 @@ def for_block(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
 def on_host(structure: Structure) -> tuple[Bucket, ...]:
     """For one run whose caller picks the bucket, and compiles it when it is first needed."""
     if found := _large_scale(structure, 1):  # all of a generation's candidates go out at once, so these fit closely
-        first, largest = (
-            max(found[0].capacity * (not found[0].draws_twice), structure.min_popsize),
-            structure.max_popsize,
-        )
+        first = max([structure.min_popsize, *(bucket.capacity // 2 for bucket in found[:-1])])
+        largest, rows = structure.max_popsize, min(found[0].tile_rows, structure.min_popsize)
         capacities = (min(first * 2**k, largest) for k in range(math.ceil(math.log2(largest / first)) + 1))
-        return tuple(Bucket(capacity, found[0].tile_rows, 1) for capacity in capacities)
+        return tuple(Bucket(capacity, rows, 1) for capacity in capacities)
     low = tuple(bucket for bucket in _keeping_steps(structure, 1) if bucket.keeps_steps)
     served = low[-1].capacity if low else 0
     steps = _capacities(structure, 2 if structure.dim * structure.max_popsize <= _CHEAP_BUFFER else 3)

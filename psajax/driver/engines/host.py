@@ -15,11 +15,23 @@ from psajax.driver.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.engines.host_run import Evaluation, HostRun
 from psajax.driver.engines.parts import Counters
+from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.history import Columns
+from psajax.features.noise import noticing
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import Noisy
 from psajax.state.run import State
 from psajax.state.status import RUNNING
+
+
+def _begun(
+    structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
+) -> list[HostRun]:
+    state, runs = jax.device_get(start.first(np.arange(len(start.params.rule)), device)), []
+    for number in range(len(state.status)):
+        own = jax.tree.map(operator.itemgetter(slice(number, number + 1)), (state, start.params))
+        runs.append(HostRun(structure, own[0], own[1], device, noisy, start.record, evaluation))
+    return runs
 
 
 class TakingTurns(abc.ABC):
@@ -29,11 +41,7 @@ class TakingTurns(abc.ABC):
         self, structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
     ) -> None:
         self._max_generations = start.max_generations
-        self._runs = []
-        state = jax.device_get(start.first(np.arange(len(start.params.rule)), device))
-        for number in range(len(state.status)):
-            own = jax.tree.map(operator.itemgetter(slice(number, number + 1)), (state, start.params))
-            self._runs.append(HostRun(structure, own[0], own[1], device, noisy, start.record, evaluation))
+        self._runs = _begun(structure, noisy, device, start, evaluation)
         self._history = start.history()
         self._turn = 0
 
@@ -83,9 +91,9 @@ class TakingTurns(abc.ABC):
 class HostEngine(TakingTurns):
     """For values that come from outside JAX."""
 
-    def __init__(self, structure: Structure, objective: HostObjective, device: Any, start: Start) -> None:
-        super().__init__(structure, objective.noisy, device, start)
-        self._objective = objective
+    def __init__(self, problem: Problem, objective: HostObjective, start: Start) -> None:
+        super().__init__(problem.structure, objective.noisy, problem.devices[0], start)
+        self._problem, self._objective, self._start = problem, objective, start
         self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None  # a run, its candidates and values
 
     def open(self) -> contextlib.AbstractContextManager[None]:
@@ -96,19 +104,30 @@ class HostEngine(TakingTurns):
         if run.is_constrained or not self._objective.may_be_constrained:
             run.prepare()
         x, keys = run.ask()
+        repeats = self._problem.looks_for_noise and not any(each.counters.generation for each in self._runs)
+        x = noticing.with_repeat(x) if repeats else x
         outputs: list[Any] = [None] * len(x)
         self._unfinished = (number, x, outputs)
         self._objective.fill(outputs, x, keys, number)
         values = np.array(outputs)
+        if repeats and noticing.shows_noise(values):
+            run = self._begin_under_noise()[number]
         if values.ndim > 1 and not run.is_constrained:
             # On copies, so that Ctrl-C cannot leave the runs of two kinds.
             runs = [copy.copy(each) for each in self._runs]
             for each in runs:
                 each.constrain(values.shape[1] - 1)
             self._runs, run = runs, runs[number]
-        page = run.tell(values)
+        page = run.tell(noticing.without_repeat(values) if repeats else values)
         self._unfinished = None
         return page
+
+    def _begin_under_noise(self) -> list[HostRun]:
+        problem = self._problem
+        problem.take_for_noisy()
+        start = self._start._replace(first=problem.first_state, params=problem.params)
+        self._runs = _begun(problem.structure, self._objective.noisy, problem.devices[0], start)
+        return self._runs
 
     def best_so_far(self, state: State) -> tuple[Any, Any]:
         best_x, best_f = np.array(state.best_x), np.array(state.best_f)

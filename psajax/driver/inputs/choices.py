@@ -34,6 +34,14 @@ class Choices(NamedTuple):
         recipe = METHODS[method]
         return Choices(recipe.correction, recipe.factorization, recipe.restarts)
 
+    @property
+    def depends_on_noise(self) -> bool:
+        """In few dimensions a first search that noise has stalled is soon over."""
+        return self.is_paced and self != self.under_noise()
+
+    def under_noise(self) -> "Choices":
+        return self._replace(restarts="noisy")
+
     def applied_to(self, method: str) -> Method:
         recipe = METHODS[method]
         return recipe._replace(
@@ -58,12 +66,14 @@ def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str,
     prefers_matrix = is_constrained or space.whole.any()
     is_large = has_many and (n > _LARGEST_MATRIX or not (prefers_matrix or _affords_matrix(request, grid, n)))
     form = options.get("factorization", "low_rank" if is_large and np.ndim(request.cov0) < 2 else plain.factorization)
-    return Choices(
+    choices = Choices(
         correction="bounded" if n > BOUNDED_ABOVE else plain.correction,
         factorization=form if has_many else plain.factorization,
-        restarts="noisy" if request.noisy == SHARED or (request.noisy and has_many) else plain.restarts,
+        restarts=plain.restarts,
         is_paced=has_many,
     )
+    is_noisy = request.noisy == SHARED or (request.noisy and choices.depends_on_noise)
+    return choices.under_noise() if is_noisy else choices
 
 
 def _affords_matrix(request: Request, grid: Grid, n: int) -> bool:

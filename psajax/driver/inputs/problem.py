@@ -16,7 +16,7 @@ from psajax.driver.context import devices_for, require_concrete
 from psajax.driver.inputs import bounds, methods, numbers, per_run, starts
 from psajax.driver.inputs.arguments import as_tuple
 from psajax.driver.inputs.beginning import Beginning
-from psajax.driver.inputs.choices import choices_of
+from psajax.driver.inputs.choices import Choices, choices_of
 from psajax.driver.inputs.digest import digest, digest_of_arguments
 from psajax.driver.inputs.grid import Grid
 from psajax.driver.inputs.request import Request
@@ -78,27 +78,39 @@ class Problem:
         tree = starts.random_tree(x0) if is_random else Tree.of(as_point(x0))
         sides = bounds.flat(tree, request.lower, request.upper, request.bounds, self.seeds)
         self.space = Space.of(tree, *sides, self.dtype, request.integrality)
-        start, restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
+        start, self._restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
         self.args = as_tuple(self.grid.values.get("args", [request.args])[0])  # of the first cell
         arguments = len(self.args) + len(as_tuple(request.run_args))
         self.constraints = Constraints.of(
             request.constraints, request.equalities, request.constraint_tol, request.fun, arguments, bool(request.noisy)
         )
         self.excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
-        self.choices = choices_of(request, self.grid, self.space, self.options, bool(self.constraints))
-        self.structure = self._structure(restart)
-        memory.require_search(self.structure, self.runs, self.dtype.itemsize, not request.jit)
-
         self.max_generations = min(checks.limit("max_generations", request.max_generations) or UNLIMITED, UNLIMITED)
         self.max_time = math.inf
         if request.max_time is not None:
             self.max_time = checks.number("max_time", request.max_time, above=0, finite=False)
-        uses = numbers.own_rules(request, self.grid)
+        self._adopt(choices_of(request, self.grid, self.space, self.options, bool(self.constraints)))
+        self._beginning = Beginning(request, self.grid, self.space, self.structure, start)
+        self.identity = self._identity() | recognition.identity(self.structure, self.params, self.devices[0])
+
+    def _adopt(self, choices: Choices) -> None:
+        self.choices = choices
+        self.structure = self._structure(self._restart)
+        memory.require_search(self.structure, self.runs, self.dtype.itemsize, not self.request.jit)
+        uses = numbers.own_rules(self.request, self.grid)
         self.structure, self.params = with_frozen_functions(self.structure, self._params(uses))
         self.structure, self.params = with_own_rules(self.structure, self.params, uses, self.dtype)
         require_concrete(self.params if uses else None)
-        self._beginning = Beginning(request, self.grid, self.space, self.structure, start)
-        self.identity = self._identity() | recognition.identity(self.structure, self.params, self.devices[0])
+
+    @property
+    def looks_for_noise(self) -> bool:
+        """In the first generation. A JAX objective has none unless it is given a key."""
+        return self.choices.depends_on_noise and not self.request.jit and self.request.inject is None
+
+    def take_for_noisy(self) -> None:
+        """Before any generation has been learnt from. The runs must then begin anew, with the same candidates."""
+        self._adopt(self.choices.under_noise())
+        self.identity |= self.choices.identity(self.method)
 
     def first_state(self, runs: NDArray[Any], place: Any = None) -> State:
         """For the runs with these numbers, as a leading axis. A CPU's is in NumPy, any other at `place`."""

@@ -27,8 +27,9 @@ def remarks(result: "Result") -> Iterator[tuple[Any, str]]:
         return
     runs, n = result._state["best_x"].shape
     if n > MANY_DIMENSIONS and CHOICES in result._identity:
-        form = f"The search used factorization={json.loads(result._identity[CHOICES])['factorization']!r}."
-        yield from ((run, form) for run in range(runs))
+        choices = json.loads(result._identity[CHOICES])
+        noise = ", and took the objective to be noisy" * (choices["restarts"] == "noisy")
+        yield from ((run, f"The search used factorization={choices['factorization']!r}{noise}.") for run in range(runs))
     if "searches" not in result._state and "current.p_theta_mean" in result._state:
         yield from _few_huge_generations(result, n)
 

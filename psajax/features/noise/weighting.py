@@ -14,7 +14,6 @@ from psajax.kernels.lanes import keep
 
 _FARTHEST = 4  # deviations; the ranks then decide where a few outliers would
 _SHARE_OF_RANKS = 0.5
-_COMMON = 0.15  # to all, so that the mean follows points that the caller has moved, and steps if all values tie
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,5 +35,6 @@ class ByValue(Weighting):
         best, mean, deviation = scale
         by_value = jnp.clip((mean - (values - best)) / deviation, -_FARTHEST, _FARTHEST)
         centred = (popsize - ranks[0] - ranks[1]).astype(values.dtype) / popsize.astype(values.dtype) * 3**0.5
-        weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + _COMMON
+        usual = popsize.astype(values.dtype) * by_rank  # with their positive sum the mean follows points that were moved
+        weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + usual
         return keep(~jnp.isnan(values), weights, 0)
