@@ -9,7 +9,7 @@ from jax import Array
 
 from psajax.covariance import Covariance
 from psajax.kernels import draws
-from psajax.kernels.hints import materialised
+from psajax.kernels.hints import in_one_row, materialised
 from psajax.state.run import State
 from psajax.state.space import Space
 
@@ -33,7 +33,10 @@ class Sampler(NamedTuple):
     def normal(self, rows: Array, stream: Any = draws.Stream.CANDIDATES) -> Array:
         n = len(self.mean)
         position = rows.astype(jnp.uint32) * n + jnp.arange(n, dtype=jnp.uint32)[:, None, None]
-        return draws.normal(self.key, stream, self.generation, position, self.mean.dtype)
+        draw = functools.partial(draws.normal, self.key, stream, self.generation, dtype=self.mean.dtype)
+        if self.covariance.is_large_scale and len(self.generation) == 1:
+            return in_one_row(draw, position, self.generation[0] >= 0)
+        return draw(position)
 
     def points(self, z: Array) -> Array:
         """`m + σ A z`, not yet folded."""

@@ -59,6 +59,19 @@ def vectorised(function: Callable[[Array], Array], array: Array) -> Array:
     return computed_once(function(computed_once(array)))
 
 
+def in_one_row(function: Callable[[Array], Array], array: Array, true: Array) -> Array:
+    """An elementwise function over a lone run's large tile, where `vectorised` cannot merge the short last axis.
+
+    Older XLA fuses through anything but a conditional. It must not know that `true` is.
+    """
+    if _BARRIERS_STOP_FUSION or not is_alone(array) or array.shape[-2] % VECTOR_LANES == 0:
+        return function(array)
+    flat = lax.cond(true, array.ravel, lambda: jnp.zeros_like(array).ravel())
+    like = jax.eval_shape(function, flat)
+    row: Array = lax.cond(~true, lambda: jnp.zeros_like(flat, like.dtype), lambda: function(flat))
+    return row.reshape(array.shape)
+
+
 def materialised(tree: Tree) -> Tree:
     """For numbers that are compared: fused into two consumers, one operand may be rounded in two ways."""
     if for_cpu() and not _BARRIERS_STOP_FUSION:

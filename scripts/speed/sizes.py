@@ -103,13 +103,14 @@ def low_rank(scale: float) -> Iterator[Row]:
     """One run of the low-rank form at the default population, and of "psa", which adapts it: speed over evosax's."""
     for dtype in DTYPES:
         for dim in (scaled(10**4, scale), scaled(10**5, scale)):
-            popsize = default_popsize(dim) + default_popsize(dim) % 2  # CR_FM_NES draws pairs
+            popsize = default_popsize(dim)
             pinned = PSACMAES(dim, popsize, "low_rank", min_popsize=popsize, active=True)
             with jax.enable_x64(dtype == "float64"):
-                peers = {name: evosax_run(Cell(dim, popsize, 1), name) for name in ("LM_MA_ES", "CR_FM_NES")}
+                cell = Cell(dim, popsize + popsize % 2, 1)  # CR_FM_NES draws pairs
+                peers = {name: evosax_run(cell, name) for name in ("LM_MA_ES", "CR_FM_NES")}
                 ours = {
                     "pinned": batched_run(pinned, 1, GENERATIONS),
-                    "adapting": batched_run(PSACMAES(dim, 8 * popsize, "low_rank"), 1, GENERATIONS // 2),
+                    "adapting": batched_run(PSACMAES(dim, factorization="low_rank"), 1, GENERATIONS),
                 }
                 times = nanoseconds_per_evaluation(ours | peers, 3)
             for name in ours:

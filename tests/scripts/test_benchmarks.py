@@ -69,3 +69,28 @@ def test_a_comparison_tells_a_loss_from_noise(root, monkeypatch):
     assert [row["now_over_then"] for row in rows] == pytest.approx([1, 1.2, 0.8], rel=0.06)
     with pytest.raises(ValueError, match="'no such commit' is none"):
         against.package_at("no such commit")
+
+
+def test_the_large_scale_summary_sets_running_times_beside_the_published_ones(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    suite = importlib.import_module("large.suite")
+    cell = {"method": "auto", "dim": 80}
+    trials = [
+        cell | {"function": function, "evaluations": 1000, "error": error}
+        for function in suite.COMPARED
+        for error in (0.0, 1.0)
+    ]
+    rows = suite.summary(trials)
+    assert {(row["ERT"], row["solved"]) for row in rows} == {(2000, "1/2")}
+    (mean,) = suite.over_vkd(rows)
+    assert mean["ERT over VkD-CMA's"] == pytest.approx(2000 / np.prod([row["VkD-CMA"] for row in rows]) ** 0.2)
+    assert suite.over_vkd(rows[1:]) == []
+
+
+@pytest.mark.slow
+def test_both_sides_solve_a_badly_scaled_problem(root, monkeypatch):
+    pytest.importorskip("cma")
+    monkeypatch.syspath_prepend(root / "scripts")
+    scales = importlib.import_module("benchmark_scales")
+    (row,) = scales.summary([scales.run(scales.Trial(name, "sphere", 3, 4, 1)) for name in ("auto", "pycma")])
+    assert 0.3 < row["ratio"] < 3

@@ -15,6 +15,7 @@ _CHEAP_BUFFER = 2**17  # numbers; clearing so many in each generation costs less
 _STEPS_FROM = 128  # dimensions
 _DIMENSIONS_PER_RANK = 3
 _MOST_KEPT = 2**22  # numbers, of the steps of a form for many dimensions
+_TALL_TILE = 2**18  # numbers; up to here an objective of many small steps, such as an episode, gains by more rows
 _CHUNKS_PER_BLOCK = (8, 64, 1024)  # by bucket: the larger the population, the fewer runs share it
 
 
@@ -61,8 +62,7 @@ def _large_scale(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     if not structure.form.is_large_scale or largest <= fitting:
         return ()
     usual = min(smallest, 2 * default_popsize(structure.dim))
-    # An objective of many small steps, such as an episode, is cheaper on more rows at once.
-    rows = 2 * smallest if 2 * smallest <= fitting else max(usual, min(smallest, fitting))
+    rows = 2 * smallest if 2 * smallest * structure.dim <= _TALL_TILE else max(usual, min(smallest, fitting))
     kept = min(rows * min(fitting // rows, _TILES_PER_BUCKET), largest)
     found = [Bucket(smallest, smallest, lanes)] * (smallest <= rows)
     found += [Bucket(kept, rows, lanes)] * (kept > smallest)

@@ -17,7 +17,7 @@ from psajax.generation.selection import Selection, Values
 from psajax.generation.stage import Quartiles
 from psajax.generation.structure import Structure
 from psajax.kernels import ranking
-from psajax.kernels.lanes import choose, filled, keep
+from psajax.kernels.lanes import choose, filled, keep, varying_like
 
 
 def select(
@@ -55,6 +55,8 @@ def select(
         jax.tree.map(lambda leaf: filled(popsize, leaf.shape, 0, leaf.dtype), summary),
         jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
     )
+    if structure.form.is_large_scale and not bucket.draws_twice:  # dead tiles are not read, and dear to clear
+        empty = (empty[0], (varying_like(popsize, lax.empty((tiles, *kept[0].shape), kept[0].dtype)), *empty[1][1:]))
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
     if bucket.keeps_steps:
         z, stretch, values = jax.tree.map(_end_to_end, store)

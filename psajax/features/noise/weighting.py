@@ -35,6 +35,6 @@ class ByValue(Weighting):
         best, mean, deviation = scale
         by_value = jnp.clip((mean - (values - best)) / deviation, -_FARTHEST, _FARTHEST)
         centred = (popsize - ranks[0] - ranks[1]).astype(values.dtype) / popsize.astype(values.dtype) * 3**0.5
-        usual = popsize.astype(values.dtype) * by_rank  # with their positive sum the mean follows points that were moved
+        usual = popsize.astype(values.dtype) * by_rank  # by their positive sum the mean follows moved points
         weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + usual
         return keep(~jnp.isnan(values), weights, 0)
