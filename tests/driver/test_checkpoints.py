@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import chex
+import jax
 import numpy as np
 import pytest
 
@@ -230,3 +231,18 @@ def test_the_sample_with_constraints_and_integers_opens_whole_and_resumes(versio
     assert old.feasible & longer.feasible
     assert longer.nfev > 1400
     assert longer.fun <= old.fun == pytest.approx(rastrigin(old.x))
+
+
+def noisy_search(**keywords):
+    def sphere(x, key):
+        return x @ x + jax.random.normal(key)
+
+    return psajax.minimize(sphere, np.ones(101), 1, noisy=True, **keywords)
+
+
+@pytest.mark.slow
+def test_the_sample_of_the_low_rank_form_opens_whole_and_resumes():
+    old = Result.load(SAMPLE.with_name("low_rank_v5.npz"))  # saved from noisy_search(max_evals=400)
+    longer = noisy_search(resume=old, max_evals=4000)
+    chex.assert_trees_all_equal_shapes_and_dtypes(old._state, longer._state)
+    assert longer.mean @ longer.mean < old.mean @ old.mean / 2

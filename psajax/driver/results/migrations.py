@@ -58,7 +58,28 @@ def _to_version_4(header: dict[str, Any], groups: Groups) -> None:
         state["last_end"] = np.full_like(state["best_x"], np.nan)
 
 
-_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}
+def _to_version_5(header: dict[str, Any], groups: Groups) -> None:
+    """In version 4 "auto", the one scheme that parks, learnt no scales and had probes of one length.
+
+    What it had converged on counts as tested.
+    """
+    state = groups["state"]
+    for piece in [name.removesuffix("parked.role") for name in state if name.endswith("parked.role")]:
+        state[f"{piece}untested"] = np.zeros_like(state[f"{piece}converged"])
+        for search in (f"{piece}current", f"{piece}parked"):
+            mean, sigma = state[f"{search}.mean"], state[f"{search}.sigma"]
+            state |= {f"{search}.probes.{name}": np.ones_like(mean) for name in ("length", "paid")}
+            state[f"{search}.probes.calm"] = np.zeros_like(state[f"{search}.popsize"])
+            if state[f"{search}.factor"].ndim > mean.ndim:
+                state |= {f"{search}.scales.path": np.zeros_like(mean), f"{search}.scales.chance": np.zeros_like(sigma)}
+
+
+_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {
+    1: _to_version_2,
+    2: _to_version_3,
+    3: _to_version_4,
+    4: _to_version_5,
+}
 
 
 def migrate(header: dict[str, Any], groups: Groups) -> None:
