@@ -165,3 +165,14 @@ def test_ask_refuses_a_buffer_that_only_step_can_do_without():
     state = jax.eval_shape(lambda key: es.init(key, np.zeros(es.dim), 1.0), jax.random.key(0))
     with pytest.raises(ValueError, match="max_popsize to at most 5,368"):
         es.ask(state)
+
+
+@pytest.mark.slow
+def test_under_noise_the_mean_of_the_result_is_better_than_the_last_one():
+    def noisy(x, key):
+        return sphere(x) + jax.random.normal(key)
+
+    result = psajax.minimize(noisy, np.ones(101), 0.3, noisy=True, runs=6, max_evals=20_000, history=True)
+    last = result.history["mean"][np.arange(6), result.nit - 1]
+    assert np.sum(result.mean**2) < 0.99 * np.sum(last**2)
+    assert (np.abs(result.mean - last).max(axis=1) < 5 * result.spread).all()

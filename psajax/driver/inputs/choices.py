@@ -14,6 +14,7 @@ from psajax.driver.inputs.methods import METHODS, Method
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.driver.results.remarks import CHOICES
+from psajax.features.noise.averaging import Averaging
 from psajax.features.pacing import Pacing
 from psajax.features.recipe import BOUNDED_ABOVE, MANY_DIMENSIONS
 from psajax.kernels.draws import SHARED
@@ -43,12 +44,12 @@ class Choices(NamedTuple):
         return self._replace(restarts="noisy")
 
     def applied_to(self, method: str) -> Method:
-        recipe = METHODS[method]
+        recipe, is_averaged = METHODS[method], self.is_paced and self == self.under_noise()
         return recipe._replace(
             correction=self.correction,
             factorization=self.factorization,
             restarts=self.restarts,
-            stages=(*recipe.stages, *[Pacing()] * self.is_paced),
+            stages=(*recipe.stages, *[Pacing()] * self.is_paced, *[Averaging()] * is_averaged),
         )
 
     def identity(self, method: str) -> dict[str, str]:

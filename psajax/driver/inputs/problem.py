@@ -78,6 +78,7 @@ class Problem:
         tree = starts.random_tree(x0) if is_random else Tree.of(as_point(x0))
         sides = bounds.flat(tree, request.lower, request.upper, request.bounds, self.seeds)
         self.space = Space.of(tree, *sides, self.dtype, request.integrality)
+        self._restart: Program | None
         start, self._restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
         self.args = as_tuple(self.grid.values.get("args", [request.args])[0])  # of the first cell
         arguments = len(self.args) + len(as_tuple(request.run_args))

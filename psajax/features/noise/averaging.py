@@ -1,0 +1,28 @@
+"""The best search's mean, averaged over its last generations. Under noise in many dimensions the mean wanders."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from psajax.features.restarts.state import progress_of, replaced, restarts_of
+from psajax.generation.conclusion import Generation
+from psajax.generation.stage import Stage
+
+_PARTS = 15  # it remembers about one of so many parts of the search's generations
+
+
+@dataclasses.dataclass(frozen=True)
+class Averaging(Stage):
+    name: ClassVar[str] = "averaging"
+    place: ClassVar[int] = 30
+
+    def conclude(self, generation: Generation) -> Generation:
+        """It lags by a deviation at most, however fast the search converges or far it is moved."""
+        state, earlier = generation.after, restarts_of(generation.before).leader
+        restarts, own = restarts_of(state), progress_of(state.search)
+        leader, age = restarts.leader, jnp.maximum(own.age - 1, 0).astype(earlier.mean.dtype)
+        goes_on = generation.activity.searches & (own.number == leader.number) & (own.number == earlier.number)
+        lag = jnp.clip(age / (age + _PARTS) * (earlier.mean - leader.mean), -generation.widths, generation.widths)
+        leader = leader._replace(mean=jnp.where(goes_on & jnp.isfinite(lag), leader.mean + lag, leader.mean))
+        return generation._replace(after=replaced(state, restarts._replace(leader=leader)))
