@@ -35,7 +35,8 @@ CALL_NO_LIBRARY = (
     | {"eq", "ne", "and", "or", "not", "xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"}
     | {"abs", "sign", "floor", "ceil", "round", "is_finite", "integer_pow", "square", "pow", "rsqrt", "erfc"}
     | {"slice", "dynamic_slice", "dynamic_update_slice", "gather", "concatenate", "stack", "unstack", "pad", "iota"}
-    | {"reshape", "squeeze", "transpose", "bitcast_convert_type", "optimization_barrier", "while", "scan", "cond"}
+    | {"split", "reshape", "squeeze", "transpose", "bitcast_convert_type", "optimization_barrier"}
+    | {"while", "scan", "cond"}
 )
 
 CALLBACK_ENDINGS = ("callback", "print")

@@ -133,4 +133,4 @@ def look_up(table: Constants, row: Array, dtype: Any) -> Constants:
     """Each lane's row of the table. The compiler drops the columns that go unused."""
     if len(table.mu_w) == 1:
         return Constants(*(jnp.asarray(column[0].astype(dtype)) for column in table))
-    return Constants(*(jnp.asarray(column.astype(dtype)).at[row].get(mode="clip") for column in table))
+    return Constants(*(jnp.take(column.astype(dtype), row, mode="clip") for column in table))

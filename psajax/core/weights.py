@@ -49,7 +49,7 @@ def _log_factorial(k: Array, largest: int, dtype: Any) -> list[Array]:
     parts = [exact.astype(dtype)]
     if parts[0].itemsize < 8:
         parts.append((exact - parts[0]).astype(dtype))
-    return [jnp.asarray(part).at[k].get(mode="clip") for part in parts]
+    return [jnp.take(part, k, mode="clip") for part in parts]
 
 
 def rank_weights(

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 Packed = dict[str, Array]
 
@@ -37,8 +38,19 @@ class Layout:
         return Layout(structure, tuple((_group(*each), each[1].shape[:-1]) for each in enumerate(leaves)))
 
     def unpack(self, packed: Packed) -> Any:
-        used, restored = dict.fromkeys(packed, 0), []
-        for name, shape in self.leaves:
-            start, used[name] = used[name], used[name] + math.prod(shape)
-            restored.append(packed[name][start : used[name]].reshape(*shape, packed[name].shape[-1]))
-        return self.structure.unflatten(restored)
+        pieces = {
+            name: iter(_split(joined, [math.prod(shape) for group, shape in self.leaves if group == name]))
+            for name, joined in packed.items()
+        }
+        return self.structure.unflatten(
+            [next(pieces[name]).reshape(*shape, packed[name].shape[-1]) for name, shape in self.leaves]
+        )
+
+
+def _split(joined: Any, sizes: list[int]) -> Any:
+    """One operation traces much faster than a slice for each piece."""
+    return (
+        np.split(joined, np.cumsum(sizes[:-1], dtype=int))
+        if isinstance(joined, np.ndarray)
+        else lax.split(joined, sizes)
+    )

@@ -20,6 +20,7 @@ def everything(x, unused):
     steps = [f(9 * x - 4) for f in (jnp.abs, jnp.sign, jnp.floor, jnp.ceil, jnp.round)]
     moved = [x[whole % 8], jnp.pad(x[1:], (0, 1)), jnp.concatenate(jnp.unstack(row)), jnp.where(tests[0], x, 0)]
     moved += [lax.dynamic_update_slice(x, lax.dynamic_slice(x, [whole[1]], [2]), [whole[4]]), jnp.arange(8) * x[0]]
+    moved += lax.split(x, [3, 5])
     reduced = [x.sum(), x.max(), x.min(), tests.all(), tests.any(), lax.optimization_barrier(x)[None].squeeze()]
     looped = [lax.while_loop(lambda y: y[0] < 3, lambda y: 2 * y, x), lax.fori_loop(0, 3, lambda _, y: y * y, x)]
     chosen = lax.cond(x[0] > 0, lambda: x, lambda: 1 + x)
