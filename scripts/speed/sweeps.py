@@ -29,7 +29,7 @@ def own_rule(scale: float) -> Iterator[Row]:
                 name: through_minimize(rastrigin, dim, "psa", correction=rule, **settings)
                 for name, rule in (("built_in", "reformulated"), ("by_hand", _by_hand))
             }
-            times = nanoseconds_per_evaluation(contenders, 15)
+            times = nanoseconds_per_evaluation(contenders, 60)
             row = {"dtype": dtype, "dim": dim} | {f"{name}_ns": own for name, own in times.items()}
             yield row | {"ratio": times["by_hand"] / times["built_in"]}
 
