@@ -29,9 +29,9 @@ def next_mean(search: Search, moments: Moments) -> Array:
     return search.mean + search.sigma * search.covariance.colour(step[:, None])[:, 0]
 
 
-def step_size_path(search: Search, moments: Moments, c: Constants) -> tuple[Array, Array, Array]:
-    """`pσ'`, `γσ'` and `‖pσ'‖`."""
-    p_sigma = cumulate(search.p_sigma, c.c_sigma, c.mu_w, moments.first)
+def step_size_path(search: Search, step: Array, c: Constants) -> tuple[Array, Array, Array]:
+    """`pσ'`, `γσ'` and `‖pσ'‖`, for the step `W ȳ`."""
+    p_sigma = cumulate(search.p_sigma, c.c_sigma, c.mu_w, step)
     return p_sigma, cumulate_variance(search.gamma_sigma, c.c_sigma), jnp.sqrt(squared_norm(p_sigma))
 
 

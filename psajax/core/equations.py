@@ -13,6 +13,9 @@ from psajax.state.run import State
 class Equations:
     moves_scale: bool = True  # between σ and C: sound only where σ² C alone matters
 
+    def csa_step(self, step: Array, mu_w: Array) -> Array:
+        return step
+
     def rank_mu(self, state: State, second_moment: Any) -> Any:
         return second_moment
 

@@ -38,7 +38,7 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
     c = computed_once(structure.constants(old.popsize, old.mean.dtype))
     moments = weights.normalised(selection.moments, c.mu_w)
 
-    p_sigma, gamma_sigma, p_sigma_norm = cma.step_size_path(old, moments, c)
+    p_sigma, gamma_sigma, p_sigma_norm = cma.step_size_path(old, equations.csa_step(moments.first, c.mu_w), c)
     sigma_change = cma.step_size_change(n, p_sigma_norm, gamma_sigma, c)
     p_c, gamma_c = computed_once(cma.covariance_path(old, moments, p_sigma_norm, gamma_sigma, c))
     rank_mu = equations.rank_mu(state, moments.second)

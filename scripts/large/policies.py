@@ -1,6 +1,7 @@
 """Tanh networks on gymnax's tasks, trained by psajax and by evosax at equal episodes."""
 
 import functools
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
+from scipy.stats import mannwhitneyu
 
 import psajax
 from psajax.cli.figures import _grid, _legend
 from psajax.tables import Row, grouped
 
-TUNED_ON = ("Pendulum-v1", "Reacher-misc")
-TASKS = (*TUNED_ON, "Acrobot-v1", "Swimmer-misc", "PointRobot-misc")
-OURS = {"psajax": True, "psajax, shared": "shared"}
+TUNED_ON = ("Pendulum-v1", "Reacher-misc", "PointRobot-misc")
+TASKS = (*TUNED_ON, "Acrobot-v1", "Swimmer-misc")
+_SHARING = ", shared"  # a generation's candidates play one episode
+OURS = {"psajax": True, "psajax" + _SHARING: "shared"}
 LEARNING_RATES = {f"Open_ES {rate:g}": rate for rate in (0.005, 0.02, 0.05)}
-ALGORITHMS = (*OURS, *LEARNING_RATES, "Sep_CMA_ES", "SNES")
+PEERS = (*LEARNING_RATES, "Sep_CMA_ES", "SNES")
+ALGORITHMS = (*OURS, *PEERS, *(peer + _SHARING for peer in PEERS))
 SIGMA0, POPULATION, HIDDEN, STEPS = 0.1, 100, (32, 32), 200
 LOOKS, _TEST_EPISODES = 10, 256
 
@@ -98,6 +102,7 @@ def _evosax(task: Task, name: str, episodes: int) -> Training:
     import optax
     from evosax import algorithms
 
+    name, shares = name.removesuffix(_SHARING), name.endswith(_SHARING)
     if name in LEARNING_RATES:
         steps = {"optimizer": optax.adam(LEARNING_RATES[name]), "std_schedule": optax.constant_schedule(SIGMA0)}
         es = algorithms.Open_ES(POPULATION, task.first_weights(0), **steps)
@@ -109,7 +114,8 @@ def _evosax(task: Task, name: str, episodes: int) -> Training:
     def generation(state: Any, key: Array) -> tuple[Any, None]:
         asking, playing, telling = jax.random.split(key, 3)
         population, state = es.ask(asking, state, params)
-        rewards = jax.vmap(task.reward)(population, jax.random.split(playing, POPULATION))
+        keys = playing if shares else jax.random.split(playing, POPULATION)
+        rewards = jax.vmap(task.reward, (0, None if shares else 0))(population, keys)
         return es.tell(telling, population, -rewards, state, params)[0], None
 
     @jax.jit
@@ -142,10 +148,16 @@ def run(trial: Trial) -> Row:
 
 
 def summary(records: Sequence[Row]) -> list[Row]:
+    """`p` is Mann and Whitney's, two-sided, against the task's peer with the best median."""
+    cells = grouped(records, "task", "algorithm")
+    returns = {cell: [trial["curve"][-1] for trial in trials] for cell, trials in cells.items()}
     rows = []
-    for (task, algorithm), trials in grouped(records, "task", "algorithm").items():
-        low, median, high = np.quantile([trial["curve"][-1] for trial in trials], [0.25, 0.5, 0.75])
+    for (task, algorithm), trials in cells.items():
+        own = returns[task, algorithm]
+        peers = [each for (played, name), each in returns.items() if played == task and name not in OURS]
+        low, median, high = np.quantile(own, [0.25, 0.5, 0.75])
         row = {"task": task, "algorithm": algorithm, "median": median, "lower_quartile": low, "upper_quartile": high}
+        row["p"] = mannwhitneyu(own, max(peers, key=statistics.median)).pvalue if peers else np.nan
         rows.append(row | {"seconds": np.median([trial["seconds"] for trial in trials])})
     return rows
 
@@ -156,7 +168,9 @@ def chart(records: Sequence[Row]) -> Figure:
     for ax, ((task,), of_task) in zip(axes[0], by_task.items(), strict=True):
         for (algorithm,), trials in grouped(of_task, "algorithm").items():
             curve = np.median([trial["curve"] for trial in trials], axis=0)
-            style = {"color": f"C{ALGORITHMS.index(algorithm)}", "linewidth": 2.5 if algorithm in OURS else 1}
+            colour = ALGORITHMS.index(algorithm.removesuffix(_SHARING))
+            style = {"color": f"C{colour}", "linewidth": 2.5 if algorithm in OURS else 1}
+            style["linestyle"] = "dashed" if algorithm.endswith(_SHARING) else "solid"
             ax.plot(np.linspace(0, trials[0]["episodes"], len(curve)), curve, label=algorithm, **style)
         ax.set(title=task + " (tuned on)" * (task in TUNED_ON), xlabel="episodes")
-    return _legend(figure, len(ALGORITHMS))
+    return _legend(figure, len(ALGORITHMS) // 2)

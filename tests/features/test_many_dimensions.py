@@ -176,3 +176,26 @@ def test_under_noise_the_mean_of_the_result_is_better_than_the_last_one():
     last = result.history["mean"][np.arange(6), result.nit - 1]
     assert np.sum(result.mean**2) < 0.99 * np.sum(last**2)
     assert (np.abs(result.mean - last).max(axis=1) < 5 * result.spread).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [10, 120])
+def test_a_fit_to_minibatches_does_not_diverge(n):
+    """Each generation has a slope of its own, which CSA must not take for a reason to grow."""
+
+    def loss(x, key):
+        rows, noise = jax.random.normal(key, (8, n)), jax.random.normal(jax.random.fold_in(key, 1), (8,))
+        return jnp.sum((rows @ (x - 1) + noise) ** 2)
+
+    result = psajax.minimize(loss, np.zeros(n), 0.3, noisy="shared", runs=5, max_evals=60_000)
+    assert np.sum((result.mean - 1) ** 2, axis=1).max() < 0.05 * n
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [1, 120])
+def test_under_shared_noise_a_narrow_start_widens_and_then_converges(n):
+    def offset(x, key):
+        return sphere(x - 1) + jax.random.normal(key)
+
+    result = psajax.minimize(offset, np.zeros(n), 1e-4, noisy="shared", runs=3, max_evals=60_000, dtype="float64")
+    assert np.abs(result.mean - 1).max() < 1e-4

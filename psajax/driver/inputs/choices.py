@@ -28,6 +28,7 @@ class Choices(NamedTuple):
     factorization: str
     restarts: str | None
     is_paced: bool = False
+    expects_shared_noise: bool = False
 
     @staticmethod
     def plain(method: str) -> "Choices":
@@ -49,11 +50,13 @@ class Choices(NamedTuple):
             correction=self.correction,
             factorization=self.factorization,
             restarts=self.restarts,
+            expects_shared_noise=self.expects_shared_noise,
             stages=(*recipe.stages, *[Pacing()] * self.is_paced, *[Averaging()] * is_averaged),
         )
 
     def identity(self, method: str) -> dict[str, str]:
-        return {} if self == Choices.plain(method) else {CHOICES: json.dumps(self._asdict())}
+        named = {name: each for name, each in self._asdict().items() if each or name != "expects_shared_noise"}
+        return {} if self == Choices.plain(method) else {CHOICES: json.dumps(named)}
 
 
 def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str, Any], is_constrained: bool) -> Choices:
@@ -72,6 +75,7 @@ def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str,
         factorization=form if has_many else plain.factorization,
         restarts=plain.restarts,
         is_paced=has_many,
+        expects_shared_noise=request.noisy == SHARED,
     )
     is_noisy = request.noisy == SHARED or (request.noisy and choices.depends_on_noise)
     return choices.under_noise() if is_noisy else choices

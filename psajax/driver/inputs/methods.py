@@ -12,6 +12,7 @@ from psajax.covariance import FORMS
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.features.integers.stage import Integers
+from psajax.features.noise.sharing import with_shared_noise
 from psajax.features.recipe import checked_structure, default_max_popsize
 from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import CLEAR_LEAD
@@ -30,6 +31,7 @@ class Method(NamedTuple):
     active: bool = False
     stages: tuple[Stage, ...] = ()
     factorization: str = "cholesky"
+    expects_shared_noise: bool = False
 
 
 METHODS = {
@@ -72,6 +74,7 @@ def structure(
         integrality=space.whole[space.free],
     )
     checked = functools.reduce(Structure.adding, method.stages, checked)
+    checked = with_shared_noise(checked) if method.expects_shared_noise else checked
     # The smallest generation gives the value of the only point, and ends the search.
     return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 
