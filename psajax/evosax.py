@@ -20,6 +20,7 @@ from psajax import checks
 from psajax.batch import one_run
 from psajax.batch.evaluators import Told
 from psajax.core.constants import default_popsize
+from psajax.features.noise.sharing import ByDirection
 from psajax.features.pacing import Pacing
 from psajax.features.recipe import BOUNDED_ABOVE, MANY_DIMENSIONS, checked_structure, default_max_popsize
 from psajax.features.restarts.stage import Restarting
@@ -71,7 +72,9 @@ def _structure(n: int, per_ask: int) -> Structure:
     largest = whole_asks(default_max_popsize(n, _FEWEST_ASKS * smallest, _MOST_KEPT))
     structure = checked_structure(n, largest, "low_rank" if has_many else "cholesky", smallest, has_many, "noisy")
     structure = structure.adding(stage_named(structure, Restarting.name).changed(tries_start=False))
-    return dataclasses.replace(structure.adding(Pacing()) if has_many else structure, popsize_step=per_ask)
+    if has_many:  # evosax's problems give all points of an ask one episode or minibatch
+        structure = dataclasses.replace(structure.adding(Pacing()), equations=ByDirection())
+    return dataclasses.replace(structure, popsize_step=per_ask)
 
 
 class PSA_CMA_ES(base.DistributionBasedAlgorithm):

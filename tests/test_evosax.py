@@ -68,3 +68,18 @@ def test_bad_arguments_are_named():
         es.init(key, jnp.zeros(2), es.default_params.replace(std_init=-1))
     with pytest.raises(ValueError, match="mean must hold 2"):
         es.init(key, jnp.zeros(3), es.default_params)
+
+
+@pytest.mark.slow
+def test_in_many_dimensions_a_minibatch_for_each_ask_does_not_make_it_diverge():
+    es = PSA_CMA_ES(64, start := jnp.zeros(120))
+    params = es.default_params.replace(std_init=0.3)
+
+    def step(state, key):
+        population, state = es.ask(key, state, params)
+        minibatch = jax.random.normal(jax.random.fold_in(key, 1), (len(start) + 1, 8))
+        residuals = (population - 1) @ minibatch[1:] + minibatch[0]
+        return es.tell(key, population, jnp.sum(residuals**2, axis=1), state, params)[0], None
+
+    state = jax.lax.scan(step, es.init(jax.random.key(0), start, params), jax.random.split(jax.random.key(1), 1000))[0]
+    assert sphere(es.get_mean(state) - 1) < 0.1 * sphere(start - 1)

@@ -55,6 +55,7 @@ class Choices(NamedTuple):
         )
 
     def identity(self, method: str) -> dict[str, str]:
+        # The text is compared on resuming, and older files lack this choice.
         named = {name: each for name, each in self._asdict().items() if each or name != "expects_shared_noise"}
         return {} if self == Choices.plain(method) else {CHOICES: json.dumps(named)}
 
