@@ -199,3 +199,12 @@ def test_under_shared_noise_a_narrow_start_widens_and_then_converges(n):
 
     result = psajax.minimize(offset, np.zeros(n), 1e-4, noisy="shared", runs=3, max_evals=60_000, dtype="float64")
     assert np.abs(result.mean - 1).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_where_shared_noise_cancels_a_large_population_still_converges():
+    def offset(x, key):
+        return sphere(x - 1) + jax.random.normal(key)
+
+    result = psajax.minimize(offset, np.zeros(40), 0.3, noisy="shared", runs=3, max_evals=60_000, dtype="float32")
+    assert np.sum((result.mean - 1) ** 2, axis=1).max() < 1e-6

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.core.constants import expected_norm
@@ -28,6 +29,13 @@ class ByDirection(Equations):
 
 
 @dataclasses.dataclass(frozen=True)
+class NoLonger(ByDirection):
+    def csa_step(self, step: Array, mu_w: Array) -> Array:
+        """Where λ passes n, pσ has no memory, and only a short step can shrink σ."""
+        return jnp.where(mu_w * squared_norm(step) > expected_norm(len(step)) ** 2, super().csa_step(step, mu_w), step)
+
+
+@dataclasses.dataclass(frozen=True)
 class ShortSteps(Pacing):
     generations: ClassVar[int] = _MORE_GENERATIONS * GENERATIONS
 
@@ -39,7 +47,8 @@ class ShortSteps(Pacing):
 
 
 def with_shared_noise(structure: Structure) -> Structure:
-    structure = dataclasses.replace(structure, equations=ByDirection())
+    # Shortening alone makes σ drift down, and a large-scale form's fast CSA would collapse.
+    structure = dataclasses.replace(structure, equations=ByDirection() if structure.form.is_large_scale else NoLonger())
     if stage_named(structure, Pacing.name) is None:
         return structure
     return dataclasses.replace(structure.adding(ShortSteps()), damping=_MORE_GENERATIONS * structure.damping)
