@@ -171,6 +171,6 @@ def chart(records: Sequence[Row]) -> Figure:
             colour = ALGORITHMS.index(algorithm.removesuffix(_SHARING))
             style = {"color": f"C{colour}", "linewidth": 2.5 if algorithm in OURS else 1}
             style["linestyle"] = "dashed" if algorithm.endswith(_SHARING) else "solid"
-            ax.plot(np.linspace(0, trials[0]["episodes"], len(curve)), curve, label=algorithm, **style)
-        ax.set(title=task + " (tuned on)" * (task in TUNED_ON), xlabel="episodes")
+            ax.plot(np.linspace(0, trials[0]["episodes"] / 1000, len(curve)), curve, label=algorithm, **style)
+        ax.set(title=task + " (tuned on)" * (task in TUNED_ON), xlabel="thousands of episodes")
     return _legend(figure, len(ALGORITHMS) // 2)
