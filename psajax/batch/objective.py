@@ -102,11 +102,11 @@ class Objective:
         return tile, self.values(data, run, tile.x, keys)
 
     def values(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
-        """At `x [n, rows, lanes]`."""
+        """At `x [n, rows, lanes]`, which for a lone run should be a `materialised_tile`."""
         leaves = data.of_runs(run)
         if is_alone(x):
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
-            points, keys = computed_once(x[..., 0]), jax.tree.map(jnp.ravel, keys)
+            points, keys = x[..., 0], jax.tree.map(jnp.ravel, keys)
             values = jax.vmap(self.function, (1, 0, None))(points, keys, leaves)
             return computed_once(values.astype(points.dtype))[:, None]
         over_lanes = jax.vmap(self.function, (1, 0, data.axes))

@@ -9,7 +9,7 @@ from jax import Array
 
 from psajax.covariance import Covariance
 from psajax.kernels import draws
-from psajax.kernels.hints import in_one_row, materialised
+from psajax.kernels.hints import in_one_row, materialised_tile
 from psajax.state.run import State
 from psajax.state.space import Space
 
@@ -74,4 +74,4 @@ def sample(sampler: Sampler, rows: Array) -> Tile:
     for stage in sampler.stages:
         tile = stage.propose(sampler, rows, tile)
     # The objective and `best_x` must see the same rounding of x.
-    return tile._replace(x=materialised(tile.x))
+    return tile._replace(x=materialised_tile(tile.x))

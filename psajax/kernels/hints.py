@@ -80,6 +80,11 @@ def materialised(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
+def materialised_tile(tile: Array) -> Array:
+    """A lone run's consumers drop the axis of lanes, and dropping it after the hint would call for a second copy."""
+    return materialised(tile[..., 0])[..., None] if is_alone(tile) else materialised(tile)
+
+
 def _divided_by_hidden_one(leaf: Array) -> Array:
     if jnp.issubdtype(leaf.dtype, jnp.floating):
         return lax.div(leaf, lax.select(lax.ne(leaf, leaf), leaf, lax.full_like(leaf, 1)))

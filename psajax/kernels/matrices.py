@@ -51,10 +51,15 @@ def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
     return total
 
 
+def _operand(matrix: Array) -> Array:
+    """XLA fuses a producer into the product with a vector, but not with a matrix, where the hint would cost a copy."""
+    return computed_once(matrix) if 1 in matrix.shape else matrix
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`[i, k, lanes]` times `[k, j, lanes]`."""
     if is_alone(a, b):
-        return dot(a[..., 0], computed_once(b[..., 0]))[..., None]
+        return dot(a[..., 0], _operand(b[..., 0]))[..., None]
     if max(a.shape[:2]) <= _UNROLLED_TERMS or _fills_vectors(a):
         return _sum_of_products(a[:, :, None], b[None], 1)
     return jnp.einsum("ikl,kjl->ijl", *computed_once((a, b)), precision=lax.Precision.HIGHEST)
@@ -64,7 +69,7 @@ def gram(a: Array, b: Array) -> Array:
     """`a bᵀ` for two `[n, rows, lanes]` tiles."""
     n, rows, _ = a.shape
     if is_alone(a, b):
-        return dot(computed_once(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
+        return dot(_operand(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
     if n <= _UNROLLED_TERMS < rows and not for_cpu():
         return jnp.sum(a[:, None] * b[None], axis=2)  # one kernel, where a library's product needs three transposes
     if max(n, rows) <= _UNROLLED_TERMS or _fills_vectors(a):

@@ -27,8 +27,8 @@ def test_the_low_rank_form_learns_a_long_oblique_axis_that_a_diagonal_cannot(dty
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plan", ["cpu", "accelerator"])
-def test_drawing_twice_makes_the_same_run_and_keeps_no_whole_population(plan, force, monkeypatch, x64):
+@pytest.mark.parametrize(("plan", "tall_tile"), [("cpu", 2**18), ("cpu", 0), ("accelerator", 0)])
+def test_drawing_twice_makes_the_same_run_and_keeps_no_whole_population(plan, tall_tile, force, monkeypatch, x64):
     def noisy(x, key):
         return rastrigin(x) + 100 * jax.random.normal(key)
 
@@ -41,6 +41,8 @@ def test_drawing_twice_makes_the_same_run_and_keeps_no_whole_population(plan, fo
     kept = jax.vmap(run)(keys)
     force(plan)
     monkeypatch.setattr(buckets, "_MOST_KEPT", 30 * 30)
+    monkeypatch.setattr(buckets, "_TALL_TILE", tall_tile)
+    monkeypatch.setattr(buckets, "_SHORT_TILE", 4)
     monkeypatch.setattr(accelerator, "_LARGEST_RUN", 30 * 30)
     jax.clear_caches()
     program = jax.jit(jax.vmap(run)).lower(keys)

@@ -16,6 +16,7 @@ _STEPS_FROM = 128  # dimensions
 _DIMENSIONS_PER_RANK = 3
 _MOST_KEPT = 2**22  # numbers, of the steps of a form for many dimensions
 _TALL_TILE = 2**18  # numbers; up to here an objective of many small steps, such as an episode, gains by more rows
+_SHORT_TILE = 16  # rows, where those are too many numbers: few are masked, and they fill a CPU's vectors
 _CHUNKS_PER_BLOCK = (8, 64, 1024)  # by bucket: the larger the population, the fewer runs share it
 
 
@@ -62,11 +63,14 @@ def _large_scale(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     if not structure.form.is_large_scale or largest <= fitting:
         return ()
     usual = min(smallest, 2 * default_popsize(structure.dim))
-    rows = 2 * smallest if 2 * smallest * structure.dim <= _TALL_TILE else max(usual, min(smallest, fitting))
-    kept = min(rows * min(fitting // rows, _TILES_PER_BUCKET), largest)
-    found = [Bucket(smallest, smallest, lanes)] * (smallest <= rows)
+    is_tall = 2 * smallest * structure.dim <= _TALL_TILE
+    rows = 2 * smallest if is_tall else max(usual, min(smallest, fitting))
+    found, most = [Bucket(smallest, smallest, lanes)] * (smallest <= rows), min(fitting, _TILES_PER_BUCKET * rows)
+    if found and not is_tall:
+        rows = min(rows, _SHORT_TILE)
+    kept = min(most - most % rows, largest)
     found += [Bucket(kept, rows, lanes)] * (kept > smallest)
-    return (*found, *[Bucket(largest, rows, lanes, draws_twice=True)] * (rows < smallest or smallest < largest))
+    return (*found, *[Bucket(largest, rows, lanes, draws_twice=True)] * (not found or smallest < largest))
 
 
 def for_block(structure: Structure, lanes: int) -> tuple[Bucket, ...]:

@@ -23,6 +23,7 @@ from psajax.generation.stage import Stage
 from psajax.generation.stopping import apply_limits
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
+from psajax.kernels.hints import is_alone, materialised_tile
 from psajax.kernels.lanes import keep
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.params import Params
@@ -100,7 +101,9 @@ def values(objective: Objective, height: int, data: Data, x: Array, key_words: A
     def tile(first: Array) -> Array:
         points, words = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, height), (x, key_words))
         keys = None if words is None else draws.wrap_keys(words[:, None])
-        return objective.values(data, jnp.zeros(1, jnp.int32), points.T[..., None], keys)[:, 0]
+        points = points.T[..., None]
+        points = materialised_tile(points) if is_alone(points) else points
+        return objective.values(data, jnp.zeros(1, jnp.int32), points, keys)[:, 0]
 
     counters = Counters(*numbers)
     due = keep((counters.status == RUNNING) & (counters.handover == 0) & (counters.popsize <= len(x)), counters.due, 0)

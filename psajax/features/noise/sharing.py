@@ -22,17 +22,13 @@ _STRIDE = 0.5  # of the mean's step; whole ones would follow each episode
 
 @dataclasses.dataclass(frozen=True)
 class ByDirection(Equations):
+    lengthens: bool = True
+
     def csa_step(self, step: Array, mu_w: Array) -> Array:
         """At the length of a random one. A long step shows only that this episode has a slope, and σ would diverge."""
         squared = mu_w * squared_norm(step)
-        return keep(squared > 0, expected_norm(len(step)) * lax.rsqrt(squared), 0) * step
-
-
-@dataclasses.dataclass(frozen=True)
-class NoLonger(ByDirection):
-    def csa_step(self, step: Array, mu_w: Array) -> Array:
-        """Where λ passes n, pσ has no memory, and only a short step can shrink σ."""
-        return jnp.where(mu_w * squared_norm(step) > expected_norm(len(step)) ** 2, super().csa_step(step, mu_w), step)
+        factor = keep(squared > 0, expected_norm(len(step)) * lax.rsqrt(squared), 0)
+        return (factor if self.lengthens else jnp.minimum(factor, 1)) * step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +44,8 @@ class ShortSteps(Pacing):
 
 def with_shared_noise(structure: Structure) -> Structure:
     # Shortening alone makes σ drift down, and a large-scale form's fast CSA would collapse.
-    structure = dataclasses.replace(structure, equations=ByDirection() if structure.form.is_large_scale else NoLonger())
+    # With a matrix λ passes n. Then pσ has no memory, and only a short step can shrink σ.
+    structure = dataclasses.replace(structure, equations=ByDirection(lengthens=structure.form.is_large_scale))
     if stage_named(structure, Pacing.name) is None:
         return structure
     return dataclasses.replace(structure.adding(ShortSteps()), damping=_MORE_GENERATIONS * structure.damping)
