@@ -95,6 +95,8 @@ def on_host(structure: Structure) -> tuple[Bucket, ...]:
         capacities = (min(first * 2**k, largest) for k in range(math.ceil(math.log2(largest / first)) + 1))
         return tuple(Bucket(capacity, rows, 1) for capacity in capacities)
     low = tuple(bucket for bucket in _keeping_steps(structure, 1) if bucket.keeps_steps)
+    if structure.form.is_large_scale:  # moving the masked rows of a larger one would cost as much as the update
+        low = (Bucket(structure.min_popsize, structure.min_popsize, 1),)
     served = low[-1].capacity if low else 0
     steps = _capacities(structure, 2 if structure.dim * structure.max_popsize <= _CHEAP_BUFFER else 3)
     return (*low, *(Bucket(capacity, rows, 1) for capacity, rows in steps if capacity > served))
