@@ -54,6 +54,7 @@ def minimize(
     constraint_tol: float = TOLERANCE,
     integrality: Any = None,
     milestones: Any = None,
+    log_scale: Any = None,
     **options: Any,
 ) -> Result:
     """Minimise `fun(x, *args)`, which maps one point to a number.
@@ -99,6 +100,8 @@ def minimize(
         constraint_tol: by how much an equality may miss.
         integrality: booleans like `sigma0`: the coordinates that take only whole numbers.
         milestones: values of `fun`; `result.reached_at` then has the evaluation that first reached each.
+        log_scale: booleans like `sigma0`: positive coordinates whose order of magnitude is unknown. Their logarithms
+            are searched, and `x0 + sigma0` lies one deviation above `x0`.
         **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `population`, `popsize`, `max_popsize`,
             `factorization`, `active`, `restarts`, `xtol` and `ftol`. `correction` and `population` may be functions
             of a `Step`, whose keyword parameters are then options too.

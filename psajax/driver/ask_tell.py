@@ -34,6 +34,7 @@ _APPLY = (
     "constraint_tol",
     "integrality",
     "milestones",
+    "log_scale",
 )
 
 
@@ -42,7 +43,7 @@ class AskTell:
 
     It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `bounds`, `max_evals`,
     `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype`, `surrogate`,
-    `constraint_tol`, `integrality` and `milestones`.
+    `constraint_tol`, `integrality`, `milestones` and `log_scale`.
 
     >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)
@@ -92,8 +93,21 @@ class AskTell:
         """The next candidates, with a leading axis of k. Until `tell`, it gives the same ones."""
         self._require_running()
         with settings(self._problem.dtype):
-            x = self._run.ask()[0]
-            return self._problem.space.point(noticing.with_repeat(x) if self._repeats else x.copy())
+            return self._problem.space.point(self._asked())
+
+    def _asked(self) -> Any:
+        x = self._run.ask()[0]
+        return noticing.with_repeat(x) if self._repeats else x.copy()
+
+    def _searched(self, flat: Any) -> Any:
+        """A logarithm may not undo an exponential to the last digit, and an unchanged point must not seem changed."""
+        space = self._problem.space
+        points = space.free_part("x", flat)
+        if not space.logs.any():
+            return points
+        with settings(space.dtype):
+            asked = self._asked()
+        return np.where((space.complete(asked) == flat)[:, space.free], asked, points)
 
     def tell(self, x: Any, values: ArrayLike, constraints: Any = None, equalities: Any = None) -> None:
         """Learn from k candidates and their values. Rows of `x` may be repaired, or replaced by any point in bounds.
@@ -103,7 +117,7 @@ class AskTell:
         self._require_running()
         problem, count = self._problem, self._run.counters.due
         minimised = problem.sign * host_values("values", values, count)
-        points = problem.space.free_part("x", problem.space.tree.flatten("x", x, (count,)))
+        points = self._searched(problem.space.tree.flatten("x", x, (count,)))
         rules, found = Constraints.told(constraints, equalities, problem.request.constraint_tol)
         is_constrained = bool(rules.excesses(found, count).size)
         if self._run.counters.generation and is_constrained != self._run.is_constrained:

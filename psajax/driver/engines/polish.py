@@ -56,7 +56,7 @@ def polisher(problem: Problem, mesh: Any) -> Polisher:
 
         def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, state, kept_x, kept_f = carry
-            point = weights(space.complete(x))
+            point = weights(space.with_held(x))
             value, gradient = jax.value_and_grad(value_fn)(point)
             slope = free(gradient)
             blocked = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
@@ -69,7 +69,7 @@ def polisher(problem: Problem, mesh: Any) -> Polisher:
             x_next = inside(optax.apply_updates(point, updates))
             return x_next, after, jnp.where(better, x, kept_x), jnp.where(better, value, kept_f)
 
-        first = (best_x, optimiser.init(weights(space.complete(best_x))), best_x, best_f)
+        first = (best_x, optimiser.init(weights(space.with_held(best_x))), best_x, best_f)
         polished: tuple[Array, Array] = lax.fori_loop(0, steps + 1, step, first)[2:]
         return polished
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.compiler import Program, kept, placed, without_hangs
-from psajax.driver.inputs import bounds, labels, per_run, starts
+from psajax.driver.inputs import bounds, labels, logarithms, per_run, starts
 from psajax.driver.inputs.grid import Grid
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
@@ -39,7 +39,12 @@ class Beginning:
         self._milestones = _milestones(request, grid.seeds)
         self._scales = grid.for_each_run("sigma0") if is_swept else np.ones(math.prod(grid.shape))
         self._shared_sigma = np.ones_like(self._sigma) if is_swept else self._sigma
-        self._check_resolution(self._scales.min() * self._shared_sigma, self._scales.max() * self._shared_sigma)
+        self._converts_sigma = space.logs.any() and (is_swept or request.sigma0 is not None)
+        extremes = (scale * self._shared_sigma for scale in (self._scales.min(), self._scales.max()))
+        self._check_resolution(*(self._as_searched(sigma, self._means) for sigma in extremes))
+
+    def _as_searched(self, sigma: Vector, means: NDArray[Any]) -> Vector:
+        return logarithms.deviations(sigma, means, self._space.logs) if self._converts_sigma else sigma  # type: ignore[no-any-return]
 
     def state(self, structure: Structure, milestones: Milestones, runs: NDArray[Any], place: Any) -> State:
         """For the runs with these numbers, as a leading axis."""
@@ -50,6 +55,10 @@ class Beginning:
         shared = {"cov": self._cov, "injected": self._injected}
         vectors = {"sigma": self._shared_sigma.astype(self._dtype), "lower": lower, "upper": upper, "levels": levels}
         own |= {name: each[seed] for name, each in vectors.items() if each is not None and each.ndim > 1}
+        if self._converts_sigma:
+            sigma = self._scales[runs, None] * np.broadcast_to(self._shared_sigma, self._means.shape)[seed]
+            own["sigma"] = self._as_searched(sigma, own["mean"]).astype(self._dtype)
+            own["scale"] = np.ones_like(own["scale"])
         shared |= {name: each for name, each in vectors.items() if name not in own}
         state: State = kept(_init_runs, structure, milestones, place=place)(*placed((shared, own), place))
         return state
@@ -90,7 +99,7 @@ class Beginning:
             return checks.numbers("sigma0", flat, above=0)[..., space.free]  # type: ignore[no-any-return]
         lower, upper = space.cells()
         means = self._means if lower.ndim > 1 or isinstance(self._request.x0, per_run.PerRun) else self._means[0]
-        sigma = bounds.suggested_sigma(lower[..., space.free], upper[..., space.free], means)
+        sigma = bounds.suggested_sigma(space.searched(lower), space.searched(upper), means)
         for i in space.free[np.isinf(np.atleast_2d(sigma)).any(axis=0)][:1]:
             raise ValueError(
                 f"sigma0 is needed, since x0{space.tree.coordinate_name(i)} has no finite range to take it from; "

@@ -77,7 +77,7 @@ class Problem:
         is_random = x0 is request.x0 and starts.is_random(x0)
         tree = starts.random_tree(x0) if is_random else Tree.of(as_point(x0))
         sides = bounds.flat(tree, request.lower, request.upper, request.bounds, self.seeds)
-        self.space = Space.of(tree, *sides, self.dtype, request.integrality)
+        self.space = Space.of(tree, *sides, self.dtype, request.integrality, request.log_scale)
         self._restart: Program | None
         start, self._restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
         self.args = as_tuple(self.grid.values.get("args", [request.args])[0])  # of the first cell
@@ -159,6 +159,8 @@ class Problem:
         }
         if self.space.whole.any():
             parts["integrality"] = self.space.whole
+        if self.space.on_log_scale.any():
+            parts["log_scale"] = self.space.on_log_scale
         digests = {name: digest(part) for name, part in parts.items()} | self.choices.identity(self.method)
         arguments = digest_of_arguments((self.grid.values.get("args", request.args), request.run_args))
         return digests if arguments is None else digests | {"args or run_args": arguments}

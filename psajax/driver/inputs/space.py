@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.driver.inputs import labels
+from psajax.driver.inputs import labels, logarithms
 from psajax.driver.inputs.tree import Tree, Vector
 from psajax.features.integers.spelling import checked_mask, whole_bounds
 
@@ -26,15 +26,21 @@ class Space:
     upper: Vector
     dtype: np.dtype[Any]
     whole: NDArray[np.bool_]  # the integer coordinates, whose bounds are whole numbers too
+    on_log_scale: NDArray[np.bool_]
 
     @staticmethod
-    def of(tree: Tree, low: Vector, high: Vector, dtype: np.dtype[Any], integrality: Any = None) -> "Space":
+    def of(
+        tree: Tree, low: Vector, high: Vector, dtype: np.dtype[Any], integrality: Any = None, log_scale: Any = None
+    ) -> "Space":
         checks.inside("x0", np.empty((0, 1, tree.size)), low, high, tree.coordinate_name)
         if tree.is_array and np.shape(integrality) == (1,) and not labels.of(integrality):
             integrality = integrality[0]
         whole = checked_mask(tree.per_coordinate("integrality", integrality, 0))
         low, high = whole_bounds(whole, low, high, tree.coordinate_name)
-        return Space(tree, low, high, dtype, whole)
+        logs = logarithms.checked_mask(tree.per_coordinate("log_scale", log_scale, 0), whole, tree.coordinate_name)
+        logarithms.require_positive("lower", low, logs, tree.coordinate_name)
+        logarithms.require_positive("upper", high, logs, tree.coordinate_name)
+        return Space(tree, low, high, dtype, whole, logs)
 
     @functools.cached_property
     def _held(self) -> Vector:
@@ -50,13 +56,18 @@ class Space:
     def free(self) -> NDArray[np.intp]:
         return np.zeros(1, np.intp) if self.is_one_point else np.flatnonzero(np.isnan(self._held))
 
+    @functools.cached_property
+    def logs(self) -> NDArray[np.bool_]:
+        """Of the free coordinates, those whose logarithms are searched."""
+        return (self.on_log_scale & np.isnan(self._held))[self.free]  # type: ignore[no-any-return]
+
     @property
     def dim(self) -> int:
         return len(self.free)
 
     def bounds(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
         """For the free coordinates, rounded inwards so that float32 cannot step outside."""
-        lower, upper = self.lower[..., self.free], self.upper[..., self.free]
+        lower, upper = logarithms.bounds(self.lower[..., self.free], self.upper[..., self.free], self.logs, self.dtype)
         if np.isinf(lower).all() and np.isinf(upper).all():
             return None
         with np.errstate(over="ignore"):
@@ -82,10 +93,20 @@ class Space:
             rounded = (flat >= low) & (flat <= high) & (flat == flat.astype(np.float32))
             flat = np.where(rounded, np.clip(flat, self.lower, self.upper), flat)
             checks.inside(name, flat, self.lower, self.upper, self.tree.coordinate_name)
-            return checks.numbers(name, flat[..., self.free].astype(self.dtype)).astype(self.dtype)  # type: ignore[no-any-return]
+            logarithms.require_positive(name, flat, self.on_log_scale, self.tree.coordinate_name)
+            searched = checks.numbers(name, self.searched(flat).astype(self.dtype)).astype(self.dtype)
+        box = self.bounds() if self.logs.any() else None
+        return searched if box is None else np.clip(searched, *box)  # type: ignore[no-any-return]
+
+    def searched(self, flat: Any) -> Any:
+        """The inverse of `complete`, unchecked."""
+        return logarithms.taken(flat[..., self.free], self.logs)
 
     def complete(self, x: Any) -> Any:
-        """Free coordinates `[..., dim]` with the held ones put back."""
+        """The caller's coordinates, from the searched ones `[..., dim]`."""
+        return self.with_held(logarithms.undone(x, self.logs))
+
+    def with_held(self, x: Any) -> Any:
         if self.dim == self.tree.size:
             return x
         held = np.broadcast_to(np.nan_to_num(self._held), (*x.shape[:-1], self.tree.size))

@@ -43,9 +43,9 @@ def random_tree(x0: Any) -> Tree:
 
 
 def random_starts(x0: Any, space: Space) -> tuple[Program, Program]:
-    """From a key to all coordinates, and to the free ones."""
+    """From a key to all coordinates, and to the searched ones."""
     whole = freeze(lambda key: space.tree.flatten_traced(as_point(x0(key)), space.dtype), key_type())
-    return whole, freeze(lambda key: whole(key)[space.free], key_type())
+    return whole, freeze(lambda key: space.searched(whole(key)), key_type())
 
 
 def fresh_seed() -> int:

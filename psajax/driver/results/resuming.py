@@ -26,7 +26,7 @@ from psajax.state.status import Status
 ValueAt = Callable[[NDArray[Any], Any, int], NDArray[Any]]
 
 _RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
-_ABSENT_UNLESS_GIVEN = ("integrality", "milestones", recognition.NAME)
+_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", recognition.NAME)
 _REMEDY = "restore that, or start afresh"
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
@@ -74,7 +74,7 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     axes = len(problem.shape)
     history = {name: column.reshape(problem.runs, *column.shape[axes:]) for name, column in earlier.history.items()}
     history |= {name: problem.sign * history[name] for name in SIGNED}
-    return state, history | {"mean": history["mean"][..., problem.space.free]}
+    return state, history | {"mean": problem.space.searched(history["mean"])}
 
 
 def _untouched(first: State, saved: Columns) -> Columns:

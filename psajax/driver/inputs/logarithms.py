@@ -1,0 +1,66 @@
+"""Coordinates that are searched by their logarithms, while the caller goes on speaking of the numbers themselves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from psajax import checks
+
+Mask = NDArray[np.bool_]
+_ROUNDINGS = 4  # of a logarithm and of its exponential
+
+
+def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[int], str]) -> Mask:
+    """From one number for each coordinate."""
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError("log_scale must hold True or False for each coordinate, not their places")
+    mask: Mask = np.asarray(values) == 1
+    for i in np.flatnonzero(mask & whole)[:1]:
+        raise ValueError(f"x0{coordinate_name(i)} is both in integrality and in log_scale; take it out of one")
+    return mask
+
+
+def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable[[int], str]) -> None:
+    """Infinity stands for an open side."""
+    for index in map(tuple, np.argwhere(mask & (flat <= 0) & np.isfinite(flat))[:1]):
+        remedy = "give a positive bound or None" if name in ("lower", "upper") else "make it positive"
+        raise ValueError(
+            f"{name}{coordinate_name(index[-1])} is {flat[index]:g}, but log_scale needs its logarithm; "
+            f"{remedy}, or take that coordinate out of log_scale"
+        )
+
+
+def taken(x: Any, mask: Mask) -> Any:
+    """What is not positive becomes −∞."""
+    if not mask.any():
+        return x
+    xp: Any = jnp if checks.is_traced(x) else np
+    with np.errstate(divide="ignore"):
+        return xp.where(mask.reshape((1,) * (x.ndim - 1) + (-1,)), xp.log(xp.maximum(x, 0)), x)
+
+
+def undone(x: Any, mask: Mask) -> Any:
+    if not mask.any():
+        return x
+    xp, mask = jnp if checks.is_traced(x) else np, mask.reshape((1,) * (x.ndim - 1) + (-1,))
+    with np.errstate(over="ignore"):
+        return xp.where(mask, xp.exp(xp.where(mask, x, 0)), x)  # another coordinate's overflow would spoil derivatives
+
+
+def bounds(lower: Any, upper: Any, mask: Mask, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    """Moved inwards, so that no exponential is rounded to the far side of a bound."""
+    low, high = taken(lower, mask), taken(upper, mask)
+
+    def slack(side: Any) -> Any:
+        rounding = _ROUNDINGS * np.finfo(dtype).eps * np.maximum(np.abs(side), 1)
+        return np.where(mask & np.isfinite(side), np.minimum(rounding, high / 2 - low / 2), 0)
+
+    return (low + slack(low), high - slack(high)) if mask.any() else (low, high)
+
+
+def deviations(sigma: Any, mean: Any, mask: Mask) -> Any:
+    """One of them above the `mean`, which is a logarithm, lies x0 + σ₀."""
+    return np.where(mask, np.logaddexp(0, np.log(sigma) - mean), sigma)
