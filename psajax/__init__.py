@@ -5,7 +5,7 @@ from types import ModuleType
 
 from psajax import compiler, functions
 from psajax.core.step import Step
-from psajax.driver.api import minimize, sweep
+from psajax.driver.api import least_squares, minimize, sweep
 from psajax.driver.ask_tell import AskTell
 from psajax.driver.inputs.per_run import per_run
 from psajax.driver.results.archive import CheckpointError
@@ -32,6 +32,7 @@ __all__ = [
     "Status",
     "Step",
     "functions",
+    "least_squares",
     "minimize",
     "per_run",
     "scipy_method",

@@ -57,7 +57,7 @@ def scipy_method(
         sigma0 = tree.unflatten(np.nan_to_num(suggested_sigma(*space.cells(), start), posinf=1.0))
 
     def converted(result: Result) -> Any:
-        fields = ("x", "fun", "mean", "nfev", "nit", "status", "success", "message", "feasible", "violation")
+        fields = ("x", "fun", "mean", "nfev", "njev", "nit", "status", "success", "message", "feasible", "violation")
         return OptimizeResult({name: getattr(result, name) for name in fields}, maxcv=result.violation)
 
     def relay(result: Result) -> None:

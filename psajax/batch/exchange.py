@@ -49,6 +49,10 @@ class Exchange(Protocol):
     def rows_at_once(self) -> int:
         """For an objective that takes several. Those beyond the last that is due are wasted."""
 
+    @property
+    def offer(self) -> str | None:
+        """What it wants of the objective, if that is more than values."""
+
     def ask(self, structure: Structure, state: State) -> Asked:
         """The rows that are due come first."""
 
@@ -62,6 +66,7 @@ class Whole:
 
     bucket: Bucket
     asks_ahead: bool = True
+    offer: str | None = None
 
     @property
     def capacity(self) -> int:

@@ -50,6 +50,7 @@ class Offer(NamedTuple):
     name: str
     program: Program
     constants: int
+    replaces_value: bool = False  # it gives a vector that begins with the value, and an exchange may ask for it
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from psajax.batch.objective import Data
 from psajax.batch.plans.choice import Plan, by_device, by_device_now
 from psajax.batch.vmapping import for_one_run
 from psajax.generation import sampling
-from psajax.generation.conclusion import idle_info
+from psajax.generation.adaptation import idle_info
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import lanes_first, lanes_last, varying_like
 from psajax.state.params import Params

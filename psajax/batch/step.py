@@ -1,6 +1,7 @@
 """One generation of a block of runs."""
 
 import functools
+from collections.abc import Callable
 
 from jax import Array, lax
 
@@ -19,12 +20,18 @@ def generation(
 ) -> tuple[State, Info]:
     """Select, adapt, conclude. `run` is each lane's row in the data."""
 
-    def select_and_adapt(select: Select) -> Lesson:
+    def select_and_adapt(state: State, select: Select) -> Lesson:
         for stage in state.stages:
             select = stage.selector(select)
         selection = select(structure, evaluator, state, data, run)
         return adapt(structure, state, selection, params)
 
-    which, selects = plan.selects(structure, state)
-    lesson = lax.switch(which, [functools.partial(select_and_adapt, select) for select in selects])
-    return conclude(structure, state, lesson, params, evaluator.offers(data, run))
+    def by_the_plan(state: State) -> Lesson:
+        which, selects = plan.selects(structure, state)
+        return lax.switch(which, [functools.partial(select_and_adapt, state, select) for select in selects])  # type: ignore[no-any-return]
+
+    offers = evaluator.offers(data, run)
+    teach: Callable[[State], Lesson] = by_the_plan
+    for stage in state.stages:
+        teach = stage.teacher(structure, teach, offers)
+    return conclude(structure, state, teach(state), params, offers)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -13,6 +14,7 @@ from psajax.driver.inputs.request import Request
 from psajax.driver.results.result import Result
 from psajax.driver.solve import solve
 from psajax.features.constraints.spelling import TOLERANCE
+from psajax.features.descents.squares import SumOfSquares
 from psajax.kernels.draws import Noisy
 
 
@@ -55,6 +57,7 @@ def minimize(
     integrality: Any = None,
     milestones: Any = None,
     log_scale: Any = None,
+    gradients: bool | None = False,
     **options: Any,
 ) -> Result:
     """Minimise `fun(x, *args)`, which maps one point to a number.
@@ -102,6 +105,7 @@ def minimize(
         milestones: values of `fun`; `result.reached_at` then has the evaluation that first reached each.
         log_scale: booleans like `sigma0`: positive coordinates whose order of magnitude is unknown. Their logarithms
             are searched, and `x0 + sigma0` lies one deviation above `x0`.
+        gradients: let "auto" also descend along JAX's derivatives, for as long as that pays.
         **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `population`, `popsize`, `max_popsize`,
             `factorization`, `active`, `restarts`, `xtol` and `ftol`. `correction` and `population` may be functions
             of a `Step`, whose keyword parameters are then options too.
@@ -123,6 +127,46 @@ def request_of(*arguments: Any, _grid: Mapping[str, Any] | None = None, **keywor
     bound = _SIGNATURE.bind(*arguments, **keywords)
     bound.apply_defaults()
     return Request(bound.arguments, _grid)
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    sigma0: Any = None,
+    method: str = "auto",
+    runs: int | None = None,
+    *,
+    absolute_sigma: bool = False,
+    gradients: bool | None = None,
+    **keywords: Any,
+) -> Result:
+    """Minimise the sum of the squares of `residuals(x, *args)`, globally. It takes all of `minimize`'s keywords.
+
+    The result also has `residuals`, `covariance` and `stderr`. The calls that give those are not in `nfev`.
+
+    Args:
+        residuals: it returns an array or a pytree. Divide each by its uncertainty, if those differ.
+        absolute_sigma: those uncertainties are right as they are. Otherwise the scatter of the fit scales them.
+        gradients: None differentiates if JAX can, and otherwise models the residuals from points that it evaluates.
+
+    >>> import jax.numpy as jnp
+    >>> t, y = jnp.arange(5.0), jnp.array([5.1, 3.0, 1.9, 1.1, 0.7])
+    >>> result = least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [1.0, 1.0], 1.0)
+    >>> result.success, [f"{x:.2f} ± {error:.2f}" for x, error in zip(result.x, result.stderr)]
+    (True, ['5.08 ± 0.05', '0.50 ± 0.01'])
+    """
+    if not callable(residuals):
+        raise TypeError(f"residuals must be a function, not a {type(residuals).__name__}")
+    if keywords.get("maximize"):
+        raise ValueError("maximize does not go with least_squares; drop it, or use minimize")
+    if not isinstance(absolute_sigma, bool | np.bool_):
+        raise TypeError("absolute_sigma must be True or False; to weigh the data, divide each residual by its error")
+    given = (keywords.get(name) for name in ("constraints", "equalities"))
+    returns_more = any(rule is True for each in given for rule in (each if isinstance(each, list | tuple) else [each]))
+    fun = SumOfSquares(residuals, bool(keywords.get("vectorized")), returns_more)
+    request = request_of(fun, x0, sigma0, method, runs, gradients=gradients, **keywords)
+    request.absolute_sigma = bool(absolute_sigma)
+    return solve(request)
 
 
 def sweep(

@@ -74,6 +74,7 @@ class Pieces(OnePiece):
         identity = {f"{i}/{name}": text for i, each in enumerate(results) for name, text in each._identity.items()}
         identity |= {_SHAPE: self._identity, "excesses": json.dumps([each._excesses for each in results])}
         excesses, outputs = self._best_outputs(results)
+        woven: dict[str, Any] = {name: self._woven([getattr(each, name) for each in results]) for name in fields}
         return Result(
             x=points("x"),
             mean=points("mean"),
@@ -82,7 +83,7 @@ class Pieces(OnePiece):
             _state=state | outputs,
             _identity=identity,
             _excesses=excesses,
-            **{name: self._woven([getattr(each, name) for each in results]) for name in fields},
+            **woven,
         )
 
     def _history(self, parts: list[Columns]) -> Columns | None:

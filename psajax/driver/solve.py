@@ -18,6 +18,7 @@ from psajax.driver.progress import progress_bar
 from psajax.driver.results import history
 from psajax.driver.results.result import Result
 from psajax.driver.work import Work
+from psajax.features.descents.squares import SumOfSquares
 from psajax.state.params import UNLIMITED
 from psajax.state.status import Status
 
@@ -67,6 +68,8 @@ class Job:
             if self._request.polish is not None:
                 self._save(result)
                 result = self._result(reason, polished=True)
+            if isinstance(self._request.fun, SumOfSquares):
+                result = self._works[0].with_fit(result)
         except BaseException as error:
             # Gathering a result would wait for the other processes, and a failed device may have lost its runs.
             if jax.process_count() == 1:

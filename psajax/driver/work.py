@@ -1,6 +1,7 @@
 """One problem on its engine."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from psajax.driver.engines.host import HostEngine
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.engines.polish import Polisher, polisher
 from psajax.driver.engines.tiers import TieredEngine, begins_apart
-from psajax.driver.inputs import objectives
+from psajax.driver.fits.evaluation import Compiled, OnHost
+from psajax.driver.fits.fitting import fitted
+from psajax.driver.inputs import descents, objectives
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
@@ -24,10 +27,12 @@ class Work:
         self.problem, request = problem, problem.request
         self._polish: Polisher | None = None
         self.engine: Engine
+        self._residuals: Callable[[], Compiled | OnHost]
         if request.jit:
             objective, data = objectives.compiled_objective(problem)
             if request.polish is not None:
                 self._polish = polisher(problem, objective.mesh)
+            self._residuals = functools.partial(Compiled, problem, objective.mesh)
             structure, devices = problem.structure, problem.devices
             start = self._start(earlier, source, functools.partial(objectives.value_at, objective, devices[0], data))
             if not problem.shape and begins_apart(structure, objective, devices[0]):
@@ -36,6 +41,9 @@ class Work:
                 self.engine = DeviceEngine(structure, objective, data, devices, problem.is_one_of_many, start)
         else:
             on_host = HostObjective(problem)
+            self._residuals = functools.partial(OnHost, on_host)
+            if problem.may_descend:
+                problem.descend_with(descents.on_host(request, problem.space.dim, on_host.count_residuals))
             start = self._start(earlier, source, on_host.value_at)
             self.engine = HostEngine(problem, on_host, start)
         self.standing = self.engine.standing()
@@ -72,3 +80,6 @@ class Work:
         elif polished and self._polish is not None:
             best = self._polish(state.best_x, state.best_f)
         return report.result_of(self.problem, state, reason, self.engine.history(), best)
+
+    def with_fit(self, result: Result) -> Result:
+        return fitted(self.problem, self._residuals(), self.engine.snapshot(), result)

@@ -13,6 +13,7 @@ from psajax import checks, compiler
 from psajax.batch.objective import Objective, Offer
 from psajax.features.constraints.repair import GRADIENTS
 from psajax.features.constraints.spelling import NONE, Constraints
+from psajax.features.descents.squares import joined_leaves
 from psajax.kernels.draws import SHARED, Noisy
 
 _LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
@@ -74,6 +75,16 @@ class Function:
         self.note_excesses(constraints.names(values, self._count))
         excesses = constraints.excesses(values, self._count)
         return jnp.concatenate([value[None], jnp.ravel(excesses).astype(x.dtype)]) if excesses.size else value
+
+    def residuals(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Any:
+        """Of a `SumOfSquares`, as it gives them."""
+        squares: Any = self.fun
+        point, key, arguments = self._as_called(x, key, arrays)
+        found = jax.tree.map(jnp.asarray, squares.residuals(point, *[key] * bool(self.noisy), *arguments))
+        return jax.tree.map(lambda leaf: leaf[0], found) if self.vectorized else found
+
+    def vector(self, x: Array, arrays: tuple[Array, ...]) -> Array:
+        return joined_leaves(self.residuals(x, None, arrays), jnp).astype(x.dtype)  # type: ignore[no-any-return]
 
     def _gradients(self, x: Any, arrays: tuple[Any, ...], is_tall: bool) -> tuple[tuple[Offer, ...], tuple[Array, ...]]:
         """Of the excesses, with their constants. None if JAX cannot differentiate them, or only at length."""

@@ -15,7 +15,7 @@ from psajax.kernels.hints import computed_once, where_rare
 from psajax.kernels.lanes import squared_norm
 from psajax.kernels.low_rank import dense
 from psajax.state.params import Params
-from psajax.state.run import Info, State
+from psajax.state.run import Branch, Info, State
 from psajax.state.search import Search
 
 _DEAR_PATH_FROM = 128  # dimensions; from here a search that keeps its population does without pθ
@@ -33,6 +33,8 @@ class Lesson(NamedTuple):
 
 def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Lesson:
     """CMA-ES, then the population size, then the correction."""
+    if selection.moments is None:
+        return unadapted(structure, state, selection.values)
     old, n = state.search, structure.dim
     equations, rules = structure.equations, structure.rules
     c = computed_once(structure.constants(old.popsize, old.mean.dtype))
@@ -97,6 +99,27 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         generation_best=selection.values.best,
     )
     return Lesson(search._replace(sigma=sigma), values, moments.quartiles, info, is_misruled)
+
+
+def unadapted(structure: Structure, state: State, values: Values) -> Lesson:
+    quartiles = jnp.stack([values.best, values.worst]) if structure.quartiles else None
+    return Lesson(state.search, values, quartiles, idle_info(state)._replace(popsize=state.due), None)
+
+
+def idle_info(state: State) -> Info:
+    search = state.search
+    unknown = jnp.full_like(search.sigma, jnp.nan)
+    return Info(
+        sigma_before=search.sigma,
+        sigma_after=search.sigma,
+        branch=jnp.full_like(search.popsize, int(Branch.SKIPPED)),
+        ratio=unknown,
+        p_sigma_norm=unknown,
+        p_theta_squared=unknown,
+        popsize=jnp.zeros_like(search.popsize),
+        size=search.size,
+        generation_best=unknown,
+    )
 
 
 def _with_parameter_path(

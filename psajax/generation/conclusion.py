@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.generation import stopping
-from psajax.generation.adaptation import Lesson
+from psajax.generation.adaptation import Lesson, idle_info
 from psajax.generation.selection import Values
 from psajax.generation.stage import Activity, activity_of
 from psajax.generation.stopping import Shape
@@ -15,7 +15,7 @@ from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, where_rare
 from psajax.kernels.lanes import choose, keep
 from psajax.state.params import Params
-from psajax.state.run import Branch, Info, State
+from psajax.state.run import Info, State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
 
@@ -152,20 +152,4 @@ def _recorded(state: State, values: Values, best: Best, running: Array) -> State
         best_x=jnp.where(best.improves, best.x, state.best_x),
         best_f=jnp.where(best.improves, best.value, state.best_f),
         f_scale=jnp.where(sets_scale, values.worst - values.best, state.f_scale),
-    )
-
-
-def idle_info(state: State) -> Info:
-    search = state.search
-    unknown = jnp.full_like(search.sigma, jnp.nan)
-    return Info(
-        sigma_before=search.sigma,
-        sigma_after=search.sigma,
-        branch=jnp.full_like(search.popsize, int(Branch.SKIPPED)),
-        ratio=unknown,
-        p_sigma_norm=unknown,
-        p_theta_squared=unknown,
-        popsize=jnp.zeros_like(search.popsize),
-        size=search.size,
-        generation_best=unknown,
     )

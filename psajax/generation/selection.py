@@ -34,7 +34,7 @@ class Values(NamedTuple):
 
 class Selection(NamedTuple):
     values: Values
-    moments: Moments
+    moments: Moments | None  # None if the search has nothing to learn
 
 
 def evaluate(structure: Structure, sampler: Sampler, source: Source, rows: Array, count: Array) -> tuple[Values, Kept]:

@@ -18,7 +18,8 @@ from psajax.state.status import RUNNING
 
 if TYPE_CHECKING:
     from psajax.core.constants import Constants
-    from psajax.generation.conclusion import Best, Generation
+    from psajax.generation.adaptation import Lesson
+    from psajax.generation.conclusion import Best, Generation, Offers
     from psajax.generation.sampling import Sampler, Tile
     from psajax.generation.selection import Values
     from psajax.generation.structure import Structure
@@ -146,6 +147,12 @@ class Stage:
     def selector(self, select: Callable[..., Any]) -> Callable[..., Any]:
         """In place of a plan's `Select`, if it decides which candidates are evaluated."""
         return select
+
+    def teacher(
+        self, structure: Structure, teach: Callable[[State], Lesson], offers: Offers
+    ) -> Callable[[State], Lesson]:
+        """In place of selecting and adapting, if some of its lanes do neither."""
+        return teach
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
         """The same for an objective on the host: each an `Exchange`."""

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 STILL_GENERATIONS = 10
 BLIND_GENERATIONS = 12
 _NARROWEST = 1e-25  # of the start; a cusp such as Schaffer's still needs 1e-20 to reach f = 1e-8
-_WIDEST, _WIDEST_IF_DEGENERATE = 1e12, 1e3
+WIDEST, _WIDEST_IF_DEGENERATE = 1e12, 1e3
 _NARROWED = 0.25  # of the start
 _ROUNDING = 1e-13  # what an objective computed in float64 typically loses
 _VALUE_ROUNDING, _STEP_ROUNDING = 32, 64  # in units of the dtype's precision
@@ -111,7 +111,7 @@ class Convergence:
             [
                 *failures(search, values, shape),
                 (search.blind != 0, Status.RUNNING),
-                (shape.width > _WIDEST, Status.DIVERGED),
+                (shape.width > WIDEST, Status.DIVERGED),
                 (signs.still & signs.is_flat, Status.FLAT_FITNESS),
                 (signs.still & (state.f_scale == 0), Status.FLAT_FITNESS),
                 (signs.still & shape.frozen, Status.ILL_CONDITIONED),

@@ -45,6 +45,7 @@ class Stream(enum.IntEnum):
     RESTART = 2
     START = 3
     VARIANT = 4  # and upwards
+    DESCENT = 2**16
 
 
 @jax.jit

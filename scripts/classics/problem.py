@@ -27,7 +27,7 @@ class Problem:
 
     @property
     def sigma(self) -> Vector:
-        return (self.box[1] - self.box[0]) / 4 if self.start is None else _guessed_sigma(self.start)
+        return (self.box[1] - self.box[0]) / 4 if self.start is None else guessed_sigma(self.start)
 
     def __call__(self, x: Vector) -> float:
         """Infinite where the formula has no value."""
@@ -36,7 +36,7 @@ class Problem:
         return np.inf if np.isnan(value) else value
 
 
-def _guessed_sigma(start: Vector) -> Vector:
+def guessed_sigma(start: Vector) -> Vector:
     return np.where(start == 0, 1, np.abs(start) / 2)
 
 
@@ -45,7 +45,7 @@ def sum_of_squares(
 ) -> Problem:
     """It has no bounds. Methods that need a box get one around the start and the solution, which is a hint."""
     ends = np.array([start, solution], float)
-    margin = 2 * _guessed_sigma(ends[0])
+    margin = 2 * guessed_sigma(ends[0])
     box = ends.min(axis=0) - margin, ends.max(axis=0) + margin
     target = minimum * (1 + 1e-4) if minimum else 1e-8
     return Problem(name, lambda x: np.sum(np.square(residuals(x))), minimum, target, ends[1], box, ends[0])

@@ -17,7 +17,9 @@ from psajax.driver.engines.host_run import Evaluation, HostRun
 from psajax.driver.engines.parts import Counters
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.history import Columns
+from psajax.features.descents.stage import Descents
 from psajax.features.noise import noticing
+from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import Noisy
 from psajax.state.run import State
@@ -101,6 +103,9 @@ class HostEngine(TakingTurns):
 
     def _generation(self, number: int) -> Any:
         run = self._runs[number]
+        if run.wants_offer:
+            size = stage_named(self._problem.structure, Descents.name).walker.residuals
+            return run.tell(self._objective.with_residuals(run.ask()[0][0], number, size)[None])
         if run.is_constrained or not self._objective.may_be_constrained:
             run.prepare()
         x, keys = run.ask()

@@ -15,6 +15,7 @@ from psajax.driver.engines import workers
 from psajax.driver.inputs.objectives import checked_arguments
 from psajax.driver.inputs.problem import Problem
 from psajax.features.constraints.spelling import Constraints
+from psajax.features.descents.squares import SumOfSquares, joined_leaves
 from psajax.kernels.draws import wrap_keys
 
 
@@ -70,6 +71,7 @@ class HostObjective:
         self.may_be_constrained = bool(problem.constraints)
         self._workers = workers.checked(self._request.workers)
         self._map: workers.Mapper | None = None
+        self._first: tuple[NDArray[Any], NDArray[Any]] | None = None  # a point of the first run, and its residuals
         if self._request.workers is not None and self._request.vectorized:
             raise ValueError("workers splits a population into single calls; drop either it or vectorized=True")
 
@@ -83,32 +85,81 @@ class HostObjective:
 
         With constraints it is an array, of the value and the excesses.
         """
-        request, space, sign = self._request, self._problem.space, self._problem.sign
+        request, sign = self._request, self._problem.sign
         fun, constraints = request.fun, self._problem.constraints
         if constraints:
             fun = _WithConstraints(fun, constraints, bool(self.noisy), len(x) if request.vectorized else None)
-        rest = self._args
+
+        def receive(row: int | None, result: Any) -> None:
+            if row is None:
+                outputs[:] = self._outputs(result, len(x))
+            else:
+                outputs[row] = sign * result if isinstance(result, float) else self._outputs(result, None)[0]
+
+        self._call(fun, self._problem.space.complete(x.copy()), key_words, run, receive)  # fun may write into x
+
+    def _call(
+        self, fun: Any, x: NDArray[Any], key_words: Any, run: int, receive: Callable[[int | None, Any], None]
+    ) -> None:
+        """At the caller's coordinates. The row is None for the result of all."""
+        request, tree, rest = self._request, self._problem.space.tree, self._args
         if self._run_args:
             rest += jax.tree.map(lambda leaf: leaf[run % self._problem.seeds], self._run_args)
-        x = space.complete(x.copy())  # fun may write into its argument
         keys = wrap_keys(key_words) if request.noisy else None
         if request.vectorized:
             with on_mesh(request.mesh):
-                result = fun(space.tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
-            outputs[:] = self._outputs(result, len(x))
+                result = fun(tree.unflatten(x), *(() if keys is None else (keys,)), *rest)
+            receive(None, result)
             return
-        points = space.tree.unflatten(x) if space.tree.is_array else map(space.tree.unflatten, x)
+        points = tree.unflatten(x) if tree.is_array else map(tree.unflatten, x)
         calls = zip(points) if keys is None else zip(points, keys, strict=True)
-
-        def receive(row: int, result: Any) -> None:
-            outputs[row] = sign * result if isinstance(result, float) else self._outputs(result, None)[0]
-
         with on_mesh(request.mesh):
             if self._map is None:
                 for row, call in enumerate(calls):
                     receive(row, fun(*call, *rest))
             else:
                 self._map(workers.Call(fun, rest), list(calls), receive)
+
+    def residuals(self, x: NDArray[Any], key_words: Any, run: int) -> list[Any]:
+        """Of a `SumOfSquares`, at free coordinates in the caller's units."""
+        found: list[Any] = [None] * len(x)
+
+        def receive(row: int | None, result: Any) -> None:
+            if row is None:
+                found[:] = (jax.tree.map(lambda leaf, i=i: np.array(leaf[i]), result) for i in range(len(x)))
+            else:
+                found[row] = jax.tree.map(np.array, result)  # fun may fill the same array again
+
+        points = self._problem.space.with_held(x.astype(self._problem.dtype))
+        self._call(self._request.fun.residuals, points, key_words, run, receive)
+        return found
+
+    def _vector(self, x: NDArray[Any], run: int) -> NDArray[np.float64]:
+        space = self._problem.space
+        (found,) = self.residuals(space.complete(x[None])[:, space.free], None, run)
+        return joined_leaves(found, np).astype(np.float64)  # type: ignore[no-any-return]
+
+    def count_residuals(self) -> int:
+        """At the first point, for which they are kept. 0 if they are a lone failure."""
+        x = self._problem.first_point
+        with self.open():
+            vector = self._vector(x, 0)
+        self._first = (x, vector)
+        return 0 if len(vector) == 1 and not np.isfinite(vector[0]) else len(vector)
+
+    def with_residuals(self, x: NDArray[Any], run: int, size: int) -> NDArray[np.float64]:
+        """One point's value, and then its `size` residuals."""
+        if self._first is not None and run == 0 and np.array_equal(x, self._first[0]):
+            vector, self._first = self._first[1], None
+        else:
+            vector = self._vector(x, run)
+        if len(vector) != size and np.isfinite(vector).all():
+            raise ValueError(
+                f"residuals gave {size} numbers before, but now {len(vector)}; "
+                "give equally many at every point, and NaN where it fails"
+            )
+        vector = vector if len(vector) == size else np.full(size, np.nan)
+        return np.append(SumOfSquares.total(vector), vector)
 
     def _outputs(self, result: Any, count: int | None) -> NDArray[np.float64]:
         problem = self._problem

@@ -47,7 +47,7 @@ class _Programs:
         self.exchange, self.is_usual, self.are_ready = exchange, is_usual, False
         self.ask = keep(parts.ask, setting, exchange)
         self.values: Any = objective and keep(
-            parts.values, objective, exchange.rows_at_once, has_fft=objective.program.has_fft
+            parts.values, objective, exchange.rows_at_once, exchange.offer, has_fft=objective.program.has_fft
         )
         self._tell = (
             [keep(parts.tell, setting, exchange)]
@@ -123,6 +123,11 @@ class HostRun:
     def counters(self) -> Counters:
         return self._now[1]
 
+    @property
+    def wants_offer(self) -> bool:
+        """The next generation must be told more than values."""
+        return self._exchanges[0].offer is not None and self.counters.popsize <= self._exchanges[0].capacity
+
     def _programs(self, counters: Counters) -> _Programs:
         exchange = next(each for each in self._exchanges if each.capacity >= counters.popsize)
         if exchange.capacity not in self._by_capacity:
@@ -142,7 +147,9 @@ class HostRun:
         with side_by_side() as prepare:
             asked, key_words = prepare(programs.ask, packed)
             if programs.values is not None:
-                prepare(programs.values, self._data, asked.x, key_words, np.array(self.counters, np.int32))
+                shape = prepare(
+                    programs.values, self._data, asked.x, key_words, np.array(self.counters, np.int32)
+                ).shape
             programs.tell(packed, (asked, jax.ShapeDtypeStruct(shape, self._dtype), None), prepare)
         programs.are_ready = True
 

@@ -81,8 +81,9 @@ class Setting:
 
 
 def can_serve(plan: Plan, objective: Objective, device: Any) -> bool:
-    """An offer is called in the middle of a generation, so only a batch's step can take it."""
-    return plan is CPU and keeps_at(device) and objective.mesh is None and not objective.extras
+    """Only a batch's step can take an offer that is called in the middle of a generation."""
+    is_plain = objective.mesh is None and all(offer.replaces_value for offer in objective.extras)
+    return plan is CPU and keeps_at(device) and is_plain
 
 
 @one_kernel(static=2)
@@ -95,11 +96,15 @@ def ask(setting: Setting, exchange: Exchange, packed: Packed) -> Candidates:
 
 
 @without_hangs
-def values(objective: Objective, height: int, data: Data, x: Array, key_words: Array | None, numbers: Array) -> Array:
+def values(
+    objective: Objective, height: int, offer: str | None, data: Data, x: Array, key_words: Array | None, numbers: Array
+) -> Array:
     """Of the rows that are due, if this generation stands."""
 
     def tile(first: Array) -> Array:
         points, words = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, height), (x, key_words))
+        if offer is not None:
+            return objective.offers(data, jnp.zeros(height, jnp.int32))[offer](points.T).T  # type: ignore[no-any-return]
         keys = None if words is None else draws.wrap_keys(words[:, None])
         points = points.T[..., None]
         points = materialised_tile(points) if is_alone(points) else points

@@ -69,7 +69,7 @@ def _generation(setting: Setting, objective: Objective, data: Data, run: Array, 
 
     def in_parts() -> Selection:
         asked, key_words = parts.ask(setting, usual, now.packed)
-        values = parts.values(objective, usual.rows_at_once, data, asked.x, key_words, now.counters)
+        values = parts.values(objective, usual.rows_at_once, None, data, asked.x, key_words, now.counters)
         return parts.select(setting, usual, now.packed, (asked, values, None))  # type: ignore[no-any-return]
 
     def as_in_a_batch() -> Selection:

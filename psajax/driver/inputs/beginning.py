@@ -46,6 +46,10 @@ class Beginning:
     def _as_searched(self, sigma: Vector, means: NDArray[Any]) -> Vector:
         return logarithms.deviations(sigma, means, self._space.logs) if self._converts_sigma else sigma  # type: ignore[no-any-return]
 
+    @property
+    def first_mean(self) -> NDArray[Any]:
+        return self._means[0]  # type: ignore[no-any-return]
+
     def state(self, structure: Structure, milestones: Milestones, runs: NDArray[Any], place: Any) -> State:
         """For the runs with these numbers, as a leading axis."""
         seed, (lower, upper) = runs % self._seeds, self._space.bounds() or (None, None)

@@ -79,12 +79,12 @@ def structure(
     return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 
 
-def frugal(structure: Structure, request: Request, is_constrained: bool) -> Structure:
+def frugal(structure: Structure, request: Request, is_constrained: bool, may_descend: bool) -> Structure:
     """With what spares evaluations where they may be slow: a surrogate, and an early end."""
     surrogate, restarting = request.surrogate, stage_named(structure, Restarting.name)
     if surrogate is None:
         one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
-        is_plain = not (request.noisy or is_constrained or stage_named(structure, Integers.name))
+        is_plain = not (request.noisy or is_constrained or may_descend or stage_named(structure, Integers.name))
         is_auto = request.method == "auto" and restarting is not None
         surrogate = (
             one_by_one and is_plain and is_auto and surrogates.pays(structure.dim) and surrogates.fits(structure)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from psajax.batch.objective import Data, Objective
 from psajax.compiler import Program, compiled, compiler_options, detached, key_type, without_hangs
 from psajax.driver.context import on_mesh, require_concrete
+from psajax.driver.inputs import descents
 from psajax.driver.inputs.arguments import as_tuple, differing_data, is_passed
 from psajax.driver.inputs.problem import Problem
 from psajax.features.objectives import Function
@@ -101,6 +102,12 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
             "pass jit=False for NumPy or plain Python code, or write it with jax.numpy"
         ) from error
     _require_64_bits_in_callbacks(objective.program)
+    if problem.may_descend:
+        with on_mesh(objective.mesh):
+            whole = space.whole[space.free]
+            walker, objective, more = descents.offered(function, request, whole, objective, examples[0], arrays)
+        problem.descend_with(walker)
+        constants += more
     return objective, Data((*constants, *data.leaves), (False,) * len(constants) + data.per_run)
 
 

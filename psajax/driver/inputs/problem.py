@@ -13,7 +13,7 @@ from psajax.batch.frozen import with_frozen_functions
 from psajax.compiler import Program, for_any_program, kept
 from psajax.driver import memory
 from psajax.driver.context import devices_for, require_concrete
-from psajax.driver.inputs import bounds, methods, numbers, per_run, starts
+from psajax.driver.inputs import bounds, descents, methods, numbers, per_run, starts
 from psajax.driver.inputs.arguments import as_tuple
 from psajax.driver.inputs.beginning import Beginning
 from psajax.driver.inputs.choices import Choices, choices_of
@@ -25,6 +25,8 @@ from psajax.driver.inputs.tree import Tree, as_point
 from psajax.driver.results import history
 from psajax.features.constraints.spelling import Constraints
 from psajax.features.constraints.stage import Constrained
+from psajax.features.descents.stage import descending
+from psajax.features.descents.walk import Walker
 from psajax.features.milestones import Milestones
 from psajax.features.noise.best_draw import BestDraw
 from psajax.features.objectives import Function
@@ -90,6 +92,8 @@ class Problem:
         self.max_time = math.inf
         if request.max_time is not None:
             self.max_time = checks.number("max_time", request.max_time, above=0, finite=False)
+        self.may_descend = descents.are_wanted(request, bool(self.constraints)) and not self.space.is_one_point
+        self._walker: Walker | None = None
         self._adopt(choices_of(request, self.grid, self.space, self.options, bool(self.constraints)))
         self._beginning = Beginning(request, self.grid, self.space, self.structure, start)
         self.identity = self._identity() | recognition.identity(self.structure, self.params, self.devices[0])
@@ -106,7 +110,22 @@ class Problem:
     @property
     def looks_for_noise(self) -> bool:
         """In the first generation. A JAX objective has none unless it is given a key."""
-        return self.choices.depends_on_noise and not self.request.jit and self.request.inject is None
+        is_blind = self.request.jit or self.request.inject is not None or self._walker is not None
+        return self.choices.depends_on_noise and not is_blind
+
+    @property
+    def first_point(self) -> NDArray[Any]:
+        """Of the first run."""
+        return np.where(
+            self.space.whole[self.space.free], np.round(self._beginning.first_mean), self._beginning.first_mean
+        )
+
+    def descend_with(self, walker: Walker | None) -> None:
+        """Only the function shows which walker suits it. No run may have begun."""
+        if walker is not None:
+            self._walker = walker
+            self._adopt(self.choices)
+            self.identity[descents.NAME] = descents.described(walker)
 
     def take_for_noisy(self) -> None:
         """Before any generation has been learnt from. The runs must then begin anew, with the same candidates."""
@@ -139,7 +158,8 @@ class Problem:
     def _structure(self, restart: Program | None) -> Structure:
         recipe = self.choices.applied_to(self.method)
         structure = methods.structure(self.request, recipe, self.space, self.options, restart)
-        structure = methods.frugal(structure, self.request, bool(self.constraints))
+        structure = methods.frugal(structure, self.request, bool(self.constraints), self.may_descend)
+        structure = structure if self._walker is None else descending(structure, self._walker)
         return structure.adding(BestDraw(self.request.noisy)) if self.request.noisy else structure
 
     def _identity(self) -> dict[str, str]:

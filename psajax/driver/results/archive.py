@@ -23,7 +23,7 @@ from psajax.driver.results.migrations import migrate
 
 Place = str | os.PathLike[str] | io.BytesIO
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _FORMAT = "psajax-result"
 _ABANDONED_SECONDS = 24 * 3600
 

@@ -74,11 +74,18 @@ def _to_version_5(header: dict[str, Any], groups: Groups) -> None:
                 state |= {f"{search}.scales.path": np.zeros_like(mean), f"{search}.scales.chance": np.zeros_like(sigma)}
 
 
+def _to_version_6(header: dict[str, Any], groups: Groups) -> None:
+    """Version 5 had no derivatives and no fits."""
+    header["residuals"], groups["residuals"], groups["fit"] = None, {}, {}
+    groups["runs"]["njev"] = np.zeros_like(groups["runs"]["nfev"])
+
+
 _STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {
     1: _to_version_2,
     2: _to_version_3,
     3: _to_version_4,
     4: _to_version_5,
+    5: _to_version_6,
 }
 
 

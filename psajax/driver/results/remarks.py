@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psajax.core.constants import default_popsize
+from psajax.driver.fits.uncertainty import Doubt
 from psajax.features.pacing import GENERATIONS
 from psajax.features.recipe import MANY_DIMENSIONS
 from psajax.state.status import Status
@@ -17,12 +18,21 @@ if TYPE_CHECKING:
 CHOICES = "choices"  # among a result's identity
 _FEW_GENERATIONS = 100
 _HUGE = 10  # times the default population
+_MOST_NAMED = 12
+_DOUBTS = {
+    Doubt.UNDETERMINED: "The data do not determine {}.",
+    Doubt.ON_BOUND: "On a bound, and so without a standard error: {}.",
+    Doubt.WHOLE: "Whole, and so without a standard error: {}.",
+    Doubt.NO_SCATTER: "There are too few residuals to estimate the error of {}; see absolute_sigma.",
+}
 
 
 def remarks(result: "Result") -> Iterator[tuple[Any, str]]:
     """Each with the flat index of its run."""
     for run in np.flatnonzero(np.logical_not(result.feasible)) if result._excesses else ():
         yield run, _worst_constraint(result._state["best_outputs"][run, 1:], result._excesses)
+    if result._fit is not None:
+        yield from _doubts(result._fit["doubts"], result)
     if "best_x" not in result._state:  # a sweep of several structures
         return
     runs, n = result._state["best_x"].shape
@@ -32,6 +42,15 @@ def remarks(result: "Result") -> Iterator[tuple[Any, str]]:
         yield from ((run, f"The search used factorization={choices['factorization']!r}{noise}.") for run in range(runs))
     if "searches" not in result._state and "current.p_theta_mean" in result._state:
         yield from _few_huge_generations(result, n)
+
+
+def _doubts(doubts: Any, result: "Result") -> Iterator[tuple[Any, str]]:
+    names, doubts = np.array([f"x{name}" for name in result._tree.coordinate_names()]), np.atleast_2d(doubts)
+    for doubt, sentence in _DOUBTS.items():
+        for run in np.flatnonzero((doubts == doubt).any(axis=1)):
+            named = names[doubts[run] == doubt]
+            more = f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
+            yield run, sentence.format(", ".join(named[:_MOST_NAMED]) + more)
 
 
 def _worst_constraint(excesses: Any, names: tuple[str, ...]) -> str:

@@ -10,6 +10,7 @@ from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.history import Columns
 from psajax.driver.results.result import Result, as_fields
 from psajax.features.constraints.stage import finding_of
+from psajax.features.descents.stage import derivatives_of
 from psajax.features.milestones import reached_at
 from psajax.features.restarts.state import has_restarts, restarts_of
 from psajax.state import storage
@@ -67,6 +68,7 @@ def result_of(
         "feasible": violation == 0,
         "violation": violation,
         "nfev": state.evaluations.astype(np.int64),
+        "njev": derivatives_of(state).astype(np.int64),
         "nit": state.generation.astype(np.int64),
         "status": status,
         "success": success & (violation == 0),

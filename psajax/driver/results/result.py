@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,6 +26,7 @@ PER_RUN = (
     "restarts",
     "feasible",
     "violation",
+    "njev",
 )
 
 
@@ -37,6 +39,7 @@ class Result:
         fun: its value.
         mean: the centre of the best search. Under noise it is the better answer.
         nfev: evaluations made.
+        njev: how many of those also gave derivatives.
         nit: generations made.
         status: why the run stopped, a `Status` code.
         success: the target was reached or, with no target, a search converged on `fun`. With restarts and no
@@ -51,6 +54,7 @@ class Result:
         grid: the swept names and values, in the order of the axes. A function stands there by its name.
         reached_at: for each of the `milestones`, on a last axis, the number of the first evaluation that reached it,
             counted from 1, or infinity.
+        residuals: of `least_squares`, at `x`.
     """
 
     x: Any
@@ -72,6 +76,36 @@ class Result:
     violation: Any
     _excesses: tuple[str, ...]  # the constraint behind each
     reached_at: Any = None
+    njev: Any = 0
+    residuals: Any = None
+    _fit: Columns | None = None  # the covariance over the flattened coordinates, and the doubt about each
+
+    @functools.cached_property
+    def stderr(self) -> Any:
+        """Of `least_squares`, shaped like `x`. It is infinite for a parameter that `message` names."""
+        if self._fit is None:
+            return None
+        tree, errors = self._tree, np.sqrt(np.diagonal(self._fit["covariance"], axis1=-2, axis2=-1))
+        return tree.assemble(tree.leaves(tree.unflatten(errors)), carry=False)
+
+    @functools.cached_property
+    def covariance(self) -> Any:
+        """Of `least_squares`: a matrix if `x` is a vector, and in general shaped like the result of `jax.hessian`."""
+        if self._fit is None:
+            return None
+        tree, axes = self._tree, np.ndim(self.fun)
+
+        def row(block: Any) -> Any:
+            columns = tree.unflatten(np.moveaxis(block, axes, -1))
+            return tree.assemble(tree.leaves(columns), carry=False)
+
+        return tree.assemble(
+            [row(block) for block in tree.leaves(tree.unflatten(self._fit["covariance"]))], carry=False
+        )
+
+    @property
+    def _tree(self) -> Tree:
+        return Tree.of(self.x, np.ndim(self.fun))
 
     @functools.cached_property
     def message(self) -> Any:
@@ -84,7 +118,8 @@ class Result:
     def __repr__(self) -> str:
         shape = np.shape(self.fun)
         if not shape:
-            fields = ("message", "success", *["feasible"] * bool(self._excesses), "fun", "x", "nfev", "nit", "restarts")
+            fields = ["message", "success", *["feasible"] * bool(self._excesses), "fun", "x"]
+            fields += [*["stderr"] * (self._fit is not None), "nfev", *["njev"] * bool(self.njev), "nit", "restarts"]
             with np.printoptions(threshold=20):
                 return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in fields)
         codes, counts = np.unique(self.status, return_counts=True)
@@ -105,7 +140,7 @@ class Result:
         if self.reached_at is not None:
             reached = self.reached_at.reshape(np.size(self.fun), -1)
             columns |= {f"reached_at[{i}]": column for i, column in enumerate(reached.T)}
-        for name in ("x", "mean"):
+        for name in ("x", "mean", *["stderr"] * (self._fit is not None)):
             tree = Tree.of(self.x, len(shape))
             leaves = tree.leaves(getattr(self, name))
             flat = np.concatenate([leaf.reshape(np.size(self.fun), -1) for leaf in leaves], axis=1)
@@ -123,9 +158,12 @@ class Result:
             "grid": self.grid,
             "state": self._state,
             "milestones": {} if self.reached_at is None else {"reached_at": self.reached_at},
+            "residuals": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(self.residuals))},
+            "fit": self._fit or {},
         }
         description = archive.describe_tree(tree.assemble(tree.leaves(self.x), carry=False))
-        archive.write(path, {"identity": self._identity, "tree": description, "excesses": self._excesses}, groups)
+        header = {"identity": self._identity, "tree": description, "excesses": self._excesses}
+        archive.write(path, header | {"residuals": archive.describe_tree(self.residuals)}, groups)
 
     @staticmethod
     def load(path: archive.Place, like: Any = None) -> "Result":
@@ -151,6 +189,8 @@ class Result:
             _identity=header["identity"],
             _excesses=tuple(header["excesses"]),
             reached_at=groups.get("milestones", {}).get("reached_at"),
+            residuals=archive.build_tree(header["residuals"], map(as_scalar, groups["residuals"].values())),
+            _fit=groups["fit"] or None,
             **as_fields(groups["runs"]),
         )
 

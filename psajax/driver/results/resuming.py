@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax.driver.inputs import descents
 from psajax.driver.inputs.problem import OtherConstraints, Problem
 from psajax.driver.results.archive import CheckpointError
 from psajax.driver.results.history import Columns
@@ -26,7 +27,7 @@ from psajax.state.status import Status
 ValueAt = Callable[[NDArray[Any], Any, int], NDArray[Any]]
 
 _RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
-_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", recognition.NAME)
+_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", descents.NAME, recognition.NAME)
 _REMEDY = "restore that, or start afresh"
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0

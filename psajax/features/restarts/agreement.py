@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.features.restarts.progress import Bulk, has_merits
+from psajax.features.restarts.progress import has_merits
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import APART, Leader, Restarts, Rival, progress_of, restarts_of
+from psajax.features.restarts.state import APART, Bulk, Leader, Restarts, Rival, progress_of, restarts_of
 from psajax.features.restarts.tolerances import SLACK, rounding, sameness
 from psajax.generation.conclusion import Generation
 from psajax.generation.stopping import Shape

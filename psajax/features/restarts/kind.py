@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.features.restarts.state import Counts, Progress
+from psajax.features.restarts.state import Bulk, Counts, Progress
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.structure import Structure
@@ -22,6 +22,7 @@ class Role(enum.IntEnum):
     LOCAL = 1
     NEAR = 2
     AXES = 3
+    DESCENT = 4
 
 
 class Start(enum.IntEnum):
@@ -45,6 +46,7 @@ class Situation(NamedTuple):
     width: Array  # this and the next two are random numbers in (0, 1)
     size: Array
     lot: Array
+    state: State | None = None  # for a kind that has a stage of its own
 
     @property
     def wants_local(self) -> Array:
@@ -111,6 +113,9 @@ class Kind:
         """And after."""
         return tile.x
 
+    def bulk(self, usual: Bulk, generation: Generation) -> Bulk:
+        return usual
+
     def learn(self, own: Any, generation: Generation) -> Any:
         return own
 
@@ -123,6 +128,13 @@ class Kind:
 
     def has_stalled(self, usual: Array, structure: Structure, search: Search) -> Array:
         return usual
+
+    def verdict(self, usual: Array, generation: Generation) -> Array:
+        return usual
+
+    def has_settled(self, state: State) -> Array | None:
+        """Its own evidence that the best minimum is the lowest, whatever search is at work. For NumPy arrays too."""
+        return None
 
     def charge(self, usual: Array, generation: Generation, leads: Array) -> Array:
         """For the generation's evaluations. The less a kind is charged, the larger its share."""

@@ -1,12 +1,10 @@
 """Whether a search is still getting anywhere."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import Progress, progress_of, restarts_of
+from psajax.features.restarts.state import Bulk, Progress, progress_of, restarts_of
 from psajax.generation.conclusion import Generation
 from psajax.generation.selection import Values
 from psajax.generation.structure import Structure
@@ -19,15 +17,6 @@ _MOST_LAG = 10  # spans; or the smoothing would lag behind a fast descent
 _PATIENCE = 10  # generations
 _SQUARE_FROM = 30  # dimensions; learning a large covariance takes n² generations
 _CONTRACTED = 3  # times narrower than it has been
-
-
-class Bulk(NamedTuple):
-    """Where a generation's values lie."""
-
-    low: Array
-    centre: Array
-    high: Array
-    span: Array
 
 
 def bulk_of(values: Values, quartiles: Array | None, popsize: Array) -> Bulk:

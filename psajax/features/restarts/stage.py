@@ -10,7 +10,7 @@ from jax import Array
 from psajax.features.restarts import agreement, progress, succession
 from psajax.features.restarts.kind import View
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import NAME, NOBODY, Counts, Distribution, Leader, Progress, Restarts, Rival
+from psajax.features.restarts.state import NAME, NOBODY, Bulk, Counts, Distribution, Leader, Progress, Restarts, Rival
 from psajax.features.restarts.tolerances import rounding
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
@@ -130,7 +130,8 @@ class Restarting(Stage):
     def conclude(self, generation: Generation) -> Generation:
         """Track the search, judge it, count it, and ask for another where that is due."""
         scheme, before, searches = self.scheme, generation.before, generation.activity.searches
-        bulk = progress.bulk_of(generation.lesson.values, generation.lesson.quartiles, before.popsize)
+        usual = progress.bulk_of(generation.lesson.values, generation.lesson.quartiles, before.popsize)
+        bulk = scheme.ask(self.of(before.search).role, usual, lambda kind: kind.bulk(usual, generation))
         improved = before.best_f - generation.after.best_f > rounding(generation.after, generation.params)
         tracked = choose(searches, progress.tracked(scheme, generation, bulk, improved), self.of(before.search))
         search = self.put(generation.after.search, tracked)
@@ -151,16 +152,17 @@ class Restarting(Stage):
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
         return succession.switch(structure, self.scheme, state, succession.Reasons.of(handover))
 
-    def _search_verdict(self, generation: Generation, bulk: progress.Bulk, improved: Array) -> Array:
+    def _search_verdict(self, generation: Generation, bulk: Bulk, improved: Array) -> Array:
         scheme, state, verdict = self.scheme, generation.after, generation.verdict
         # Without a distribution there is nothing to converge or break.
         may_end = scheme.has(self.of(state.search).role, "adapts") | (generation.lesson.values.best == -jnp.inf)
         arrives = progress.arrives(scheme, state, self.of(state).converged & ~improved, bulk)
         futile = progress.has_stalled(scheme, generation.structure, state.search)
         futile |= progress.trails(scheme, generation, bulk)
-        return first_that_holds(
+        usual = first_that_holds(
             [((verdict != RUNNING) & may_end, verdict), (arrives, Status.FTOL), (futile, Status.NO_IMPROVEMENT)]
         )
+        return scheme.ask(self.of(state.search).role, usual, lambda kind: kind.verdict(usual, generation))
 
     def _charged(self, restarts: Restarts, generation: Generation, is_long: Array) -> Counts:
         counts, own, spent = restarts.counts, self.of(generation.after.search), generation.before.due
@@ -190,7 +192,11 @@ class Restarting(Stage):
     def has_hope(self, state: State, params: Params) -> Array:
         """Whether more searches are worth their cost. It is true with a budget, and works on NumPy arrays too."""
         restarts, needed = self.of(state), self.scheme.confirmations
-        is_settled = restarts.converged & (restarts.counts.lead >= needed) & (needed > 0) & (params.target == -jnp.inf)
+        agree = restarts.counts.lead >= needed
+        for kind in self.scheme.by_role:
+            if (has_settled := kind.has_settled(state)) is not None:
+                agree |= has_settled if restarts.untested is None else has_settled & ~restarts.untested
+        is_settled = restarts.converged & agree & (needed > 0) & (params.target == -jnp.inf)
         if progress.has_merits(state):
             is_settled |= (state.violation > 0) & (state.evaluations > params.patience // _IMPATIENCE)
         is_patient = state.evaluations - restarts.improved_at <= params.patience

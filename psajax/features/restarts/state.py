@@ -19,6 +19,15 @@ CLEAR_LEAD = 3  # of the searches that agree over those that differ
 Holder = TypeVar("Holder", State, Search)
 
 
+class Bulk(NamedTuple):
+    """Where a generation's values lie."""
+
+    low: Array
+    centre: Array
+    high: Array
+    span: Array
+
+
 class Progress(NamedTuple):
     """Kept in each search."""
 

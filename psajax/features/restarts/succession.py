@@ -67,7 +67,7 @@ def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons)
     normal = draws.normal(state.key, draws.Stream.RESTART, counts.searches, jnp.arange(n + _LOTS)[:, None], dtype)
     facts = (scheme.has(own.role, "adapts"), pauses, converged, untested, state.best_f < jnp.inf, distance)
     lots = computed_once(lax.erfc(normal[n:] * -(0.5**0.5)) / 2)
-    plan = computed_once(scheme.plan(Situation(structure, counts, *facts, *lots)))
+    plan = computed_once(scheme.plan(Situation(structure, counts, *facts, *lots)._replace(state=state)))
     following = _planned_search(structure, scheme, state, restarts, plan, normal[:n])
     if parked is not None:
         waiting = progress_of(parked)

@@ -42,6 +42,7 @@ def select_block(
     def plain() -> Selection:
         others = state._replace(status=jnp.where(assisted, PAUSED, state.status))
         values, moments = select(structure, objective, others, data, run)
+        assert moments is not None
         shift = moments.first if moments.shift is None else moments.shift
         return Selection(stage.put(values, stage.of(state)), moments._replace(shift=shift))
 

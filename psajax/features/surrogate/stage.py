@@ -69,6 +69,7 @@ class _Screened:
     capacity: int
     asks_ahead: bool = False  # a shortlist takes a fit
     rows_at_once: int = 1
+    offer: str | None = None
 
     def ask(self, structure: Structure, state: State) -> Asked:
         return Asked.of(*screening.shortlist(self.stage, structure, state))

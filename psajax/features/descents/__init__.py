@@ -1,0 +1,1 @@
+"""Descents: searches that follow derivatives or a model of the residuals, one point a generation."""

@@ -1,0 +1,82 @@
+"""A descent's place among the searches of a scheme. Its walk is its stage's business."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.features.descents.ledger import Ledger
+from psajax.features.descents.walk import Walk, Walker
+from psajax.features.restarts.kind import Kind, Role, Situation, Start, Successor
+from psajax.features.restarts.probes import Probes
+from psajax.features.restarts.schemes import Scheme
+from psajax.features.restarts.state import APART, Bulk, Progress
+from psajax.generation.conclusion import Generation
+from psajax.generation.stage import stage_named
+from psajax.kernels.lanes import keep
+from psajax.state.run import State
+from psajax.state.status import Status
+
+NAME = "descents"
+_PROBES_PATIENCE = 8.0  # a descent has already found what short probes would
+
+
+class Own(NamedTuple):
+    ledger: Ledger
+    walk: Walk
+    verdict: Array  # on the walk, after the last generation
+
+
+def own_of(state: State) -> Own:
+    return stage_named(state, NAME).of(state)  # type: ignore[no-any-return]
+
+
+def _level(generation: Generation) -> Array:
+    """A descent that confirms a minimum stands for it."""
+    ledger, walk, verdict = own_of(generation.after)
+    return jnp.where(verdict == int(Status.FTOL), ledger.f, walk.f)
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent(Kind):
+    name: ClassVar[str] = "descent"
+    role: ClassVar[int] = Role.DESCENT
+    adapts: ClassVar[bool] = False
+
+    walker: Walker
+
+    def applies(self, situation: Situation) -> Array:
+        state: Any = situation.state
+        has_share = own_of(state).ledger.has_share(self.walker, state.evaluations)
+        return has_share & situation.has_best & ~situation.untested
+
+    def plan(self, situation: Situation) -> Successor:
+        plan = self.successor(situation, Start.FRESH, APART, 1 / situation.structure.min_popsize)
+        return plan._replace(start=keep(~situation.pauses, plan.start, int(Start.PAUSED)))
+
+    def bulk(self, usual: Bulk, generation: Generation) -> Bulk:
+        level = _level(generation)
+        return Bulk(level, level, level, jnp.zeros_like(level))
+
+    def tracked(self, usual: Progress, before: Progress, generation: Generation, improved: Array) -> Progress:
+        return usual._replace(level=_level(generation))
+
+    def verdict(self, usual: Array, generation: Generation) -> Array:
+        return own_of(generation.after).verdict
+
+    def charge(self, usual: Array, generation: Generation, leads: Array) -> Array:
+        """Its ledger keeps that account."""
+        return jnp.zeros_like(usual)
+
+    def has_settled(self, state: State) -> Array:
+        return own_of(state).ledger.has_settled(self.walker)
+
+
+def with_descents(scheme: Scheme, walker: Walker) -> Scheme:
+    descent = Descent(walker)
+    others = (
+        dataclasses.replace(kind, patience=_PROBES_PATIENCE) if isinstance(kind, Probes) else kind
+        for kind in scheme.kinds
+    )
+    return dataclasses.replace(scheme, first=descent, kinds=(descent, *others))

@@ -1,0 +1,152 @@
+"""What a run's descents have found and cost, when one ends, and where the next begins."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.features.descents.walk import Walk, Walker
+from psajax.features.restarts.state import APART
+from psajax.features.restarts.tolerances import SLACK, rounding, sameness
+from psajax.kernels.lanes import choose, keep
+from psajax.state.params import Params
+from psajax.state.run import State
+
+_UNUSABLE_STARTS = 6
+_HORIZON, _HORIZON_PER_STEP = 30, 1  # iterations in which a descent must be able to catch up, at its pace
+_SHORT_HORIZON, _NEARLY = 5.0, 0.8  # unless its model promises this share of the gap
+_SOLVER_NOISE = 1e-6  # relative; an adaptive solver's values are no smoother
+_BARREN_SHARE = 8  # so many descents that cannot move use up the credit
+_FIRST_HOP, _WIDEST_HOP = 0.5, 16.0  # of the first widths
+_HOP_IF_BACK, _HOP_IF_AWAY = 1.5, 0.87  # so that one in four comes back
+_WITNESSES, _STARTS_PER_RIVAL, _MOST_COUNTED = 3, 5, 6
+_RIVAL = 2.0  # times the lowest sum of squares
+_UNWITNESSED, _UNWITNESSED_PER_START = 40, 10
+
+
+class Origin(enum.IntEnum):
+    FRESH = 0  # x0, or a new draw around it
+    BEST = 1
+    PAUSED = 2  # a long search's mean
+    HOP = 3
+
+
+class Ledger(NamedTuple):
+    x: Array  # the lowest end of a descent
+    f: Array
+    length: Array  # of the descent that found it
+    arrivals: Array  # those that came to rest there independently
+    witnesses: Array  # fresh ones that reached its value
+    others: Array  # descents that ended elsewhere
+    rivals: Array  # of those, the ones that are nearly as low, and the minima that were beaten
+    ended: Array
+    found_at: Array  # how many had, before the lowest
+    steps: Array
+    charged: Array  # the steps of those that found nothing better
+    hop: Array  # its deviation, in first widths
+    wins: Array  # [2]: lower minima from fresh starts, and from hops
+    is_stale: Array  # a search has found a lower point
+    origin: Array  # of the latest descent
+
+    @staticmethod
+    def empty(state: State) -> "Ledger":
+        zero = jnp.zeros_like(state.generation)
+        hop, wins = jnp.full_like(state.best_f, _FIRST_HOP), jnp.stack([zero, zero])
+        return Ledger(*[zero] * len(Ledger._fields))._replace(
+            x=state.best_x, f=state.best_f, hop=hop, wins=wins, is_stale=zero > 0
+        )
+
+    def has_share(self, walker: Walker, evaluations: Array) -> Array:
+        earned = (evaluations - self.steps).astype(self.f.dtype) * (walker.share / walker.price)
+        return self.charged.astype(self.f.dtype) < float(walker.credit) + earned
+
+    def wants_variety(self, walker: Walker) -> Array:
+        """Wide fresh starts tell the most, until they have differed or had their say."""
+        return (self.rivals > 1) | (self.ended >= walker.fewest_starts + _MOST_COUNTED)
+
+    def has_settled(self, walker: Walker) -> Array:
+        """The more minima there are, the more starts it takes to believe the lowest. It works on NumPy arrays too."""
+        others, rivals = (count.clip(max=_MOST_COUNTED) for count in (self.others, self.rivals))
+        is_witnessed = (self.witnesses >= _WITNESSES) & (
+            self.ended >= walker.fewest_starts + others + _STARTS_PER_RIVAL * rivals
+        )
+        # A fit's basin may be too small to meet again, where another function may just be rugged.
+        has_stood = (self.ended - _UNWITNESSED) // _UNWITNESSED_PER_START >= self.found_at
+        return is_witnessed | (has_stood & walker.has_residuals)
+
+
+class Comparison(NamedTuple):
+    """Of a walk's point with the lowest end."""
+
+    is_there: Array
+    is_level: Array
+    is_equal: Array  # to nearly the last digit
+    is_within_a_width: Array
+
+
+def compared(ledger: Ledger, walk: Walk, state: State, params: Params) -> Comparison:
+    gap, apart = jnp.abs(walk.f - ledger.f), jnp.abs(walk.x - ledger.x)
+    is_near = jnp.all(apart <= APART * jnp.minimum(state.x_scale, jnp.maximum(jnp.abs(ledger.x), 1)), axis=0)
+    noise = max(_SOLVER_NOISE, float(jnp.finfo(gap.dtype).eps) ** 0.5) * jnp.minimum(jnp.abs(ledger.f), state.f_scale)
+    is_level = (gap <= sameness(state, params)) & (gap < jnp.inf)
+    is_there = is_near & (is_level | (gap <= noise))
+    is_equal = is_level & (gap <= SLACK * rounding(state, params, 1.5))
+    return Comparison(is_there, is_level | is_there, is_equal, jnp.all(apart <= state.x_scale, axis=0))
+
+
+def _arrives(ledger: Ledger, comparison: Comparison) -> Array:
+    """Where another has rested, so it need not find the last digits."""
+    return comparison.is_there & (ledger.arrivals > 0) & (ledger.origin != int(Origin.BEST))
+
+
+def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> Array:
+    horizon = (_HORIZON * walker.stride + _HORIZON_PER_STEP * (ledger.length + walk.steps)).astype(walk.f.dtype)
+    gap = walk.f - ledger.f
+    horizon = keep(_NEARLY * gap < walk.hope, horizon, 0) + _SHORT_HORIZON * walker.stride
+    is_slow = horizon * jnp.maximum(walk.pace, walk.promised) < gap
+    trails = is_slow & ~comparison.is_level & (walk.steps > 3 * walker.stride) & (walk.f < jnp.inf)
+    is_blind = (walk.f == jnp.inf) & ((walk.steps >= _UNUSABLE_STARTS) | (ledger.origin == int(Origin.BEST)))
+    is_blind |= (walk.f == jnp.inf) & (ledger.f == jnp.inf)
+    return walk.rests | _arrives(ledger, comparison) | trails | is_blind | (walk.steps >= walker.longest)
+
+
+def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, state: State, params: Params) -> Ledger:
+    """With a descent that has ended."""
+    is_fresh, is_hop, polishes = (ledger.origin == int(each) for each in (Origin.FRESH, Origin.HOP, Origin.BEST))
+    # Another program may round the best value otherwise, and it must not be polished for ever.
+    x, f = jnp.where(polishes, state.best_x, walk.x), jnp.where(polishes, state.best_f, walk.f)
+    is_record = (f < ledger.f) & ~comparison.is_level
+    has_fallen = walk.first_f - walk.f > sameness(state, params)
+    has_rested = walk.rests | _arrives(ledger, comparison)
+    counts = has_rested & has_fallen & ~polishes
+    confirms = counts & (comparison.is_there | (comparison.is_equal & comparison.is_within_a_width))
+    witnesses = counts & is_fresh & (comparison.is_there | comparison.is_equal | is_record)
+    arrivals = keep(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
+    barren = keep(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
+    is_other = ~comparison.is_there & (ledger.f < jnp.inf) & (f < jnp.inf)
+    is_rival = is_other & ~comparison.is_level & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
+    factor = keep(~comparison.is_level, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
+    after = ledger._replace(
+        length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),
+        arrivals=jnp.maximum(arrivals, (has_rested & (f <= ledger.f)).astype(jnp.int32)),
+        witnesses=keep(~is_record, ledger.witnesses, 0) + witnesses.astype(jnp.int32),
+        others=ledger.others + is_other.astype(jnp.int32),
+        rivals=ledger.rivals + is_rival.astype(jnp.int32),
+        ended=ledger.ended + 1,
+        found_at=jnp.where(is_record, ledger.ended, ledger.found_at),
+        charged=ledger.charged + keep(~(is_record & counts), jnp.maximum(walk.steps, barren), 0),
+        hop=jnp.where(is_hop, jnp.clip(factor * ledger.hop, APART, _WIDEST_HOP), ledger.hop),
+        wins=ledger.wins + (jnp.stack([is_fresh, is_hop]) & (is_record & (ledger.f < jnp.inf))[None]).astype(jnp.int32),
+    )
+    return choose(f < ledger.f, after._replace(x=x, f=f), after)
+
+
+def next_origin(walker: Walker, ledger: Ledger, pauses: Array, lot: Array) -> Array:
+    """One that was cut short in the lead goes on, every other turn."""
+    is_unfinished = (ledger.arrivals == 0) & (ledger.origin != int(Origin.BEST))
+    fresh, hops = (1 + ledger.wins).astype(lot.dtype)
+    is_hop = (lot * (fresh + hops) < hops) & ledger.wants_variety(walker)
+    origin = keep(~is_hop, jnp.full_like(ledger.origin, int(Origin.FRESH)), int(Origin.HOP))
+    origin = keep(~pauses, origin, int(Origin.PAUSED))
+    return keep(~(ledger.is_stale | is_unfinished), origin, int(Origin.BEST))

@@ -1,0 +1,134 @@
+"""Where descents enter a generation: a lane that descends evaluates one point, and its search learns nothing."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psajax.features.descents import ledger as accounts
+from psajax.features.descents import steps
+from psajax.features.descents.kind import NAME, Own, with_descents
+from psajax.features.descents.ledger import Ledger, Origin
+from psajax.features.descents.walk import Walk, Walker, begun
+from psajax.features.restarts.kind import Role
+from psajax.features.restarts.stage import Restarting
+from psajax.features.restarts.state import APART, progress_of, restarts_of
+from psajax.features.restarts.succession import Reasons
+from psajax.features.restarts.tolerances import rounding
+from psajax.generation.adaptation import Lesson
+from psajax.generation.conclusion import Generation, Offers
+from psajax.generation.stage import Stage, stage_named
+from psajax.generation.stopping import WIDEST, first_that_holds, value_tolerance
+from psajax.generation.structure import Structure
+from psajax.kernels import draws
+from psajax.kernels.hints import where_rare
+from psajax.kernels.lanes import choose
+from psajax.state.run import State
+from psajax.state.status import RUNNING, Status
+
+_NUMBERS_IN_CACHE, _NUMBERS_ON_DEVICE = 2**18, 2**26
+_NARROW_SHARE, _NARROW_DECADES = 0.5, 1.5  # of the fresh starts
+
+
+@dataclasses.dataclass(frozen=True)
+class Descents(Stage):
+    name: ClassVar[str] = NAME
+    place: ClassVar[int] = 30
+
+    walker: Walker
+
+    def _begun(self, x: Array) -> Walk:
+        return jax.vmap(functools.partial(begun, self.walker), -1, -1)(x)
+
+    def begin(self, structure: Structure, state: State) -> State:
+        search, own = state.search, Own(Ledger.empty(state), self._begun(state.best_x), jnp.zeros_like(state.status))
+        one = search._replace(
+            sigma=APART * search.sigma, size=jnp.ones_like(search.size), popsize=jnp.ones_like(search.popsize)
+        )
+        return self.put(state._replace(search=one), own)
+
+    def numbers(self, structure: Structure) -> tuple[int, int]:
+        return self.walker.numbers + 3 * structure.dim, 0
+
+    def teacher(
+        self, structure: Structure, teach: Callable[[State], Lesson], offers: Offers
+    ) -> Callable[[State], Lesson]:
+        return functools.partial(steps.taught, self, structure, teach, offers[NAME])
+
+    def exchanges(self, structure: Structure) -> tuple[Any, ...]:
+        return (steps.OnePoint(self),)
+
+    def largest_block(self, structure: Structure, for_cpu: bool) -> int:
+        return max((_NUMBERS_IN_CACHE if for_cpu else _NUMBERS_ON_DEVICE) // self.walker.numbers, 1)
+
+    def learn(self, generation: Generation) -> Generation:
+        state, params, values = generation.after, generation.params, generation.lesson.values
+        old: Own = self.of(state)
+        descends = generation.running & steps.descends(generation.before)
+        ledger = old.ledger._replace(steps=old.ledger.steps + descends.astype(jnp.int32))
+        own = old._replace(ledger=ledger, verdict=jnp.zeros_like(old.verdict))
+        if self in values.stages:
+            walks = descends & generation.activity.searches
+            walk = choose(walks, self.of(values), old.walk)
+            state = _following(state, walk, walks, generation)
+            own = self._judged(own._replace(walk=walk), walks & ~generation.activity.is_given, state, generation)
+        is_stale = state.best_f + rounding(state, params) < own.ledger.f
+        own = own._replace(ledger=own.ledger._replace(is_stale=is_stale))
+        return generation._replace(after=self.put(state, own))
+
+    def _judged(self, own: Own, may_end: Array, state: State, generation: Generation) -> Own:
+        (old, walk, _), params = own, generation.params
+        comparison = accounts.compared(old, walk, state, params)
+        is_far = jnp.any(jnp.abs(walk.x - restarts_of(state).origin.mean) > WIDEST * state.x_scale, axis=0)
+        diverges = may_end & (is_far | (generation.lesson.values.best == -jnp.inf))
+        ends = diverges | (may_end & accounts.ends(self.walker, old, walk, comparison))
+        ledger = where_rare(ends, lambda: accounts.entered(self.walker, old, walk, comparison, state, params), old)
+        # One descent may rest on a kink or a saddle, and none moves an integer.
+        converges = comparison.is_level & (ledger.arrivals > 1) & (state.space.whole is None)
+        cases = [(~ends, RUNNING), (diverges, Status.DIVERGED), (converges, Status.FTOL)]
+        return Own(ledger, walk, first_that_holds(cases, int(Status.NO_IMPROVEMENT)))
+
+    def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
+        own: Own = self.of(state)
+        restarts, space, n = restarts_of(state), state.space, structure.dim
+        positions = jnp.arange(n + 2)[:, None]
+        normal = draws.normal(state.key, draws.Stream.DESCENT, restarts.counts.searches, positions, own.walk.f.dtype)
+        lot, width = lax.erfc(normal[n:] * -(0.5**0.5)) / 2
+        origin = accounts.next_origin(self.walker, own.ledger, Reasons.of(handover).pauses, lot)
+
+        start = state.search.mean
+        if structure.start is None:
+            narrower = 10 ** (-_NARROW_DECADES * jnp.maximum(1 - width / _NARROW_SHARE, 0))
+            fresh = restarts.origin.mean + narrower * (start - restarts.origin.mean)
+            start = jnp.where((origin == int(Origin.FRESH)) & (own.ledger.others > 1), fresh, start)
+        hop = space.unfold(own.ledger.x) + own.ledger.hop * state.x_scale * normal[:n]
+        start = space.fold(jnp.where(origin == int(Origin.HOP), hop, start))
+        start = jnp.where(origin == int(Origin.BEST), state.best_x, start)
+        following = own._replace(ledger=own.ledger._replace(origin=origin), walk=self._begun(start))
+        begins = (handover != 0) & (progress_of(state.search).role == int(Role.DESCENT))
+        return self.put(state, choose(begins, following, own))
+
+
+def _following(state: State, walk: Walk, walks: Array, generation: Generation) -> State:
+    """The search's mean is the walk's point. Without a population, a second start shows the values' scale."""
+    mean = jnp.where(walks, state.space.unfold(walk.x), state.search.mean)
+    span = jnp.abs(walk.first_f - generation.before.best_f)
+    sets_scale = walks & (state.f_scale == 0) & (walk.steps == 1) & (span < jnp.inf)
+    sets_scale &= span > value_tolerance(walk.first_f, generation.params)
+    return state._replace(search=state.search._replace(mean=mean), f_scale=jnp.where(sets_scale, span, state.f_scale))
+
+
+def descending(structure: Structure, walker: Walker) -> Structure:
+    restarting = stage_named(structure, Restarting.name)
+    return structure.adding(Restarting(with_descents(restarting.scheme, walker))).adding(Descents(walker))
+
+
+def derivatives_of(state: State) -> Any:
+    """How many each run has evaluated."""
+    stage = stage_named(state, NAME)
+    has_some = stage is not None and stage.walker.differentiates
+    return stage.of(state).ledger.steps if has_some else 0 * state.evaluations

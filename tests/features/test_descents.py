@@ -1,0 +1,64 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psajax
+from psajax import Status
+from psajax.functions import rastrigin
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
+
+
+def search(fun, n=6, **keywords):
+    return psajax.minimize(fun, np.full(n, 3.0), 2.0, gradients=True, **keywords)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def test_a_smooth_function_is_solved_by_descents_which_end_the_run_and_resume():
+    result = search(rosenbrock)
+    assert result.success
+    assert result.fun < 1e-20
+    assert result.nfev / 2 < result.njev < 3000
+    early = search(rosenbrock, max_generations=20)
+    assert (early.nfev, early.njev, early.success) == (20, 20, False)
+    chex.assert_trees_all_equal(*(search(rosenbrock, max_evals=900, resume=each)._state for each in (early, None)))
+    assert search(lambda x: -rosenbrock(x), maximize=True, target=-1e-8).nfev < 150
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        rastrigin,
+        lambda x: jnp.sum(jnp.round(x) ** 2),
+        lambda x: jnp.max(jnp.abs(x)),
+        lambda x: jnp.where(jnp.sin(50 * jnp.sum(x)) < -0.3, jnp.nan, x @ x),
+        lambda x: x[1:] @ x[1:] + jax.lax.stop_gradient(x[0]) ** 2,
+        lambda x: jnp.where(x[0] > 2.5, jnp.nan, x @ x),
+    ],
+    ids=["rugged", "flat", "kinked", "holed", "wrong gradient", "undefined at the start"],
+)
+def test_where_descents_fail_the_searches_find_the_minimum(fun):
+    result = search(fun, target=1e-8, max_evals=60_000)
+    assert result.success
+    assert result.njev < 900 + 0.05 * result.nfev
+
+
+def test_neither_a_saddle_nor_a_kink_nor_an_endless_slope_is_a_success():
+    saddle = search(lambda x: jnp.sum((x[1:] - 1) ** 2) + ((x[0] - 3) ** 2 - 1) ** 2)
+    kinked = search(lambda x: jnp.sum(jnp.abs(x[1:] - x[:-1])) + 0.1 * jnp.abs(x[0]), max_evals=1500)
+    assert saddle.success
+    assert saddle.fun < 1e-12
+    assert kinked.fun < 1e-6 or not kinked.success
+    slope = search(jnp.sum)
+    assert (slope.status, slope.success) == (Status.DIVERGED, False)
+
+
+def test_thousands_of_dimensions_take_few_gradients():
+    result = search(lambda x: jnp.sum(jnp.linspace(1, 100, 3000) * (x - 1) ** 2), 3000, target=1e-8, lower=0)
+    assert result.success
+    assert result.nfev < 300
