@@ -114,8 +114,20 @@ def detached(value: Any) -> Any:
 
 def traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any]:
     def once() -> tuple[Any, Any]:
-        # A new lambda, which JAX's own cache of traces cannot know.
-        return jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+        errors: list[Exception] = []
+
+        def new_function(*arguments: Any) -> Any:
+            """JAX's cache of traces cannot know it. A trace that an error ends would keep old arrays for ever."""
+            try:
+                return function(*arguments)
+            except Exception as error:
+                errors.append(error)
+            return None
+
+        found = jax.make_jaxpr(new_function, return_shape=True)(*examples)
+        if errors:
+            raise errors.pop()
+        return found
 
     reuses = bodies.reuses()
     jaxpr, results = once()

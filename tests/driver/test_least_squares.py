@@ -105,6 +105,17 @@ only_backwards.defvjp(lambda p: (misfit(p), p), lambda p, pull: jax.vjp(misfit, 
 
 
 @pytest.mark.slow
+def test_a_mode_that_fails_leaves_no_old_data_behind():
+    data = np.ones(4)
+    fun = jax.custom_vjp(lambda p: p[0] * jnp.exp(p[1] * data))
+    fun.defvjp(lambda p: (fun.fun(p), p), lambda p, pull: jax.vjp(fun.fun, p)[1](pull))
+    for value in (2, 3):
+        data[:] = value
+        result = psajax.least_squares(fun, [1, 1], 1, max_generations=1)
+        assert (result.njev, result.fun) == (1, pytest.approx(4 * np.exp(2 * value), rel=1e-5))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("fun", "differentiates"), [(misfit, True), (only_backwards, True), (opaque, False)])
 def test_float32_fits_take_the_derivatives_that_there_are(fun, differentiates):
     x, cov = reference(absolute_sigma=True)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -30,8 +31,10 @@ Points = tuple[NDArray[Any], Any, NDArray[Any]]
 
 
 @without_hangs
-def _call(program: Program, *arguments: Any) -> Any:
-    return program(*arguments)
+def _at_all(program: Program, at_once: int, constants: Any, data: Data, points: Points) -> Any:
+    count = len(points[0])
+    size = max(each for each in range(1, min(at_once, count) + 1) if count % each == 0)  # so it compiles once
+    return lax.map(functools.partial(program, constants, data), points, batch_size=size if size > 1 else None)
 
 
 class Compiled:
@@ -47,17 +50,11 @@ class Compiled:
             x, words, run = point
             return at(x, None if words is None else wrap_keys(words), data.of_run(run))
 
-        def at_all(data: Data, points: Points) -> Any:
-            count = len(points[0])
-            # Equal batches compile the function once.
-            size = max(each for each in range(1, min(at_once, count) + 1) if count % each == 0)
-            return lax.map(functools.partial(at_one, data), points, batch_size=size if size > 1 else None)
-
         points = (points[0].astype(self._problem.dtype), points[1], points[2].astype(np.int32))
         with on_mesh(self._mesh):
-            program, constants = trace(at_all, self._data, points)
+            program, constants = trace(at_one, self._data, jax.tree.map(operator.itemgetter(0), points))
             options = compiler_options(self._problem.devices[0], True, program.has_fft)
-            return jax.device_get(compiled(_call, program, options=options)(constants, self._data, points))
+            return jax.device_get(compiled(_at_all, program, at_once, options=options)(constants, self._data, points))
 
     def residuals(self, points: Points) -> Any:
         return self._mapped(self._function.residuals, points, 64)

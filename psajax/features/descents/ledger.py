@@ -22,7 +22,7 @@ _FIRST_HOP, _WIDEST_HOP = 0.5, 16.0  # of the first widths
 _HOP_IF_BACK, _HOP_IF_AWAY = 1.5, 0.87  # so that one in four comes back
 _WITNESSES, _STARTS_PER_RIVAL, _MOST_COUNTED = 3, 5, 6
 _RIVAL = 2.0  # times the lowest sum of squares
-_UNWITNESSED, _UNWITNESSED_PER_START = 40, 10
+_UNWITNESSED, _UNWITNESSED_PER_START = 50, 3
 
 
 class Origin(enum.IntEnum):
@@ -61,9 +61,14 @@ class Ledger(NamedTuple):
         earned = (evaluations - self.steps).astype(self.f.dtype) * (walker.share / walker.price)
         return self.charged.astype(self.f.dtype) < float(walker.credit) + earned
 
+    @property
+    def lacks_witnesses(self) -> Array:
+        """And wide starts keep ending elsewhere, so narrower ones should try."""
+        return (self.others > 1) & (self.witnesses < _WITNESSES)
+
     def wants_variety(self, walker: Walker) -> Array:
         """Wide fresh starts tell the most, until they have differed or had their say."""
-        return (self.rivals > 1) | (self.ended >= walker.fewest_starts + _MOST_COUNTED)
+        return ((self.rivals > 1) & (not walker.has_residuals)) | (self.ended >= walker.fewest_starts + _MOST_COUNTED)
 
     def has_settled(self, walker: Walker) -> Array:
         """The more minima there are, the more starts it takes to believe the lowest. It works on NumPy arrays too."""
@@ -125,7 +130,7 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     arrivals = keep(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
     barren = keep(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
     is_other = ~comparison.is_there & (ledger.f < jnp.inf) & (f < jnp.inf)
-    is_rival = is_other & ~comparison.is_level & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
+    is_rival = is_other & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
     factor = keep(~comparison.is_level, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
     after = ledger._replace(
         length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),

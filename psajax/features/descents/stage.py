@@ -104,7 +104,7 @@ class Descents(Stage):
         if structure.start is None:
             narrower = 10 ** (-_NARROW_DECADES * jnp.maximum(1 - width / _NARROW_SHARE, 0))
             fresh = restarts.origin.mean + narrower * (start - restarts.origin.mean)
-            start = jnp.where((origin == int(Origin.FRESH)) & (own.ledger.others > 1), fresh, start)
+            start = jnp.where((origin == int(Origin.FRESH)) & own.ledger.lacks_witnesses, fresh, start)
         hop = space.unfold(own.ledger.x) + own.ledger.hop * state.x_scale * normal[:n]
         start = space.fold(jnp.where(origin == int(Origin.HOP), hop, start))
         start = jnp.where(origin == int(Origin.BEST), state.best_x, start)
