@@ -28,6 +28,16 @@ def test_the_sunspot_fit_finds_the_solar_cycle(root):
 
 
 @pytest.mark.slow
+def test_the_predators_fit_is_global_and_its_errors_agree_with_the_bootstrap(root, python, tmp_path):
+    pytest.importorskip("diffrax")
+    printed = python(root / "docs" / "examples" / "lynx_and_hares.py").stdout
+    births, error, spread = map(float, re.search(r"births: (\S+) ± (\S+); bootstrap ± (\S+)", printed).groups())
+    assert births == pytest.approx(0.54, abs=0.005)
+    assert spread == pytest.approx(error, rel=0.35)
+    assert (tmp_path / "lynx_and_hares.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
 def test_the_policy_swings_the_pendulum_up(root):
     pytest.importorskip("gymnax")
     assert np.median(example(root, "pendulum")["scores"]) > -300

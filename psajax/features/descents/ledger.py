@@ -72,10 +72,8 @@ class Ledger(NamedTuple):
 
     def has_settled(self, walker: Walker) -> Array:
         """The more minima there are, the more starts it takes to believe the lowest. It works on NumPy arrays too."""
-        others, rivals = (count.clip(max=_MOST_COUNTED) for count in (self.others, self.rivals))
-        is_witnessed = (self.witnesses >= _WITNESSES) & (
-            self.ended >= walker.fewest_starts + others + _STARTS_PER_RIVAL * rivals
-        )
+        needed = walker.fewest_starts + _STARTS_PER_RIVAL * self.rivals.clip(max=_MOST_COUNTED)
+        is_witnessed = (self.witnesses >= _WITNESSES) & (self.ended >= needed)
         # A fit's basin may be too small to meet again, where another function may just be rugged.
         has_stood = (self.ended - _UNWITNESSED) // _UNWITNESSED_PER_START >= self.found_at
         return is_witnessed | (has_stood & walker.has_residuals)
@@ -116,6 +114,12 @@ def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> 
     return walk.rests | _arrives(ledger, comparison) | trails | is_blind | (walk.steps >= walker.longest)
 
 
+def _are_twins(x: Array, other: Array) -> Array:
+    """They differ only in order and signs, as when two terms of a model change places."""
+    sizes, others = (jnp.sort(jnp.abs(each), axis=0) for each in (x, other))
+    return jnp.all(jnp.abs(sizes - others) <= APART * others, axis=0)
+
+
 def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, state: State, params: Params) -> Ledger:
     """With a descent that has ended."""
     is_fresh, is_hop, polishes = (ledger.origin == int(each) for each in (Origin.FRESH, Origin.HOP, Origin.BEST))
@@ -130,7 +134,11 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     arrivals = keep(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
     barren = keep(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
     is_other = ~comparison.is_there & (ledger.f < jnp.inf) & (f < jnp.inf)
-    is_rival = is_other & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
+    is_rival = (
+        is_other
+        & ~(comparison.is_level & _are_twins(x, ledger.x))
+        & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
+    )
     factor = keep(~comparison.is_level, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
     after = ledger._replace(
         length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),

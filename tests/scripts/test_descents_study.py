@@ -1,0 +1,26 @@
+import importlib
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def script(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    return importlib.import_module
+
+
+def test_each_of_nists_models_gives_its_certified_minimum(script):
+    fits = script("classics.fits")
+    assert len(fits.FITS) == 27
+    for name, known in fits.FITS.items():
+        residuals = fits.residuals_of(name)(np.array(known["solution"]))
+        assert residuals @ residuals == pytest.approx(known["minimum"], rel=1e-8, abs=1e-19), name
+
+
+def test_a_run_is_solved_at_the_lowest_value_that_any_found(script):
+    shared = {"problem": "one", "budget": 100, "target": None}
+    traces = {"psajax": [[(5, 9.0), (20, 1.0)]] * 2, "peer": [[(10, 1.0000001)], [(3, 1.1)]]}
+    records = [shared | {"algorithm": name, "traces": each} for name, each in traces.items()]
+    peer = script("descents.report").compared(records)[1][1]
+    assert (peer["runs solved, %"], peer["psajax's ERT over its"]) == (50, pytest.approx(20 / 110))
