@@ -116,7 +116,7 @@ def inside(name: str, points: Any, lower: Any, upper: Any, coordinate_name: Any 
         )
 
 
-def in_run(index: tuple[int, ...]) -> str:
+def in_run(index: tuple[Any, ...]) -> str:
     """For the index of a coordinate, after that of any run."""
     return f" in run {index[0]}" if len(index) > 1 else ""
 

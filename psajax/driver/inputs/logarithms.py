@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 _ROUNDINGS = 4  # of a logarithm and of its exponential
 
 
-def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[int], str]) -> Mask:
+def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[Any], str]) -> Mask:
     """From one number for each coordinate."""
     if not np.isin(values, (0, 1)).all():
         raise ValueError("log_scale must hold True or False for each coordinate, not their places")
@@ -23,7 +23,7 @@ def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[int], str]
     return mask
 
 
-def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable[[int], str]) -> None:
+def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable[[Any], str]) -> None:
     """Infinity stands for an open side."""
     for index in map(tuple, np.argwhere(mask & (flat <= 0) & np.isfinite(flat))[:1]):
         remedy = "give a positive bound or None" if name in ("lower", "upper") else "make it positive"
