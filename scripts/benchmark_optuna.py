@@ -47,7 +47,9 @@ def run(study: Study) -> dict[str, Any]:
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     integers, categories = SPACES[study.space]
-    problem: Any = ioh.get_problem(study.function, study.instance, _FLOATS + integers + categories, ioh.ProblemClass.BBOB)
+    problem: Any = ioh.get_problem(
+        study.function, study.instance, _FLOATS + integers + categories, ioh.ProblemClass.BBOB
+    )
     random, grids = np.random.default_rng([study.function, study.instance]), []
     for best, size in zip(
         problem.optimum.x[_FLOATS:], [_WHOLE_NUMBERS] * integers + [_CATEGORIES] * categories, strict=True
