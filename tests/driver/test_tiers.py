@@ -144,7 +144,9 @@ def test_only_a_budget_that_will_be_spent_has_its_loop_compiled_ahead(keywords, 
 def test_a_generation_that_does_not_stand_evaluates_nothing():
     seen = []
     objective, constants = Function(lambda x: jax.debug.callback(seen.append, x) or x[0]).traced(np.ones(2, "f4"), None)
-    values = jax.jit(functools.partial(parts.values, objective, 3, None, Data.of(constants), np.ones((9, 2), "f4"), None))
+    values = jax.jit(
+        functools.partial(parts.values, objective, 3, None, Data.of(constants), np.ones((9, 2), "f4"), None)
+    )
     going = Counters(status=0, generation=1, evaluations=4, due=4, popsize=4)
     for change, calls in [({}, 6), ({"status": 1}, 0), ({"handover": 1}, 0), ({"due": 10, "popsize": 10}, 0)]:
         seen.clear()
