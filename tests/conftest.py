@@ -1,5 +1,6 @@
 import functools
 import gc
+import importlib
 import os
 import subprocess
 import sys
@@ -52,6 +53,13 @@ def force(monkeypatch):
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def script(root, monkeypatch):
+    """Imports a module of `scripts`."""
+    monkeypatch.syspath_prepend(root / "scripts")
+    return importlib.import_module
 
 
 @pytest.fixture(scope="session")

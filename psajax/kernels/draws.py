@@ -93,6 +93,11 @@ def normal(key: Array, stream: int | Array, generation: Array, position: Array, 
     return vectorised(from_bits, _words(key, stream, generation, position)[0])
 
 
+def as_uniform(normal: Array) -> Array:
+    """The chance of a lower draw."""
+    return lax.erfc(normal * -(0.5**0.5)) / 2
+
+
 def normal_quantile(u: Array) -> Array:
     """`√2 erfinv(u)` in float32, with one logarithm and one polynomial: `lax.erf_inv` does not always vectorise."""
     s = lax.sqrt(4 - lax.log((1 - u) * (1 + u))) - 3

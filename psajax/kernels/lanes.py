@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -27,6 +27,13 @@ def keep(condition: Array, array: Array, otherwise: float) -> Array:
 def filled(like: Array, shape: tuple[int, ...], value: Any, dtype: Any = None) -> Array:
     """A constant that varies over the same mesh axes as `like`, as loop carries under `shard_map` must."""
     return jnp.full_like(like, value, dtype=dtype, shape=shape)
+
+
+def if_any(lanes: Array, work: Callable[[], Tree]) -> Tree:
+    """Its result, or zeros if no lane needs it."""
+    work = jax.jit(work)  # so it is traced once
+    nothing = jax.tree.map(lambda leaf: filled(lanes, leaf.shape, 0, leaf.dtype), jax.eval_shape(work))
+    return lax.cond(jnp.any(lanes), work, lambda: nothing)  # type: ignore[no-any-return]
 
 
 def varying_like(sources: Any, tree: Tree) -> Tree:

@@ -1,6 +1,5 @@
 """The accelerator's plan, run on the CPU: the same results, and the counts that matter on a GPU."""
 
-import importlib
 import inspect
 import re
 
@@ -26,9 +25,8 @@ from psajax.paper import lab
 
 
 @pytest.fixture
-def replay(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    return importlib.import_module("gpu.replay").replay
+def replay(script):
+    return script("gpu.replay").replay
 
 
 def on_both_plans(force, work):

@@ -1,7 +1,5 @@
 """The parts of "auto" that the benchmarks do not reward each pay on a problem of their own."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +11,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 
 @pytest.fixture
-def with_and_without(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    options = importlib.import_module("ablations").ABLATIONS
+def with_and_without(script):
+    options = script("ablations").ABLATIONS
     return lambda part, *call, **more: [psajax.minimize(*call, **more, **each) for each in ({}, options[part])]
 
 

@@ -23,8 +23,7 @@ def test_descents_solve_a_smooth_function_and_the_run_ends_and_resumes():
     result = search(rosenbrock)
     assert result.success
     assert result.fun < 1e-20
-    assert 0 < result.njev < 3000
-    assert result.nfev < 30_000  # once the credit is spent, searches take most of the way to the end
+    assert result.nfev / 2 < result.njev < 3000
     early = search(rosenbrock, max_generations=20)
     assert (early.nfev, early.njev, early.success) == (20, 20, False)
     chex.assert_trees_all_equal(*(search(rosenbrock, max_evals=900, resume=each)._state for each in (early, None)))

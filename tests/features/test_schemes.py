@@ -1,7 +1,5 @@
 """What follows a search, as the pure function that it is."""
 
-import importlib
-
 import numpy as np
 import pytest
 
@@ -47,9 +45,8 @@ def test_the_kinds_follow_as_often_as_the_docs_say(facts, shares):
 
 
 @pytest.fixture
-def ablated(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    schemes = importlib.import_module("ablations").SCHEMES
+def ablated(script):
+    schemes = script("ablations").SCHEMES
     return lambda name, **facts: schemes[name].plan(situation(**facts))
 
 

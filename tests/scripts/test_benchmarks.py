@@ -1,5 +1,4 @@
 import csv
-import importlib
 import json
 
 import numpy as np
@@ -7,10 +6,9 @@ import pytest
 
 
 @pytest.fixture
-def report(root, monkeypatch):
+def report(script):
     pytest.importorskip("ioh")
-    monkeypatch.syspath_prepend(root / "scripts")
-    return importlib.import_module("bbob.report")
+    return script("bbob.report")
 
 
 def test_the_expected_running_time_charges_failures_to_the_successes(report):
@@ -57,9 +55,8 @@ def test_the_speed_benchmark_runs(python, root, tmp_path):
     assert float(row["rows_per_live_row"]) >= 1
 
 
-def test_a_comparison_tells_a_loss_from_noise(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    against, random = importlib.import_module("speed.against"), np.random.default_rng(0)
+def test_a_comparison_tells_a_loss_from_noise(script):
+    against, random = script("speed.against"), np.random.default_rng(0)
 
     def taking(seconds):
         return lambda: seconds * random.lognormal(0, 0.05)
@@ -71,9 +68,8 @@ def test_a_comparison_tells_a_loss_from_noise(root, monkeypatch):
         against.package_at("no such commit")
 
 
-def test_the_large_scale_summary_sets_running_times_beside_the_published_ones(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    suite = importlib.import_module("large.suite")
+def test_the_large_scale_summary_sets_running_times_beside_the_published_ones(script):
+    suite = script("large.suite")
     cell = {"method": "auto", "dim": 80}
     trials = [
         cell | {"function": function, "evaluations": 1000, "error": error}
@@ -88,9 +84,8 @@ def test_the_large_scale_summary_sets_running_times_beside_the_published_ones(ro
 
 
 @pytest.mark.slow
-def test_both_sides_solve_a_badly_scaled_problem(root, monkeypatch):
+def test_both_sides_solve_a_badly_scaled_problem(script):
     pytest.importorskip("cma")
-    monkeypatch.syspath_prepend(root / "scripts")
-    scales = importlib.import_module("benchmark_scales")
+    scales = script("benchmark_scales")
     (row,) = scales.summary([scales.run(scales.Trial(name, "sphere", 3, 4, 1)) for name in ("auto", "pycma")])
     assert 0.3 < row["ratio"] < 3

@@ -1,5 +1,4 @@
 import csv
-import importlib
 
 import numpy as np
 import pytest
@@ -7,9 +6,8 @@ from scipy import optimize
 
 
 @pytest.fixture
-def trials(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    return importlib.import_module("classics.trials")
+def trials(script):
+    return script("classics.trials")
 
 
 def test_each_formula_and_its_data_give_the_published_minimum(trials):
@@ -41,8 +39,8 @@ def test_a_trial_ends_at_the_evaluation_that_decides_it(trials):
     assert outcomes == [False, True]
 
 
-def test_the_ratios_leave_out_what_only_one_solves_and_count_it(trials):
-    report = importlib.import_module("classics.report")
+def test_the_ratios_leave_out_what_only_one_solves_and_count_it(script):
+    report = script("classics.report")
     costs = {"ours": [[10, 30], [50, None], [None, None]], "theirs": [[40, 40], [25, 25], [5, None]]}
     records = [
         {"algorithm": name, "problem": problem, "solved": cost is not None, "evaluations": cost or 150}

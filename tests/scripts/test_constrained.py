@@ -1,14 +1,11 @@
-import importlib
-
 import numpy as np
 import optuna
 import pytest
 
 
 @pytest.fixture
-def trials(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    return importlib.import_module("constrained.trials")
+def trials(script):
+    return script("constrained.trials")
 
 
 def test_the_g_problems_have_their_dimensions_and_trace(trials, x64):
@@ -43,15 +40,15 @@ def test_a_low_value_outside_the_constraints_solves_nothing(trials):
     assert not witness.solved
 
 
-def test_the_samplers_are_compared_by_their_best_error_so_far(trials, monkeypatch):
-    script = importlib.import_module("benchmark_optuna")
-    monkeypatch.setattr(script, "MARKS", (50, 60, 70))
+def test_the_samplers_are_compared_by_their_best_error_so_far(script, monkeypatch):
+    study = script("benchmark_optuna")
+    monkeypatch.setattr(study, "MARKS", (50, 60, 70))
     studies, create = [], optuna.create_study
     monkeypatch.setattr(optuna, "create_study", lambda **given: studies.append(create(**given)) or studies[-1])
-    theirs = script.run(script.Study("tpe", "both", 1, 1))
+    theirs = study.run(study.Study("tpe", "both", 1, 1))
     values = [trial.value for trial in studies[0].trials]
-    assert theirs["errors"] == [min(values[:mark]) for mark in script.MARKS]
+    assert theirs["errors"] == [min(values[:mark]) for mark in study.MARKS]
     assert 0 < min(values) < values[-1] < 1000
     ours = theirs | {"sampler": "psajax", "errors": np.multiply(theirs["errors"], [2, 1, 0.5])}
-    row = script._summary([ours, theirs])[1]
-    assert [row[f"error at {mark}"][-3:] for mark in script.MARKS] == ["[1]", "[0]", "[0]"]
+    row = study._summary([ours, theirs])[1]
+    assert [row[f"error at {mark}"][-3:] for mark in study.MARKS] == ["[1]", "[0]", "[0]"]

@@ -1,14 +1,11 @@
-import importlib
-
 import pytest
 
 import psajax
 
 
 @pytest.fixture
-def part(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    return lambda name: importlib.import_module(f"corrections.{name}")
+def part(script):
+    return lambda name: script(f"corrections.{name}")
 
 
 def test_the_bounded_candidate_corrects_only_below_its_edge_and_is_no_ratchet(part):

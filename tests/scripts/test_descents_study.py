@@ -1,13 +1,5 @@
-import importlib
-
 import numpy as np
 import pytest
-
-
-@pytest.fixture
-def script(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    return importlib.import_module
 
 
 def test_each_of_nists_models_gives_its_certified_minimum(script):

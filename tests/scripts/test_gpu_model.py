@@ -1,5 +1,3 @@
-import importlib
-
 import numpy as np
 import pytest
 
@@ -28,12 +26,6 @@ ENTRY %main (a: s32[]) -> s32[] {
   ROOT %w = s32[] while(%a), condition=%test, body=%generation
 }
 """
-
-
-@pytest.fixture
-def script(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    return importlib.import_module
 
 
 def test_kernels_and_waits_follow_the_loops_and_branches(script):

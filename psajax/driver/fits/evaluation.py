@@ -1,6 +1,5 @@
 """The residuals at given points in the caller's units, and their Jacobian."""
 
-import contextlib
 import dataclasses
 import functools
 import operator
@@ -24,7 +23,8 @@ from psajax.features.descents.offers import jacobians
 from psajax.features.descents.squares import joined_leaves
 from psajax.kernels.draws import wrap_keys
 
-_NUMBERS_AT_ONCE = 2**20  # of Jacobians
+_NUMBERS_AT_ONCE = 2**20
+_MOST_AT_ONCE = 256  # points; the function's own memory is unknown
 
 # The free coordinates [k, n], their keys' data or None, and their runs [k]
 Points = tuple[NDArray[Any], Any, NDArray[Any]]
@@ -45,36 +45,49 @@ class Compiled:
         self._function = dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x)))
         self._problem, self._mesh = problem, mesh
 
-    def _mapped(self, at: Callable[..., Any], points: Points, at_once: int) -> Any:
+    def _typed(self, points: Points) -> Points:
+        return points[0].astype(self._problem.dtype), points[1], points[2].astype(np.int32)
+
+    def _traced(self, at: Callable[..., Any], points: Points) -> tuple[Program, Any]:
         def at_one(data: Data, point: tuple[Array, Any, Array]) -> Any:
             x, words, run = point
             return at(x, None if words is None else wrap_keys(words), data.of_run(run))
 
-        points = (points[0].astype(self._problem.dtype), points[1], points[2].astype(np.int32))
         with on_mesh(self._mesh):
-            program, constants = trace(at_one, self._data, jax.tree.map(operator.itemgetter(0), points))
+            return trace(at_one, self._data, jax.tree.map(operator.itemgetter(0), self._typed(points)))
+
+    def _mapped(self, traced: tuple[Program, Any], points: Points) -> Any:
+        program, constants = traced
+        numbers = sum(each.size for each in program.types) * points[0].shape[1]  # at least a Jacobian's
+        at_once = min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_AT_ONCE)
+        with on_mesh(self._mesh):
             options = compiler_options(self._problem.devices[0], True, program.has_fft)
-            return jax.device_get(compiled(_at_all, program, at_once, options=options)(constants, self._data, points))
+            at_all = compiled(_at_all, program, at_once, options=options)
+            return jax.device_get(at_all(constants, self._data, self._typed(points)))
 
     def residuals(self, points: Points) -> Any:
-        return self._mapped(self._function.residuals, points, 64)
+        return self._mapped(self._traced(self._function.residuals, points), points)
 
     def with_factors(self, points: Points) -> tuple[Any, NDArray[Any] | None]:
         """The residuals, and R of each Jacobian if JAX can give it."""
-        n = points[0].shape[1]
+        if self._problem.request.gradients is False:
+            return self.residuals(points), None
 
-        def both(mode: int, x: Array, key: Array | None, arrays: Any) -> tuple[Any, Array]:
-            def vector(x: Array, arrays: Any) -> tuple[Array, Any]:
-                residuals = self._function.residuals(x, key, arrays)
-                return joined_leaves(residuals, jnp).astype(x.dtype), residuals
+        def vector(x: Array, key: Array | None, arrays: Any) -> tuple[Array, Any]:
+            residuals = self._function.residuals(x, key, arrays)
+            return joined_leaves(residuals, jnp).astype(x.dtype), residuals
 
-            m = jax.eval_shape(vector, x, arrays)[0].size
-            jacobian, residuals = jacobians(m, n)[mode](vector, has_aux=True)(x, arrays)
+        def both(mode: Callable[..., Any], *given: Any) -> tuple[Any, Array]:
+            jacobian, residuals = mode(vector, has_aux=True)(*given)
             return residuals, factor_of(jacobian, jnp.zeros_like(jacobian[:, 0]))[:, :-1]
 
-        for mode in range(2) if self._problem.request.gradients is not False else ():
-            with contextlib.suppress(Exception):  # each primitive that has no derivative says so in its own way
-                return self._mapped(functools.partial(both, mode), points, max(_NUMBERS_AT_ONCE // (1000 * n), 1))  # type: ignore[no-any-return]
+        m, n = self._traced(vector, points)[0].types[0].size, points[0].shape[1]
+        for mode in jacobians(m, n):
+            try:
+                traced = self._traced(functools.partial(both, mode), points)
+            except Exception:  # each primitive that has no derivative says so in its own way
+                continue
+            return self._mapped(traced, points)  # type: ignore[no-any-return]
         return self.residuals(points), None
 
 

@@ -14,7 +14,7 @@ from psajax.state.params import Params
 from psajax.state.run import State
 
 _UNUSABLE_STARTS = 6
-_HORIZON, _HORIZON_PER_STEP = 30, 1  # iterations in which a descent must be able to catch up, at its pace
+_HORIZON = 30  # iterations in which a descent must be able to catch up at its pace, beyond the steps so far
 _SHORT_HORIZON, _NEARLY = 5.0, 0.8  # unless its model promises this share of the gap
 _SOLVER_NOISE = 1e-6  # relative; an adaptive solver's values are no smoother
 _BARREN_SHARE = 8  # so many descents that cannot move use up the credit
@@ -104,7 +104,7 @@ def _arrives(ledger: Ledger, comparison: Comparison) -> Array:
 
 
 def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> Array:
-    horizon = (_HORIZON * walker.stride + _HORIZON_PER_STEP * (ledger.length + walk.steps)).astype(walk.f.dtype)
+    horizon = (_HORIZON * walker.stride + ledger.length + walk.steps).astype(walk.f.dtype)
     gap = walk.f - ledger.f
     horizon = keep(_NEARLY * gap < walk.hope, horizon, 0) + _SHORT_HORIZON * walker.stride
     is_slow = horizon * jnp.maximum(walk.pace, walk.promised) < gap
@@ -139,6 +139,8 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
         & ~(comparison.is_level & _are_twins(x, ledger.x))
         & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
     )
+    # Where starts agree, descents work, so each pays for one that goes astray until the run could end.
+    refund = keep(witnesses & ~is_record & ~ledger.has_settled(walker), 2 * walk.steps, 0)
     factor = keep(~comparison.is_level, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
     after = ledger._replace(
         length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),
@@ -148,7 +150,7 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
         rivals=ledger.rivals + is_rival.astype(jnp.int32),
         ended=ledger.ended + 1,
         found_at=jnp.where(is_record, ledger.ended, ledger.found_at),
-        charged=ledger.charged + keep(~(is_record & counts), jnp.maximum(walk.steps, barren), 0),
+        charged=ledger.charged + keep(~(is_record & counts), jnp.maximum(walk.steps, barren), 0) - refund,
         hop=jnp.where(is_hop, jnp.clip(factor * ledger.hop, APART, _WIDEST_HOP), ledger.hop),
         wins=ledger.wins + (jnp.stack([is_fresh, is_hop]) & (is_record & (ledger.f < jnp.inf))[None]).astype(jnp.int32),
     )

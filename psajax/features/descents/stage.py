@@ -7,16 +7,15 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from psajax.features.descents import ledger as accounts
 from psajax.features.descents import steps
 from psajax.features.descents.kind import NAME, Own, with_descents
 from psajax.features.descents.ledger import Ledger, Origin
 from psajax.features.descents.walk import Walk, Walker, begun
-from psajax.features.restarts.kind import Role
 from psajax.features.restarts.stage import Restarting
-from psajax.features.restarts.state import APART, progress_of, restarts_of
+from psajax.features.restarts.state import APART, restarts_of
 from psajax.features.restarts.succession import Reasons
 from psajax.features.restarts.tolerances import rounding
 from psajax.generation.adaptation import Lesson
@@ -97,7 +96,7 @@ class Descents(Stage):
         restarts, space, n = restarts_of(state), state.space, structure.dim
         positions = jnp.arange(n + 2)[:, None]
         normal = draws.normal(state.key, draws.Stream.DESCENT, restarts.counts.searches, positions, own.walk.f.dtype)
-        lot, width = lax.erfc(normal[n:] * -(0.5**0.5)) / 2
+        lot, width = draws.as_uniform(normal[n:])
         origin = accounts.next_origin(self.walker, own.ledger, Reasons.of(handover).pauses, lot)
 
         start = state.search.mean
@@ -109,7 +108,7 @@ class Descents(Stage):
         start = space.fold(jnp.where(origin == int(Origin.HOP), hop, start))
         start = jnp.where(origin == int(Origin.BEST), state.best_x, start)
         following = own._replace(ledger=own.ledger._replace(origin=origin), walk=self._begun(start))
-        begins = (handover != 0) & (progress_of(state.search).role == int(Role.DESCENT))
+        begins = (handover != 0) & steps.descends(state)
         return self.put(state, choose(begins, following, own))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from psajax.batch.evaluators import where_defined
 from psajax.batch.exchange import Asked
@@ -22,7 +22,7 @@ from psajax.generation.selection import Selection, Values
 from psajax.generation.stage import activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import materialised
-from psajax.kernels.lanes import choose, filled
+from psajax.kernels.lanes import choose, if_any
 from psajax.state.run import State
 from psajax.state.space import Everywhere
 from psajax.state.status import PAUSED, RUNNING
@@ -65,17 +65,12 @@ def taught(
     """Neither kind of work is done unless some lane needs it."""
     running, walks = state.status == RUNNING, descends(state)
 
-    def if_any(lanes: Array, work: Callable[[], Any]) -> Any:
-        work = jax.jit(work)
-        nothing = jax.tree.map(lambda leaf: filled(state.status, leaf.shape, 0, leaf.dtype), jax.eval_shape(work))
-        return lax.cond(jnp.any(running & lanes), work, lambda: nothing)
-
     def step() -> Values:
         tile = _tile(stage, state)
         return _values(stage, structure, state, tile, offer(tile.x[:, 0]))
 
-    searched: Lesson = if_any(~walks, lambda: teach(state._replace(status=jnp.where(walks, PAUSED, state.status))))
-    walked = unadapted(structure, state, if_any(walks, step))
+    searched = if_any(running & ~walks, lambda: teach(state._replace(status=jnp.where(walks, PAUSED, state.status))))
+    walked = unadapted(structure, state, if_any(running & walks, step))
     noted, own = searched.values.stages, walked.values.stages
     notes = noted | own | {each: choose(walks, own[each], noted[each]) for each in own.keys() & noted.keys()}
     values = choose(walks, walked.values._replace(stages={}), searched.values._replace(stages={}))

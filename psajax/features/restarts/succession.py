@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from psajax.core.search import new_search
 from psajax.features.restarts.kind import Situation, Start, Successor
@@ -66,7 +66,7 @@ def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons)
     n, dtype = structure.dim, distance.dtype
     normal = draws.normal(state.key, draws.Stream.RESTART, counts.searches, jnp.arange(n + _LOTS)[:, None], dtype)
     facts = (scheme.has(own.role, "adapts"), pauses, converged, untested, state.best_f < jnp.inf, distance)
-    lots = computed_once(lax.erfc(normal[n:] * -(0.5**0.5)) / 2)
+    lots = computed_once(draws.as_uniform(normal[n:]))
     plan = computed_once(scheme.plan(Situation(structure, counts, *facts, *lots)._replace(state=state)))
     following = _planned_search(structure, scheme, state, restarts, plan, normal[:n])
     if parked is not None:

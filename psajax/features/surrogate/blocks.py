@@ -1,6 +1,5 @@
 """A block with surrogates, on any device: the objective sees the candidates that are due, and hardly any other."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +10,7 @@ from psajax.generation.selection import Selection
 from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
-from psajax.kernels.lanes import choose, filled
+from psajax.kernels.lanes import choose, if_any
 from psajax.state.run import State
 from psajax.state.status import PAUSED, RUNNING
 
@@ -38,7 +37,6 @@ def select_block(
     if not structure.adapts_population:
         return screened()
 
-    @jax.jit
     def plain() -> Selection:
         others = state._replace(status=jnp.where(assisted, PAUSED, state.status))
         values, moments = select(structure, objective, others, data, run)
@@ -46,8 +44,7 @@ def select_block(
         shift = moments.first if moments.shift is None else moments.shift
         return Selection(stage.put(values, stage.of(state)), moments._replace(shift=shift))
 
-    nothing = jax.tree.map(lambda leaf: filled(run, leaf.shape, 0, leaf.dtype), jax.eval_shape(plain))
-    found = lax.cond(jnp.any(running & ~assisted), plain, lambda: nothing)
+    found = if_any(running & ~assisted, plain)
     return lax.cond(jnp.any(assisted), lambda: choose(assisted, screened(), found), lambda: found)  # type: ignore[no-any-return]
 
 
