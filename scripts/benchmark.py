@@ -48,6 +48,7 @@ GPU_PARTS = {
     "gpu_pinned": gpu.pinned,
     "gpu_adapting": gpu.adapting,
     "gpu_features": gpu.features,
+    "gpu_descents": gpu.descents,
     "gpu_kappa": gpu.kappa_study,
     "gpu_graph": gpu.graph,
 }

@@ -2,6 +2,7 @@
 
 import argparse
 import faulthandler
+import functools
 import random
 import time
 from typing import Any
@@ -25,6 +26,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "own_rules": (False, True),
     "own_starts": (False, True),
     "milestones": (None, (1e9, 10.0, -1.0)),
+    "descents": (None, None, "gradients", "residuals", "residuals alone"),
 }
 LARGEST_WITH_SURROGATE = 40
 GENERATIONS = 12
@@ -38,6 +40,8 @@ def cases(count: int, seed: int) -> list[dict[str, Any]]:
     drawn = [{name: column[i] for name, column in zip(CHOICES, columns, strict=True)} for i in range(count)]
     for case in drawn:
         case["surrogate"] &= case["dim"] <= LARGEST_WITH_SURROGATE and not case["constraints"]
+        if case["method"] != "auto" or case["constraints"] or case["surrogate"]:
+            case["descents"] = case["descents"] and "residuals"
     return drawn
 
 
@@ -50,6 +54,17 @@ PROBLEMS: dict[str | None, dict[str, Any]] = {
     "with gradients": {"fun": psajax.functions.sphere, "constraints": _excess},
     "black box": {"fun": lambda x: (psajax.functions.sphere(x), _excess(x)), "constraints": True},
 }
+
+
+def _residuals(fun: Any) -> Any:
+    """In place of the sphere's value."""
+    return lambda x: (x, *fun(x)[1:]) if isinstance(fun(x), tuple) else x
+
+
+def _search(descents: str | None, fun: Any, **settings: Any) -> psajax.Result:
+    if descents in (None, "gradients"):
+        return psajax.minimize(fun, gradients=bool(descents), **settings)
+    return psajax.least_squares(_residuals(fun), gradients=None if descents == "residuals" else False, **settings)
 
 
 def _gentle_correction(step: psajax.Step, power: float = 0.5) -> Any:
@@ -82,22 +97,22 @@ def faults(
     integers: bool = False,
     own_rules: bool = False,
     own_starts: bool = False,
+    descents: str | None = None,
     **settings: Any,
 ) -> list[str]:
     x0, whole, least = np.full(dim, 3.0), (np.arange(dim) % 2 == 1) & integers, 1.0 if constraints else 0.0
     settings |= PROBLEMS[constraints] | {"x0": x0, "sigma0": 1, "integrality": whole}
     settings |= _own_settings(settings, own_rules, own_starts)
     milestones = settings.get("milestones")
-    result = psajax.minimize(max_generations=GENERATIONS, **settings)
-    resumed = psajax.minimize(
-        max_generations=GENERATIONS, resume=psajax.minimize(max_generations=GENERATIONS // 2, **settings), **settings
-    )
+    search = functools.partial(_search, descents, **settings)
+    result = search(max_generations=GENERATIONS)
+    resumed = search(max_generations=GENERATIONS, resume=search(max_generations=GENERATIONS // 2))
     numbers = [result.x, result.fun, result.mean, result.sigma, result.spread]
     numbers += [result.history[name] for name in ("best_f", "mean", "axes")] if result.history else []
     checks = {
         "a number is not finite": all(np.isfinite(each).all() for each in numbers),
         "fun is not the value at x": np.allclose(result.fun, np.sum(result.x**2, axis=-1), rtol=1e-4),
-        "no progress": np.median(result.fun) < np.sum(x0**2),
+        "no progress": np.median(result.fun) < np.sum(x0**2) or (descents == "residuals alone" and dim >= GENERATIONS),
         "it ended early": np.all(result.nit == GENERATIONS),
         "success far from the optimum": not np.any(result.success & (result.fun > least + 1e-6)),
         "x is infeasible": not constraints or np.all(result.feasible & (_excess(result.x) <= 0)),

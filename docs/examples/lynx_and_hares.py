@@ -40,24 +40,29 @@ def residuals(p, log_pelts):
     return log_populations(p, years) - log_pelts
 
 
+def resampled(fit, count):
+    """Data sets in which the years have swapped their misfits."""
+    draws = np.random.default_rng(0).integers(len(years), size=(count, len(years)))
+    return np.log(pelts) + fit.residuals - fit.residuals[draws]
+
+
 def decade(p):
     """A sigma0 with which each parameter is searched about a decade either way."""
     return jax.tree.map(lambda value: 9 * value, p)
 
 
 guess = {"births": 0.3, "predation": 0.1, "deaths": 0.3, "conversion": 0.1, "first": np.array([10.0, 10.0])}
-fit = psajax.least_squares(residuals, guess, decade(guess), log_scale=True, args=(np.log(pelts),))
 
-draws = np.random.default_rng(0).integers(len(years), size=(200, len(years)))
-resampled = np.log(pelts) + fit.residuals - fit.residuals[draws]
-settings = {"log_scale": True, "max_evals": 200}
-bootstrap = psajax.least_squares(residuals, fit.x, decade(fit.x), runs=200, run_args=(resampled,), **settings)
-for name, value in fit.x.items():
-    print(f"{name}: {value.round(4)} ± {fit.stderr[name].round(4)}; bootstrap ± {bootstrap.x[name].std(0).round(4)}")
+if __name__ == "__main__":
+    fit = psajax.least_squares(residuals, guess, decade(guess), log_scale=True, args=(np.log(pelts),))
+    settings = {"log_scale": True, "max_evals": 200}
+    again = psajax.least_squares(residuals, fit.x, decade(fit.x), runs=200, run_args=(resampled(fit, 200),), **settings)
+    for name, value in fit.x.items():
+        print(f"{name}: {value.round(4)} ± {fit.stderr[name].round(4)}; bootstrap ± {again.x[name].std(0).round(4)}")
 
-times = np.linspace(0, 20, 200)
-for kind, seen, curve in zip(("hares", "lynx"), pelts.T, np.exp(log_populations(fit.x, times)).T, strict=True):
-    plt.plot(1900 + years, seen, "o", color=plt.plot(1900 + times, curve, label=kind)[0].get_color())
-plt.gca().set(ylabel="pelts, thousands", xticks=range(1900, 1921, 5))
-plt.legend()
-plt.savefig("lynx_and_hares.png")
+    times = np.linspace(0, 20, 200)
+    for kind, seen, curve in zip(("hares", "lynx"), pelts.T, np.exp(log_populations(fit.x, times)).T, strict=True):
+        plt.plot(1900 + years, seen, "o", color=plt.plot(1900 + times, curve, label=kind)[0].get_color())
+    plt.gca().set(ylabel="pelts, thousands", xticks=range(1900, 1921, 5))
+    plt.legend()
+    plt.savefig("lynx_and_hares.png")

@@ -65,7 +65,10 @@ class Program:
                 self._entry = name
 
     def generation(self, usage: Sequence[Usage] = ()) -> Cost:
-        """One trip of the loop over generations, which is the outermost loop with the most kernels."""
+        """One trip of the loop over generations, which is the outermost loop with the most kernels.
+
+        Any other choice than the switch takes its dearest branch, but without `usage` none that loops over slabs.
+        """
         loops = [each for each in self._computations[self._entry] if each.operation == "while"]
         return max(self._trip(loop, usage) for loop in loops)
 
@@ -106,8 +109,9 @@ class Program:
                 if trips is None:
                     raise ValueError(f"{name} has a loop whose trips were not counted")
                 total = total.plus(self._trip(each), trips).plus(self._test(each))
-            elif each.operation == "conditional" and not usage:
-                total = total.plus(self._wait(each)).plus(max(map(self._cost, self._inner(each))))
+            elif each.operation == "conditional" and len(list(self._inner(each))) != len(usage):
+                taken = [branch for branch in self._inner(each) if usage or not self.depth(branch)]
+                total = total.plus(self._wait(each)).plus(max(self._cost(branch, usage) for branch in taken))
             elif each.operation == "conditional":
                 total = total.plus(self._wait(each))
                 for branch, use in zip(self._inner(each), usage, strict=True):

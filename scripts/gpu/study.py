@@ -10,6 +10,7 @@ from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from speed.contenders import SIGMA, Cell, evosax_runs, installed
@@ -28,6 +29,7 @@ from psajax.driver.context import settings
 from psajax.driver.engines.devices import segment
 from psajax.driver.inputs.objectives import compiled_objective
 from psajax.driver.inputs.problem import Problem
+from psajax.features.descents.squares import SumOfSquares
 from psajax.functions import rastrigin
 from psajax.paper import kappa, lab, published
 
@@ -156,6 +158,24 @@ def features(scale: float) -> Iterator[Row]:
     for name, options in list(cases.items())[: None if scale == 1 else 1]:
         structure, _, program, megabytes = _compile_job(_job(10, "auto", RECORDED_RUNS[10], **options))
         yield {"job": name} | _adapting(structure, program, megabytes, recorded["popsize"])
+
+
+def descents(scale: float) -> Iterator[Row]:
+    """Per generation, for 1,000 runs of "auto" in 10-D: while all descend, and with the plain job's searches too."""
+    squares = SumOfSquares(lambda x: jnp.concatenate([x, 20**0.5 * jnp.sin(jnp.pi * x)]), False, False)  # Rastrigin
+    cases: dict[str, dict[str, Any]] = {
+        "gradients": {"gradients": True},
+        "20 residuals": {"fun": squares, "gradients": None},
+        "20 residuals, no derivatives": {"fun": squares},
+    }
+    recorded = psajax.minimize(**_job(10, "auto", RECORDED_RUNS[10], history=True)).history
+    assert recorded is not None
+    for name, options in list(cases.items())[: None if scale == 1 else 1]:
+        structure, _, program, megabytes = _compile_job(_job(10, "auto", RECORDED_RUNS[10], **options))
+        for lanes, usage in (("all descend", ()), ("some search", replay(structure, recorded["popsize"]).usage)):
+            cost = program.generation(usage)
+            counts = {"kernels": cost.kernels, "waits": cost.waits, "loop_depth": program.depth()}
+            yield {"job": name, "lanes": lanes} | counts | {"MB": megabytes, "model_us": cost.microseconds}
 
 
 def _compile_study(study: lab.Lab) -> tuple[Any, Program, float]:

@@ -48,8 +48,11 @@ class Descent(Kind):
 
     def applies(self, situation: Situation) -> Array:
         state: Any = situation.state
-        has_share = own_of(state).ledger.has_share(self.walker, state.evaluations)
-        return has_share & situation.has_best & ~situation.untested
+        ledger = own_of(state).ledger
+        # Probes can wait while the lowest minimum is likely to be beaten.
+        is_early = ~ledger.agrees & ~ledger.has_tried_enough(self.walker) & (self.walker.more_hops > 0)
+        has_share = ledger.has_share(self.walker, state.evaluations)
+        return has_share & situation.has_best & (~situation.untested | is_early)
 
     def plan(self, situation: Situation) -> Successor:
         plan = self.successor(situation, Start.FRESH, APART, 1 / situation.structure.min_popsize)

@@ -14,13 +14,13 @@ from psajax.state.params import Params
 from psajax.state.run import State
 
 _UNUSABLE_STARTS = 6
-_HORIZON = 30  # iterations in which a descent must be able to catch up at its pace, beyond the steps so far
-_SHORT_HORIZON, _NEARLY = 5.0, 0.8  # unless its model promises this share of the gap
+_SHORT_HORIZON, _NEARLY = 5.0, 0.8  # iterations in which to catch up, unless its model promises this share of the gap
 _SOLVER_NOISE = 1e-6  # relative; an adaptive solver's values are no smoother
 _BARREN_SHARE = 8  # so many descents that cannot move use up the credit
 _FIRST_HOP, _WIDEST_HOP = 0.5, 16.0  # of the first widths
-_HOP_IF_BACK, _HOP_IF_AWAY = 1.5, 0.87  # so that one in four comes back
+_HOP_IF_BACK, _HOP_IF_AWAY = 1.3, 0.84  # so that two in five come back
 _WITNESSES, _STARTS_PER_RIVAL, _MOST_COUNTED = 3, 5, 6
+_MOST_IN_A_FIT = 20  # rivals, of a lowest value that has never stood out among them
 _RIVAL = 2.0  # times the lowest sum of squares
 _UNWITNESSED, _UNWITNESSED_PER_START = 50, 3
 
@@ -66,17 +66,25 @@ class Ledger(NamedTuple):
         """And wide starts keep ending elsewhere, so narrower ones should try."""
         return (self.others > 1) & (self.witnesses < _WITNESSES)
 
+    @property
+    def agrees(self) -> Array:
+        """More descents came back than went elsewhere."""
+        return self.arrivals - 1 > self.others
+
     def wants_variety(self, walker: Walker) -> Array:
         """Wide fresh starts tell the most, until they have differed or had their say."""
         return ((self.rivals > 1) & (not walker.has_residuals)) | (self.ended >= walker.fewest_starts + _MOST_COUNTED)
 
+    def has_tried_enough(self, walker: Walker) -> Array:
+        """The more minima there are, the more starts it takes to believe the lowest."""
+        counted = self.rivals.clip(max=_MOST_IN_A_FIT if walker.has_residuals else _MOST_COUNTED)
+        return self.ended >= walker.fewest_starts + _STARTS_PER_RIVAL * counted
+
     def has_settled(self, walker: Walker) -> Array:
-        """The more minima there are, the more starts it takes to believe the lowest. It works on NumPy arrays too."""
-        needed = walker.fewest_starts + _STARTS_PER_RIVAL * self.rivals.clip(max=_MOST_COUNTED)
-        is_witnessed = (self.witnesses >= _WITNESSES) & (self.ended >= needed)
+        """It works on NumPy arrays too."""
         # A fit's basin may be too small to meet again, where another function may just be rugged.
         has_stood = (self.ended - _UNWITNESSED) // _UNWITNESSED_PER_START >= self.found_at
-        return is_witnessed | (has_stood & walker.has_residuals)
+        return self.has_tried_enough(walker) & ((self.witnesses >= _WITNESSES) | (has_stood & walker.has_residuals))
 
 
 class Comparison(NamedTuple):
@@ -104,7 +112,7 @@ def _arrives(ledger: Ledger, comparison: Comparison) -> Array:
 
 
 def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> Array:
-    horizon = (_HORIZON * walker.stride + ledger.length + walk.steps).astype(walk.f.dtype)
+    horizon = (walker.horizon + ledger.length + walk.steps).astype(walk.f.dtype)
     gap = walk.f - ledger.f
     horizon = keep(_NEARLY * gap < walk.hope, horizon, 0) + _SHORT_HORIZON * walker.stride
     is_slow = horizon * jnp.maximum(walk.pace, walk.promised) < gap
@@ -139,15 +147,16 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
         & ~(comparison.is_level & _are_twins(x, ledger.x))
         & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
     )
-    # Where starts agree, descents work, so each pays for one that goes astray until the run could end.
-    refund = keep(witnesses & ~is_record & ~ledger.has_settled(walker), 2 * walk.steps, 0)
+    rivals = ledger.rivals + is_rival.astype(jnp.int32)
+    # Where starts agree, descents work, so each pays for one that goes astray until there have been enough.
+    refund = keep((witnesses | confirms) & ~is_record & ~ledger.has_tried_enough(walker), 2 * walk.steps, 0)
     factor = keep(~comparison.is_level, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
     after = ledger._replace(
         length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),
         arrivals=jnp.maximum(arrivals, (has_rested & (f <= ledger.f)).astype(jnp.int32)),
         witnesses=keep(~is_record, ledger.witnesses, 0) + witnesses.astype(jnp.int32),
         others=ledger.others + is_other.astype(jnp.int32),
-        rivals=ledger.rivals + is_rival.astype(jnp.int32),
+        rivals=jnp.where(_RIVAL * f < ledger.f, jnp.minimum(rivals, _MOST_COUNTED), rivals),
         ended=ledger.ended + 1,
         found_at=jnp.where(is_record, ledger.ended, ledger.found_at),
         charged=ledger.charged + keep(~(is_record & counts), jnp.maximum(walk.steps, barren), 0) - refund,
@@ -161,7 +170,8 @@ def next_origin(walker: Walker, ledger: Ledger, pauses: Array, lot: Array) -> Ar
     """One that was cut short in the lead goes on, every other turn."""
     is_unfinished = (ledger.arrivals == 0) & (ledger.origin != int(Origin.BEST))
     fresh, hops = (1 + ledger.wins).astype(lot.dtype)
-    is_hop = (lot * (fresh + hops) < hops) & ledger.wants_variety(walker)
+    hops = keep(ledger.wants_variety(walker), hops, 0) + keep(~ledger.agrees, walker.more_hops * hops, 0)
+    is_hop = lot * (fresh + hops) < hops
     origin = keep(~is_hop, jnp.full_like(ledger.origin, int(Origin.FRESH)), int(Origin.HOP))
     origin = keep(~pauses, origin, int(Origin.PAUSED))
     return keep(~(ledger.is_stale | is_unfinished), origin, int(Origin.BEST))

@@ -81,6 +81,16 @@ class QuasiNewton(Walker):
         return round(25 * self.dim**1.5)
 
     @property
+    def horizon(self) -> int:
+        """It crawls near saddles, of which many dimensions have many."""
+        return max(super().horizon, 8 * self.dim)
+
+    @property
+    def more_hops(self) -> float:
+        """In many dimensions a fresh start hardly ever ends as low as a hop."""
+        return min(max(self.dim / 4 - 1, 0), 7)
+
+    @property
     def _pairs(self) -> int:
         return max(min(_MOST_PAIRS, _MOST_NUMBERS // self.dim), _FEWEST_PAIRS)
 

@@ -77,6 +77,16 @@ class Walker:
         return self.stride * (300 + 50 * self.dim)
 
     @property
+    def horizon(self) -> int:
+        """A descent must be able to catch up at its pace in so many steps, beyond its own and the leader's."""
+        return 30 * self.stride
+
+    @property
+    def more_hops(self) -> float:
+        """For each fresh start, unless the descents agree."""
+        return 0
+
+    @property
     def fewest_starts(self) -> int:
         """Before a run may end by itself. More parameters hide more minima, but without derivatives starts are dear."""
         return min(max(3 * (self.dim - 1), 4), 24) if self.differentiates else 4
