@@ -19,7 +19,7 @@ STUDIES = {
     "squares": (("restarted", "hopping"), 5, ("sif2jax",)),
     "smooth": (("restarted", "hopping"), 5, ("sif2jax",)),
     "host": (("DFO-LS",), 3, ("optimagic", "dfols")),
-    "clusters": (("hopping",), 10, ()),
+    "clusters": (("hopping",), 40, ()),
     "bbob": (("no gradients",), 32, ("bbobax",)),
 }
 HALVED = ("squares", "smooth", "host")

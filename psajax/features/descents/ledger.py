@@ -16,6 +16,7 @@ from psajax.state.run import State
 _UNUSABLE_STARTS = 6
 _SHORT_HORIZON, _NEARLY = 5.0, 0.8  # iterations in which to catch up, unless its model promises this share of the gap
 _SOLVER_NOISE = 1e-6  # relative; an adaptive solver's values are no smoother
+_RETURNED = 0.03  # of the margin
 _BARREN_SHARE = 8  # so many descents that cannot move use up the credit
 _FIRST_HOP, _WIDEST_HOP = 0.5, 16.0  # of the first widths
 _HOP_IF_BACK, _HOP_IF_AWAY = 1.3, 0.84  # so that two in five come back
@@ -35,6 +36,7 @@ class Origin(enum.IntEnum):
 class Ledger(NamedTuple):
     x: Array  # the lowest end of a descent
     f: Array
+    margin: Array  # to the next lowest end, once there is one
     length: Array  # of the descent that found it
     arrivals: Array  # those that came to rest there independently
     witnesses: Array  # fresh ones that reached its value
@@ -54,7 +56,7 @@ class Ledger(NamedTuple):
         zero = jnp.zeros_like(state.generation)
         hop, wins = jnp.full_like(state.best_f, _FIRST_HOP), jnp.stack([zero, zero])
         return Ledger(*[zero] * len(Ledger._fields))._replace(
-            x=state.best_x, f=state.best_f, hop=hop, wins=wins, is_stale=zero > 0
+            x=state.best_x, f=state.best_f, margin=jnp.full_like(hop, jnp.inf), hop=hop, wins=wins, is_stale=zero > 0
         )
 
     def has_share(self, walker: Walker, evaluations: Array) -> Array:
@@ -111,6 +113,15 @@ def _arrives(ledger: Ledger, comparison: Comparison) -> Array:
     return comparison.is_there & (ledger.arrivals > 0) & (ledger.origin != int(Origin.BEST))
 
 
+def _returns(walker: Walker, ledger: Ledger, walk: Walk) -> Array:
+    """A hop slows down at the lowest value. With a symmetry it does so elsewhere, so its place cannot show that."""
+    close = keep(ledger.margin < jnp.inf, _RETURNED * ledger.margin, 0)
+    is_slow = _SHORT_HORIZON * jnp.maximum(walk.pace, walk.promised) < close
+    is_needed = (ledger.arrivals < 2) & ledger.has_tried_enough(walker)  # to confirm the minimum
+    is_hop = (ledger.origin == int(Origin.HOP)) & (walker.more_hops > 0)
+    return is_hop & is_slow & ~is_needed & (walk.f >= ledger.f) & (walk.f - ledger.f < close)
+
+
 def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> Array:
     horizon = (walker.horizon + ledger.length + walk.steps).astype(walk.f.dtype)
     gap = walk.f - ledger.f
@@ -119,7 +130,8 @@ def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> 
     trails = is_slow & ~comparison.is_level & (walk.steps > 3 * walker.stride) & (walk.f < jnp.inf)
     is_blind = (walk.f == jnp.inf) & ((walk.steps >= _UNUSABLE_STARTS) | (ledger.origin == int(Origin.BEST)))
     is_blind |= (walk.f == jnp.inf) & (ledger.f == jnp.inf)
-    return walk.rests | _arrives(ledger, comparison) | trails | is_blind | (walk.steps >= walker.longest)
+    is_back = _arrives(ledger, comparison) | _returns(walker, ledger, walk)
+    return walk.rests | is_back | trails | is_blind | (walk.steps >= walker.longest)
 
 
 def _are_twins(x: Array, other: Array) -> Array:
@@ -141,7 +153,8 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     witnesses = counts & is_fresh & (comparison.is_there | comparison.is_equal | is_record)
     arrivals = keep(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
     barren = keep(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
-    is_other = ~comparison.is_there & (ledger.f < jnp.inf) & (f < jnp.inf)
+    returns = _returns(walker, ledger, walk)
+    is_other = ~comparison.is_there & ~returns & (ledger.f < jnp.inf) & (f < jnp.inf)
     is_rival = (
         is_other
         & ~(comparison.is_level & _are_twins(x, ledger.x))
@@ -150,8 +163,13 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     rivals = ledger.rivals + is_rival.astype(jnp.int32)
     # Where starts agree, descents work, so each pays for one that goes astray until there have been enough.
     refund = keep((witnesses | confirms) & ~is_record & ~ledger.has_tried_enough(walker), 2 * walk.steps, 0)
-    factor = keep(~comparison.is_level, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
+    is_away = ~comparison.is_level & ~returns
+    margin = jnp.minimum(
+        keep(~is_record, ledger.margin, jnp.inf), keep(is_other & is_away, jnp.abs(f - ledger.f), jnp.inf)
+    )
+    factor = keep(is_away, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
     after = ledger._replace(
+        margin=margin,
         length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),
         arrivals=jnp.maximum(arrivals, (has_rested & (f <= ledger.f)).astype(jnp.int32)),
         witnesses=keep(~is_record, ledger.witnesses, 0) + witnesses.astype(jnp.int32),

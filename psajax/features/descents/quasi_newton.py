@@ -78,7 +78,7 @@ class QuasiNewton(Walker):
 
     @property
     def credit(self) -> int:
-        return round(25 * self.dim**1.5)
+        return max(round(25 * self.dim**1.5), 8 * self.dim**2)
 
     @property
     def horizon(self) -> int:
