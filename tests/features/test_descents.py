@@ -62,3 +62,11 @@ def test_thousands_of_dimensions_take_few_gradients():
     result = search(lambda x: jnp.sum(jnp.linspace(1, 100, 3000) * (x - 1) ** 2), 3000, target=1e-8, lower=0)
     assert result.success
     assert result.nfev < 300
+
+
+def test_hops_find_the_lowest_cluster_of_twelve_atoms_as_cheaply_as_basin_hopping(script):
+    clusters = [script("descents.problems").problem("clusters", "12", seed) for seed in range(200, 248)]
+    starts, target = psajax.per_run(np.array([each.start for each in clusters])), clusters[0].target
+    result = psajax.minimize(clusters[0].function, starts, 0.5, runs=48, gradients=True, target=target)
+    assert result.success.all()
+    assert np.mean(result.nfev + 3 * result.njev) < 3500  # SciPy's takes about 3,000

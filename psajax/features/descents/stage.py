@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.features.descents import ledger as accounts
-from psajax.features.descents import steps
+from psajax.features.descents import ending, steps
 from psajax.features.descents.kind import NAME, Own, with_descents
-from psajax.features.descents.ledger import Ledger, Origin
+from psajax.features.descents.ledger import Ledger, Origin, next_origin
 from psajax.features.descents.walk import Walk, Walker, begun
 from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import APART, restarts_of
@@ -81,11 +80,11 @@ class Descents(Stage):
 
     def _judged(self, own: Own, may_end: Array, state: State, generation: Generation) -> Own:
         (old, walk, _), params = own, generation.params
-        comparison = accounts.compared(old, walk, state, params)
+        comparison = ending.compared(old, walk, state, params)
         is_far = jnp.any(jnp.abs(walk.x - restarts_of(state).origin.mean) > WIDEST * state.x_scale, axis=0)
         diverges = may_end & (is_far | (generation.lesson.values.best == -jnp.inf))
-        ends = diverges | (may_end & accounts.ends(self.walker, old, walk, comparison))
-        ledger = where_rare(ends, lambda: accounts.entered(self.walker, old, walk, comparison, state, params), old)
+        ends = diverges | (may_end & ending.ends(self.walker, old, walk, comparison))
+        ledger = where_rare(ends, lambda: ending.entered(self.walker, old, walk, comparison, state, params), old)
         # One descent may rest on a kink or a saddle, and none moves an integer.
         converges = comparison.is_level & (ledger.arrivals > 1) & (state.space.whole is None)
         cases = [(~ends, RUNNING), (diverges, Status.DIVERGED), (converges, Status.FTOL)]
@@ -97,7 +96,7 @@ class Descents(Stage):
         positions = jnp.arange(n + 2)[:, None]
         normal = draws.normal(state.key, draws.Stream.DESCENT, restarts.counts.searches, positions, own.walk.f.dtype)
         lot, width = draws.as_uniform(normal[n:])
-        origin = accounts.next_origin(self.walker, own.ledger, Reasons.of(handover).pauses, lot)
+        origin = next_origin(self.walker, own.ledger, Reasons.of(handover).pauses, lot)
 
         start = state.search.mean
         if structure.start is None:
