@@ -39,6 +39,7 @@ from psajax.state.params import UNLIMITED, Params, as_count
 from psajax.state.run import State
 
 _FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
+_NARROWEST, _NARROW_BLOCKS = 4, 32  # lanes, and blocks of a larger batch
 _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
 _NUMBERS_MADE_AT_ONCE = 2**21  # of first states
 _MOST_MADE_AT_ONCE = 16  # blocks
@@ -103,6 +104,12 @@ def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
     return tightest if -share % lanes - -share % tightest > _TOLERATED_PADDING * share else lanes
 
 
+def _most_lanes(plan: Plan, objective: Objective, runs: int) -> int:
+    """A descent's step takes all of a block's lanes through the objective's loops, until the slowest is done."""
+    waits = plan.for_cpu and any(offer.replaces_value and offer.program.has_open_loop for offer in objective.extras)
+    return power_of_two_below(max(runs / _NARROW_BLOCKS, _NARROWEST)) if waits else UNLIMITED
+
+
 @dataclasses.dataclass
 class _Pace:
     """What a call may take. It is known once the program has run."""
@@ -159,7 +166,7 @@ class DeviceEngine:
         # Every process must cut the batch alike, whatever its own hardware.
         ways = max(self._threads, self._devices) if self._processes == 1 else jax.device_count()
         small = lanes is None and runs * structure.matrix_entries <= _SMALL_JOB
-        lanes = lanes or _block_lanes(plan, structure, runs, ways)
+        lanes = lanes or min(_block_lanes(plan, structure, runs, ways), _most_lanes(plan, objective, runs))
 
         page = history.page_numbers(structure, lanes, plan.for_cpu)
         self._pages = 0 if record is None else history.pages_per_call(page)
