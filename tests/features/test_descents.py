@@ -6,6 +6,7 @@ import pytest
 
 import psajax
 from psajax import Status
+from psajax.driver.engines import devices
 from psajax.functions import rastrigin
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
@@ -56,6 +57,28 @@ def test_neither_a_saddle_nor_a_kink_nor_an_endless_slope_is_a_success():
     assert kinked.fun < 1e-6 or not kinked.success
     slope = search(jnp.sum)
     assert (slope.status, slope.success) == (Status.DIVERGED, False)
+
+
+def test_the_leading_descent_follows_a_long_curved_valley_to_its_end():
+    def valley(x):
+        return x[0] + 1e6 * (x @ x - 1) ** 2
+
+    result = psajax.minimize(valley, np.array([1.1, 0.1]), 0.5, gradients=True, target=-1)
+    assert result.success
+    assert 400 < result.njev == result.nfev < 2000
+
+
+def test_a_batch_whose_objective_loops_descends_in_narrow_blocks(monkeypatch):
+    def residuals(x, wanted):
+        halved = jax.lax.while_loop(lambda y: y @ y > 100, lambda y: y / 2, x)
+        return jnp.sinh(halved) - jnp.sinh(wanted)
+
+    shapes, blocks, wanted = [], devices.Blocks, np.random.default_rng(0).uniform(1, 2, (37, 3))
+    monkeypatch.setattr(devices, "Blocks", lambda slots, *rest: shapes.append(slots.shape) or blocks(slots, *rest))
+    result = psajax.least_squares(residuals, np.zeros(3), 1.0, runs=37, run_args=(wanted,), lower=-4, upper=4)
+    assert shapes == [(10, 4)]
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, wanted, rtol=1e-7)
 
 
 def test_thousands_of_dimensions_take_few_gradients():

@@ -65,7 +65,8 @@ def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> 
     is_blind = (walk.f == jnp.inf) & ((walk.steps >= _UNUSABLE_STARTS) | (ledger.origin == int(Origin.BEST)))
     is_blind |= (walk.f == jnp.inf) & (ledger.f == jnp.inf)
     is_back = _arrives(ledger, comparison) | _returns(walker, ledger, walk)
-    return walk.rests | is_back | trails | is_blind | (walk.steps >= walker.longest)
+    is_long = (walk.steps >= walker.longest_in_the_lead) | ((walk.steps >= walker.longest) & ~(gap < 0))
+    return walk.rests | is_back | trails | is_blind | is_long
 
 
 def _are_twins(x: Array, other: Array) -> Array:

@@ -81,6 +81,11 @@ class QuasiNewton(Walker):
         return max(round(25 * self.dim**1.5), 8 * self.dim**2)
 
     @property
+    def longest_in_the_lead(self) -> int:
+        """It follows a narrow curved valley in short steps, which are still far cheaper than a search's."""
+        return 10 * self.longest
+
+    @property
     def horizon(self) -> int:
         """It crawls near saddles, of which many dimensions have many."""
         return max(super().horizon, 8 * self.dim)

@@ -77,6 +77,10 @@ class Walker:
         return self.stride * (300 + 50 * self.dim)
 
     @property
+    def longest_in_the_lead(self) -> int:
+        return self.longest
+
+    @property
     def horizon(self) -> int:
         """A descent must be able to catch up at its pace in so many steps, beyond its own and the leader's."""
         return 30 * self.stride
