@@ -5,7 +5,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from psajax.compiler import Program
@@ -104,11 +103,13 @@ class Objective:
 
     def values(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
         """At `x [n, rows, lanes]`, which for a lone run should be a `materialised_tile`."""
-        leaves = data.of_runs(run)
+        leaves, key_axis = data.of_runs(run), None if self.noisy == draws.SHARED else 0
+        if keys is not None and key_axis is None:
+            keys = keys[0]  # so an episode's chances, or a minibatch, are drawn once for all rows
         if is_alone(x):
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
-            points, keys = x[..., 0], jax.tree.map(jnp.ravel, keys)
-            values = jax.vmap(self.function, (1, 0, None))(points, keys, leaves)
+            points, keys = x[..., 0], jax.tree.map(lambda each: each[..., 0], keys)
+            values = jax.vmap(self.function, (1, key_axis, None))(points, keys, leaves)
             return computed_once(values.astype(points.dtype))[:, None]
         over_lanes = jax.vmap(self.function, (1, 0, data.axes))
-        return jax.vmap(over_lanes, (1, 0, None))(x, keys, leaves).astype(x.dtype)
+        return jax.vmap(over_lanes, (1, key_axis, None))(x, keys, leaves).astype(x.dtype)
