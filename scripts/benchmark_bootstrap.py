@@ -81,7 +81,8 @@ def main() -> None:
         result = fit(runs=count, run_args=(sets,), max_evals=budget)
         seconds, share = time.perf_counter() - began, np.mean(result.fun <= targets)
         rows.append({"": name, "starts": np.mean(result.restarts) + 1, "solved, %": 100 * share, "seconds": seconds})
-    starts, share, seconds = peer.until(share, sets, targets)
+    with np.errstate(all="ignore"):
+        starts, share, seconds = peer.until(share, sets, targets)
     rows.append({"": "SciPy, with compiling", "starts": starts, "solved, %": 100 * share, "seconds": seconds})
     print(tables.table([row | {"over SciPy's": row["seconds"] / seconds} for row in rows], verbatim=True))
 
