@@ -43,8 +43,6 @@ def taken(x: Any, mask: Mask) -> Any:
 
 
 def undone(x: Any, mask: Mask) -> Any:
-    if not mask.any():
-        return x
     xp, mask = jnp if checks.is_traced(x) else np, mask.reshape((1,) * (x.ndim - 1) + (-1,))
     with np.errstate(over="ignore"):
         return xp.where(mask, xp.exp(xp.where(mask, x, 0)), x)  # another coordinate's overflow would spoil derivatives

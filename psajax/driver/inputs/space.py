@@ -102,9 +102,14 @@ class Space:
         """The inverse of `complete`, unchecked."""
         return logarithms.taken(flat[..., self.free], self.logs)
 
+    @functools.cached_property
+    def _has_logs(self) -> bool:
+        """With `jit=False` every generation asks."""
+        return bool(self.logs.any())
+
     def complete(self, x: Any) -> Any:
         """The caller's coordinates, from the searched ones `[..., dim]`."""
-        return self.with_held(logarithms.undone(x, self.logs))
+        return self.with_held(logarithms.undone(x, self.logs) if self._has_logs else x)
 
     def with_held(self, x: Any) -> Any:
         if self.dim == self.tree.size:
