@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from psajax.generation import sampling
 from psajax.generation.conclusion import Offers
 from psajax.generation.sampling import Sampler, Tile
 from psajax.kernels import draws
-from psajax.kernels.hints import computed_once, is_alone
+from psajax.kernels.hints import computed_once, for_cpu, is_alone
 
 
 @jax.tree_util.register_dataclass
@@ -74,17 +75,27 @@ class Objective:
     def effects(self) -> frozenset[Any]:
         return self.program.effects
 
+    @property
+    def has_lone_points_in_loops(self) -> bool:
+        """Each run asks for one point at a time, whose cost depends on the point."""
+        return any(offer.replaces_value and offer.program.has_open_loop for offer in self.extras)
+
+    def _callable(self, program: Program) -> Callable[..., Any]:
+        is_plain = for_cpu() and self.mesh is None and jax.sharding.get_abstract_mesh().empty
+        return program.point_by_point if is_plain and self.has_lone_points_in_loops else program
+
     def _arguments(self, leaves: tuple[Array, ...]) -> tuple[Array, ...]:
         return leaves[self.constants + sum(offer.constants for offer in self.extras) :]
 
     def function(self, x: Array, key: Array | None, leaves: tuple[Array, ...]) -> Array:
-        value: Array = self.program(leaves[: self.constants], x, key, self._arguments(leaves))
+        value: Array = self._callable(self.program)(leaves[: self.constants], x, key, self._arguments(leaves))
         return value
 
     def offers(self, data: Data, run: Array) -> Offers:
         def in_lanes(offer: Offer, start: int, x: Array) -> Any:
             def at(x: Array, leaves: tuple[Array, ...]) -> Any:
-                return offer.program(leaves[start : start + offer.constants], x, self._arguments(leaves))
+                constants = leaves[start : start + offer.constants]
+                return self._callable(offer.program)(constants, x, self._arguments(leaves))
 
             return jax.vmap(at, (1, data.axes), -1)(x, data.of_runs(run))
 

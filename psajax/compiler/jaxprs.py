@@ -27,13 +27,13 @@ def nested(equation: JaxprEqn) -> list[Any]:
     return [value for value in values if is_jaxpr(value)]
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations(jaxpr: Any, stays_out: Callable[[JaxprEqn], bool] = lambda _: False) -> Iterator[JaxprEqn]:
     """Those of each nested program once, however often it is called."""
     waiting, seen = [jaxpr], set[int]()
     while waiting:
         for equation in waiting.pop().eqns:
             yield equation
-            called = [each for each in nested(equation) if id(each) not in seen]
+            called = [each for each in nested(equation) if id(each) not in seen and not stays_out(equation)]
             seen.update(map(id, called))
             waiting += called
 

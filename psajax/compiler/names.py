@@ -28,8 +28,11 @@ LAPACK = frozenset(
 CUSTOM_CALL, LAPACK_PREFIX, CALL_NOTHING = r"custom_call @([\w$.]+)", "lapack_", ("Sharding",)
 
 # The attributes of a call that XLA compiles for a CPU as one kernel, and what such a call may hold.
-ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+IS_KERNEL = "xla_cpu_small_call"
+ONE_KERNEL = {IS_KERNEL: "true", "inlineable": "false"}
+QUICKLY = {"xla_backend_optimization_level": 0}
 REDUCE = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
+PRODUCT, ALWAYS_LIBRARY = "dot_general", frozenset({"sort", "top_k", "fft", "ffi_call"})
 CALL_NO_LIBRARY = (
     TAKE_ANY_NUMBER
     | {"eq", "ne", "and", "or", "not", "xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"}

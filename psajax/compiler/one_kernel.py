@@ -9,13 +9,16 @@ from typing import Any
 
 import jax
 import jaxlib.version
+import numpy as np
+from jax import Array, lax
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import JaxprEqn
 
 from psajax.compiler import jaxprs, names
+from psajax.kernels.packing import Layout, pack
 
 _MUST_READ_ARGUMENTS = jaxlib.version.__version_info__ < (0, 12, 1)  # or XLA aborts the process
-_LARGEST_REDUCED = 1024  # numbers; XLA may give more to a library, which a kernel cannot call
+LARGEST_REDUCED = 1024  # numbers; XLA may give more to a library, which a kernel cannot call
 
 
 def one_kernel(*, static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -25,21 +28,44 @@ def one_kernel(*, static: int) -> Callable[[Callable[..., Any]], Callable[..., A
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             jitted, arrays = jax.jit(functools.partial(function, *arguments[:static])), arguments[static:]
-            # Constants that JAX passes as arguments are out of the reach of the remedy below.
-            may_abort = _MUST_READ_ARGUMENTS and getattr(jax.config, names.HOISTS_CONSTANTS, False)
-            if may_abort or not all(map(_fits, jaxprs.equations(jitted.trace(*arrays).jaxpr))):
+            if may_abort() or not all(map(_fits, jaxprs.equations(jitted.trace(*arrays).jaxpr))):
                 return jitted(*arrays)
-            # Each argument is returned, and so is read.
-            kernel = xla_metadata_call(lambda *arrays: (jitted(*arrays), arrays), **names.ONE_KERNEL)
-            return jax.lax.optimization_barrier(kernel(*arrays))[0]
+            return as_kernel(jitted)(*arrays)
 
         return call
 
     return decorate
 
 
+def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    # Each argument is returned, and so is read.
+    kernel = xla_metadata_call(lambda *arrays: (function(*arrays), arrays), **names.ONE_KERNEL)
+    return lambda *arrays: lax.optimization_barrier(kernel(*arrays))[0]
+
+
+def as_kernel_of_any(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For small arguments that may be constants, which XLA would move inside and so leave unread.
+
+    They are joined to a number that it cannot know.
+    """
+
+    def call(*arrays: Array) -> Any:
+        unknown = lax.rng_uniform(np.float32(0), np.float32(1), (1,))
+        dtypes = dict.fromkeys(array.dtype for array in arrays)
+        lanes = [array[..., None] for array in arrays], [unknown.astype(dtype) for dtype in dtypes]
+        layout = Layout.of(lanes)
+        return as_kernel(lambda joined: function(*(lane[..., 0] for lane in layout.unpack(joined)[0])))(pack(lanes))
+
+    return call if _MUST_READ_ARGUMENTS else as_kernel(function)
+
+
+def may_abort() -> bool:
+    """Constants that JAX passes as arguments are out of the reach of that remedy."""
+    return _MUST_READ_ARGUMENTS and getattr(jax.config, names.HOISTS_CONSTANTS, False)
+
+
 def _fits(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name in names.REDUCE:
-        return all(atom.aval.size <= _LARGEST_REDUCED for atom in equation.invars)  # type: ignore[attr-defined]
+        return all(atom.aval.size <= LARGEST_REDUCED for atom in equation.invars)  # type: ignore[attr-defined]
     return name in names.CALL_NO_LIBRARY

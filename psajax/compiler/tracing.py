@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from psajax import checks
 from psajax.compiler import bodies, jaxprs, names
 from psajax.compiler.identity import identity
+from psajax.compiler.small_loops import with_loops_as_kernels
 
 
 class Program:
@@ -37,9 +39,23 @@ class Program:
         return self is other or (isinstance(other, Program) and self._identity == other._identity)
 
     def __call__(self, *arguments: Any) -> Any:
-        body, baked = jaxprs.parts(self._jaxpr)
+        return self._evaluate(self._jaxpr, *arguments)
+
+    def _evaluate(self, jaxpr: Any, *arguments: Any) -> Any:
+        body, baked = jaxprs.parts(jaxpr)
         inputs, count = [*baked, *jax.tree.leaves(arguments)], len(body.constvars)
         return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
+
+    def point_by_point(self, *arguments: Any) -> Any:
+        """The same for a CPU. If its loops of unknown length are small, it takes a `vmap`'s points in turn."""
+        if self._with_kernels is None:
+            return self(*arguments)
+        # All of it, since what follows a loop may insist that its count of turns is the same for a whole batch.
+        return sequential_vmap(functools.partial(self._evaluate, self._with_kernels))(*arguments)
+
+    @functools.cached_property
+    def _with_kernels(self) -> Any:
+        return with_loops_as_kernels(self._jaxpr)
 
     def silenced(self) -> "Program":
         """Without its prints, and other calls that have no result."""

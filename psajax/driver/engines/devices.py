@@ -106,7 +106,7 @@ def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
 
 def _most_lanes(plan: Plan, objective: Objective, runs: int) -> int:
     """A descent's step takes all of a block's lanes through the objective's loops, until the slowest is done."""
-    waits = plan.for_cpu and any(offer.replaces_value and offer.program.has_open_loop for offer in objective.extras)
+    waits = plan.for_cpu and objective.has_lone_points_in_loops
     return power_of_two_below(max(runs / _NARROW_BLOCKS, _NARROWEST)) if waits else UNLIMITED
 
 
