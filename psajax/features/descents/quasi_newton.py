@@ -17,6 +17,7 @@ _FIRST_REACH = 0.2  # times a random step of the first search
 _GROWTH = 4.0
 _STILL_STEEP = 0.9  # of the slope at the step's beginning
 _SHORTEST, _LONGEST = 0.1, 0.5  # of a step that failed
+_MOST_BEND = 3.0
 _QUIET_STEPS = 3
 
 
@@ -62,6 +63,13 @@ def _fraction(before: Array, after: Array, gain: Array) -> Array:
     root = jnp.sqrt(middle * middle - before * after)
     fraction = 1 - (after + root - middle) / (after - before + 2 * root)
     return jnp.clip(keep(jnp.isfinite(fraction), fraction, 0), _SHORTEST, _LONGEST)
+
+
+def _bend(before: Array, after: Array, outcome: Outcome) -> Array:
+    """That cubic's curvature at the step's end, over its mean (Zhang, Deng and Chen, 1999)."""
+    ratio = 1 + (6 * outcome.gain + 3 * (before + after)) / (after - before)
+    is_clear = outcome.gain > float(jnp.finfo(ratio.dtype).eps) ** 0.5 * jnp.abs(outcome.f)  # of rounding
+    return keep(is_clear & jnp.isfinite(ratio), jnp.clip(ratio, 1 / _MOST_BEND, _MOST_BEND), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,9 +143,9 @@ class QuasiNewton(Walker):
             stretch=keep(is_steep, _GROWTH * memory.stretch, 1),
             reach=jnp.maximum(memory.reach, _GROWTH * length),
         )
+        change = (gradient - memory.gradient) * _bend(before, after, outcome)
         steps, changes = (
-            jnp.concatenate([new[None], old[:-1]])
-            for new, old in ((step, memory.steps), (gradient - memory.gradient, memory.changes))
+            jnp.concatenate([new[None], old[:-1]]) for new, old in ((step, memory.steps), (change, memory.changes))
         )
         ahead = choose(after > before, ahead._replace(steps=steps, changes=changes), ahead)
         # Ever faster, or the last digits would take dozens of steps.
