@@ -40,3 +40,16 @@ def test_more_rivals_call_for_more_starts(walker, counts, starts):
 def test_gradients_hop_in_many_dimensions_unless_descents_agree(walker, counts, share):
     origins = next_origin(walker, ledger(**counts), jnp.array([False]), (jnp.arange(720) + 0.5) / 720)
     assert np.mean(origins == int(Origin.HOP)) == pytest.approx(share)
+
+
+@pytest.mark.parametrize(
+    ("walker", "counts", "charge"),
+    [
+        (QuasiNewton(4), {}, 95),
+        (QuasiNewton(4), {"charged": 10**6}, 10),
+        (QuasiNewton(4), {"charged": 10**6, "beaten": 1}, 95),
+        (Marquardt(4), {"charged": 10**6}, 95),
+    ],
+)
+def test_gradients_keep_an_even_share_until_a_search_beats_them(walker, counts, charge):
+    assert ledger(**counts).charge(walker, jnp.array([95])) == charge

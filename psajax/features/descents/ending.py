@@ -88,6 +88,7 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     witnesses = counts & is_fresh & (comparison.is_there | comparison.is_equal | is_record)
     arrivals = keep(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
     barren = keep(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
+    charge = jnp.maximum(ledger.charge(walker, walk.steps), barren)
     returns = _returns(walker, ledger, walk)
     is_other = ~comparison.is_there & ~returns & (ledger.f < jnp.inf) & (f < jnp.inf)
     is_rival = (
@@ -112,8 +113,9 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
         rivals=jnp.where(_RIVAL * f < ledger.f, jnp.minimum(rivals, MOST_COUNTED), rivals),
         ended=ledger.ended + 1,
         found_at=jnp.where(is_record, ledger.ended, ledger.found_at),
-        charged=ledger.charged + keep(~(is_record & counts), jnp.maximum(walk.steps, barren), 0) - refund,
+        charged=ledger.charged + keep(~(is_record & counts), charge, 0) - refund,
         hop=jnp.where(is_hop, jnp.clip(factor * ledger.hop, APART, _WIDEST_HOP), ledger.hop),
         wins=ledger.wins + (jnp.stack([is_fresh, is_hop]) & (is_record & (ledger.f < jnp.inf))[None]).astype(jnp.int32),
+        beaten=ledger.beaten + (polishes & is_record & (ledger.arrivals > 0)).astype(jnp.int32),
     )
     return choose(f < ledger.f, after._replace(x=x, f=f), after)

@@ -38,6 +38,7 @@ class Ledger(NamedTuple):
     charged: Array  # the steps of those that found nothing better
     hop: Array  # its deviation, in first widths
     wins: Array  # [2]: lower minima from fresh starts, and from hops
+    beaten: Array  # how often a search has got below a minimum at which a descent had rested
     is_stale: Array  # a search has found a lower point
     origin: Array  # of the latest descent
 
@@ -52,6 +53,11 @@ class Ledger(NamedTuple):
     def has_share(self, walker: Walker, evaluations: Array) -> Array:
         earned = (evaluations - self.steps).astype(self.f.dtype) * (walker.share / walker.price)
         return self.charged.astype(self.f.dtype) < float(walker.credit) + earned
+
+    def charge(self, walker: Walker, steps: Array) -> Array:
+        """Searches that have never done better get no more than the descents."""
+        is_even = (self.beaten == 0) & (self.charged >= walker.credit)
+        return jnp.where(is_even, -(-steps // round(1 / walker.share)), steps)
 
     @property
     def lacks_witnesses(self) -> Array:
