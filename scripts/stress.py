@@ -14,9 +14,10 @@ import psajax
 
 CHOICES: dict[str, tuple[Any, ...]] = {
     "dim": (1, 2, 3, 5, 10, 17, 21, 30, 50, 100),
-    "runs": (None, 2, 7, 33, 50, 64, 130),
+    "runs": (None, 1, 2, 7, 33, 50, 64, 130),
     "method": ("auto", "psa", "reformulated", "cma", "staged"),
     "factorization": ("cholesky", "symmetric", "diagonal", "low_rank"),
+    "max_popsize": (None, None, 21),
     "dtype": ("float32", "float64"),
     "history": (False, True),
     "bounds": (None, (-5, 5)),
@@ -40,6 +41,8 @@ def cases(count: int, seed: int) -> list[dict[str, Any]]:
     drawn = [{name: column[i] for name, column in zip(CHOICES, columns, strict=True)} for i in range(count)]
     for case in drawn:
         case["surrogate"] &= case["dim"] <= LARGEST_WITH_SURROGATE and not case["constraints"]
+        if case["method"] == "cma" or case["max_popsize"] is None:
+            del case["max_popsize"]
         if case["method"] != "auto" or case["constraints"] or case["surrogate"]:
             case["descents"] = case["descents"] and "residuals"
     return drawn

@@ -89,6 +89,17 @@ def test_a_callback_sees_each_generation_once_across_the_change(monkeypatch):
             {"method": "psa", "beta": 0.9, "alpha": 50, "max_popsize": 200, "max_generations": 8}, id="growth"
         ),
         pytest.param(
+            {
+                "method": "psa",
+                "beta": 0.9,
+                "alpha": 50,
+                "max_popsize": 9,
+                "max_generations": 8,
+                "factorization": "low_rank",
+            },
+            id="one bucket, of which the usual exchange holds a part",
+        ),
+        pytest.param(
             {"method": "auto", "xtol": 0.3, "history": True, "max_generations": 120}, id="restarts", marks=SLOW
         ),
     ],
@@ -96,7 +107,7 @@ def test_a_callback_sees_each_generation_once_across_the_change(monkeypatch):
 @pytest.mark.slow
 def test_the_loop_of_one_run_makes_the_run_that_a_batch_does(job):
     alone, among_others = search(runs=1, **job), search(runs=2, **job)
-    assert alone.popsize[0] > 48 or alone.restarts[0] > 1
+    assert alone.popsize[0] > min(48, job.get("max_popsize", 49) - 1) or alone.restarts[0] > 1
     assert (alone.nfev[0], alone.restarts[0]) == (among_others.nfev[0], among_others.restarts[0])
     np.testing.assert_allclose(alone.mean[0], among_others.mean[0], atol=1e-7)
     if "history" in job:

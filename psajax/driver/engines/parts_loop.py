@@ -65,7 +65,8 @@ def run_lanes(
 
 def _generation(setting: Setting, objective: Objective, data: Data, run: Array, now: _Run) -> tuple[_Run, Any]:
     structure = setting.structure
-    usual, larger = exchanges(structure)[0], buckets.for_block(structure, 1)[1:]
+    usual = exchanges(structure)[0]
+    larger = tuple(bucket for bucket in buckets.for_block(structure, 1) if bucket.capacity > usual.capacity)
 
     def in_parts() -> Selection:
         asked, key_words = parts.ask(setting, usual, now.packed)
