@@ -102,9 +102,10 @@ def moments(
         if stretch is not None:  # a far-off point that is bad says nothing of the directions near the mean
             negative = keep(~(stretch > 1), negative, 0)
         for_cov = computed_once(weights.active_weights(positive, negative, z))
-    stretch = None if stretch is None else jnp.where(values < jnp.inf, stretch, 1)
     scale = structure.weighting.scale(values) if scale is None else scale
     for_mean = structure.weighting.for_mean(positive, values, ranks, popsize, scale)
+    if stretch is not None:  # the mean goes all the way towards a good point, but not as far away from a bad one
+        stretch = jnp.where((values < jnp.inf) & (for_mean > 0), stretch, 1)
     found = weights.moments(sampler.covariance, z, for_mean, for_cov, stretch, keeps_steps)
     if structure.quartiles == Quartiles.NONE:
         return found
