@@ -28,7 +28,7 @@ from psajax.features.rules.written import CORRECTION, POPULATION, Written
 from psajax.features.start import first_state, joined_by
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
-from psajax.kernels.draws import Noisy, wrap_keys
+from psajax.kernels.draws import PAIRED, SHARED, Noisy, wrap_keys
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
 
@@ -290,7 +290,9 @@ class PSACMAES:
     def _traced(
         self, state: State, fun: Any, noisy: Noisy, *constraints: Any
     ) -> tuple[State, Objective, tuple[Array, ...]]:
-        function = Function(fun, checked_noisy(noisy), Constraints.of(*constraints, fun=fun, noisy=bool(noisy)))  # type: ignore[misc]
+        if (noisy := checked_noisy(noisy)) == PAIRED:
+            raise ValueError(f"noisy={PAIRED!r} is for minimize and sweep; here pass noisy=True or {SHARED!r}")
+        function = Function(fun, noisy, Constraints.of(*constraints, fun=fun, noisy=bool(noisy)))  # type: ignore[misc]
         objective, data = function.traced(state.best_x, wrap_keys(state.key) if noisy else None)
         return self._with_excesses(state, objective.program.types[0].size - 1), objective, data
 

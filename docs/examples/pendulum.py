@@ -29,8 +29,8 @@ def first_weights(key):
     return policy.init(key, jnp.zeros(3))
 
 
-# With "shared" the candidates of a generation are compared on one episode.
-result = psajax.minimize(episode_return, first_weights, 0.1, runs=5, noisy="shared", maximize=True, max_evals=30_000)
+# With "paired" each candidate is compared with its opposite on one episode.
+result = psajax.minimize(episode_return, first_weights, 0.1, runs=5, noisy="paired", maximize=True, max_evals=30_000)
 
 # Under noise the best value seen is partly luck: judge the mean, on new episodes.
 scores = jax.vmap(mean_return)(result.mean)

@@ -34,6 +34,10 @@ class Weighting:
         """What it needs to know of a whole generation."""
         return None
 
+    def within(self, scale: Any, rows: Array) -> Any:
+        """The part of that for one tile."""
+        return scale
+
     def for_mean(self, by_rank: Array, values: Array, ranks: tuple[Array, Array], popsize: Array, scale: Any) -> Array:
         return by_rank
 

@@ -86,7 +86,8 @@ def minimize(
         inject: known points, evaluated among the first candidates.
         resume: a result of the same call to go on from. Budgets count what it has spent.
         run_args: arguments after `args` that have a leading axis of `runs`.
-        noisy: call `fun(x, key, *args)`, with a new key for each evaluation, or, if "shared", each generation.
+        noisy: call `fun(x, key, *args)`, with a new key for each evaluation; if "paired", for each two opposite
+            candidates; if "shared", for each generation.
         workers: with `jit=False`, a number of threads (-1: one a core), an executor, a pool, or a function like `map`.
         callback: gets the result so far after each generation; returning the boolean True stops the search.
         max_time: seconds, checked between generations.

@@ -14,15 +14,15 @@ from psajax.batch.objective import Objective, Offer
 from psajax.features.constraints.repair import GRADIENTS
 from psajax.features.constraints.spelling import NONE, Constraints
 from psajax.features.descents.squares import joined_leaves
-from psajax.kernels.draws import SHARED, Noisy
+from psajax.kernels.draws import PAIRED, SHARED, Noisy
 
 _LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
 
 
 def checked_noisy(noisy: Any) -> Noisy:
-    if isinstance(noisy, str) and noisy != SHARED:
-        raise ValueError(f"noisy must be True, False or {SHARED!r}, not {noisy!r}")
-    return SHARED if isinstance(noisy, str) else bool(noisy)
+    if isinstance(noisy, str) and noisy not in (SHARED, PAIRED):
+        raise ValueError(f"noisy must be True, False, {PAIRED!r} or {SHARED!r}, not {noisy!r}")
+    return (SHARED if noisy == SHARED else PAIRED) if isinstance(noisy, str) else bool(noisy)
 
 
 def _same(value: Any) -> Any:

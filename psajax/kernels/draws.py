@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from psajax.kernels.hints import vectorised
 
-Noisy = bool | Literal["shared"]
+Noisy = bool | Literal["shared", "paired"]
 SHARED: Final = "shared"  # one key for all candidates of a generation
+PAIRED: Final = "paired"  # one for each two
 DISTINCT_NUMBERS = 2**32  # positions, in one generation
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -114,7 +115,12 @@ def keys(key: Array, stream: int, generation: Array, position: Array) -> Array:
 
 def noise_keys(noisy: Noisy, key: Array, generation: Array, rows: Array) -> Array | None:
     """For the objective, at the candidates with these row numbers."""
-    return keys(key, Stream.NOISE, generation, jnp.zeros_like(rows) if noisy == SHARED else rows) if noisy else None
+    position = jnp.zeros_like(rows) if noisy == SHARED else first_of_pair(rows) if noisy == PAIRED else rows
+    return keys(key, Stream.NOISE, generation, position) if noisy else None
+
+
+def first_of_pair(rows: Array) -> Array:
+    return rows & ~1
 
 
 def wrap_keys(words: Any) -> Array:

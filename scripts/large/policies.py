@@ -20,11 +20,11 @@ from psajax.tables import Row, grouped
 
 TUNED_ON = ("Pendulum-v1", "Reacher-misc", "PointRobot-misc")
 TASKS = (*TUNED_ON, "Acrobot-v1", "Swimmer-misc")
-_SHARING = ", shared"  # a generation's candidates play one episode
-OURS = {"psajax": True, "psajax" + _SHARING: "shared"}
+_LINES = {"": "solid", "paired": "dotted", "shared": "dashed"}  # after a comma: which candidates play one episode
+OURS = {"psajax, paired": "paired", "psajax, shared": "shared", "psajax": True}
 LEARNING_RATES = {f"Open_ES {rate:g}": rate for rate in (0.005, 0.02, 0.05)}
 PEERS = (*LEARNING_RATES, "Sep_CMA_ES", "SNES")
-ALGORITHMS = (*OURS, *PEERS, *(peer + _SHARING for peer in PEERS))
+ALGORITHMS = (*OURS, *PEERS, *(f"{peer}, paired" for peer in LEARNING_RATES), *(f"{peer}, shared" for peer in PEERS))
 SIGMA0, POPULATION, HIDDEN, STEPS = 0.1, 100, (32, 32), 200
 LOOKS, _TEST_EPISODES = 10, 256
 
@@ -102,7 +102,8 @@ def _evosax(task: Task, name: str, episodes: int) -> Training:
     import optax
     from evosax import algorithms
 
-    name, shares = name.removesuffix(_SHARING), name.endswith(_SHARING)
+    name, _, sharing = name.partition(", ")
+    shares = sharing == "shared"
     if name in LEARNING_RATES:
         steps = {"optimizer": optax.adam(LEARNING_RATES[name]), "std_schedule": optax.constant_schedule(SIGMA0)}
         es = algorithms.Open_ES(POPULATION, task.first_weights(0), **steps)
@@ -115,6 +116,8 @@ def _evosax(task: Task, name: str, episodes: int) -> Training:
         asking, playing, telling = jax.random.split(key, 3)
         population, state = es.ask(asking, state, params)
         keys = playing if shares else jax.random.split(playing, POPULATION)
+        if sharing == "paired":  # the second half mirrors the first
+            keys = keys[np.arange(POPULATION) % (POPULATION // 2)]
         rewards = jax.vmap(task.reward, (0, None if shares else 0))(population, keys)
         return es.tell(telling, population, -rewards, state, params)[0], None
 
@@ -168,9 +171,10 @@ def chart(records: Sequence[Row]) -> Figure:
     for ax, ((task,), of_task) in zip(axes[0], by_task.items(), strict=True):
         for (algorithm,), trials in grouped(of_task, "algorithm").items():
             curve = np.median([trial["curve"] for trial in trials], axis=0)
-            colour = ALGORITHMS.index(algorithm.removesuffix(_SHARING))
+            name, _, sharing = algorithm.partition(", ")
+            colour = ALGORITHMS.index(algorithm if algorithm in OURS else name)
             style = {"color": f"C{colour}", "linewidth": 2.5 if algorithm in OURS else 1}
-            style["linestyle"] = "dashed" if algorithm.endswith(_SHARING) else "solid"
+            style["linestyle"] = "solid" if algorithm in OURS else _LINES[sharing]
             ax.plot(np.linspace(0, trials[0]["episodes"] / 1000, len(curve)), curve, label=algorithm, **style)
         ax.set(title=task + " (tuned on)" * (task in TUNED_ON), xlabel="thousands of episodes")
-    return _legend(figure, len(ALGORITHMS) // 2)
+    return _legend(figure, len(OURS) + len(PEERS))

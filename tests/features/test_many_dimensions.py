@@ -120,6 +120,17 @@ def test_weights_by_value_survive_ties_failures_and_huge_values():
     assert weights([5, 5, 5])[0] > 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("noisy", [True, "paired"])
+def test_a_bad_point_from_afar_does_not_push_the_mean_away(noisy):
+    def fun(x, key):
+        return sphere(x - 1) + jax.random.normal(key)
+
+    far = [np.full(101, 1e4)]
+    result = psajax.minimize(fun, np.zeros(101), 0.3, noisy=noisy, inject=far, max_generations=2, history=True)
+    assert np.abs(result.history["mean"]).max() < 3
+
+
 @pytest.mark.parametrize("keywords", [{"jit": False}, pytest.param({"runs": 2}, marks=pytest.mark.slow)])
 def test_shared_noise_is_one_key_a_generation(keywords):
     def offset(x, key):
@@ -134,7 +145,7 @@ def test_shared_noise_is_one_key_a_generation(keywords):
     assert np.all(result.fun < -1)
     with pytest.raises(CheckpointError, match="noisy differs"):
         search(True, resume=first)
-    with pytest.raises(ValueError, match="True, False or 'shared'"):
+    with pytest.raises(ValueError, match="True, False, 'paired' or 'shared'"):
         search("share")
 
 

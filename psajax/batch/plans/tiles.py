@@ -68,10 +68,9 @@ def select(
         z, stretch, values = jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, index, keepdims=False), store)
         if bucket.draws_twice:
             z = evaluator.candidates(data, sampler, run, rows_of(index)).z
+        own = structure.weighting.within(scale, rows_of(index))
         return jax.tree.map(
-            jnp.add,
-            total,
-            selection.moments(structure, sampler, z, stretch, values, rank(values), capacity, scale=scale),
+            jnp.add, total, selection.moments(structure, sampler, z, stretch, values, rank(values), capacity, scale=own)
         )
 
     vector = jnp.zeros_like(summary.best_x)

@@ -17,7 +17,7 @@ from psajax.driver.results.remarks import CHOICES
 from psajax.features.noise.averaging import Averaging
 from psajax.features.pacing import Pacing
 from psajax.features.recipe import BOUNDED_ABOVE, MANY_DIMENSIONS
-from psajax.kernels.draws import SHARED
+from psajax.kernels.draws import PAIRED, SHARED
 
 _LARGEST_MATRIX = 2000  # dimensions
 _TO_LEARN_A_MATRIX = 20  # n² evaluations
@@ -62,6 +62,8 @@ class Choices(NamedTuple):
 
 def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str, Any], is_constrained: bool) -> Choices:
     plain, n = Choices.plain(request.method), space.dim
+    if request.noisy == PAIRED:
+        return _for_pairs(request, options.get("factorization", "low_rank"))
     if request.method != "auto":
         return plain
     if (saved := request.saved_identity()) is not None:
@@ -80,6 +82,18 @@ def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str,
     )
     is_noisy = request.noisy == SHARED or (request.noisy and choices.depends_on_noise)
     return choices.under_noise() if is_noisy else choices
+
+
+def _for_pairs(request: Request, form: Any) -> Choices:
+    for is_amiss, given in (
+        (request.method != "auto", f"method={request.method!r}"),
+        (form != "low_rank", f"factorization={form!r}"),
+        (np.ndim(request.cov0) > 1, "the matrix cov0"),
+    ):
+        if is_amiss:
+            remedy = f"leave out {given}, or pass noisy={SHARED!r}"
+            raise ValueError(f"noisy={PAIRED!r} needs method='auto' and its low-rank form; {remedy}")
+    return Choices("bounded", form, "noisy", is_paced=True)
 
 
 def _affords_matrix(request: Request, grid: Grid, n: int) -> bool:

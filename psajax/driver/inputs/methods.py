@@ -12,6 +12,7 @@ from psajax.covariance import FORMS
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.features.integers.stage import Integers
+from psajax.features.noise.pairing import with_paired_noise
 from psajax.features.noise.sharing import with_shared_noise
 from psajax.features.recipe import checked_structure, default_max_popsize
 from psajax.features.restarts.stage import Restarting
@@ -19,6 +20,7 @@ from psajax.features.restarts.state import CLEAR_LEAD
 from psajax.features.surrogate import stage as surrogates
 from psajax.generation.stage import Stage, stage_named
 from psajax.generation.structure import Structure
+from psajax.kernels.draws import PAIRED
 from psajax.state.params import Rule
 
 _MOST_ON_HOST = 2**26  # numbers: there a generation's candidates all go out at once
@@ -75,6 +77,7 @@ def structure(
     )
     checked = functools.reduce(Structure.adding, method.stages, checked)
     checked = with_shared_noise(checked) if method.expects_shared_noise else checked
+    checked = with_paired_noise(checked) if request.noisy == PAIRED else checked
     # The smallest generation gives the value of the only point, and ends the search.
     return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 

@@ -3,32 +3,18 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from psajax.core.constants import expected_norm
-from psajax.core.equations import Equations
+from psajax.features.noise.steps import ByDirection, strided
 from psajax.features.pacing import GENERATIONS, Pacing
 from psajax.generation.selection import Values
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import keep, squared_norm
 from psajax.state.run import State
 from psajax.state.search import Search
 
 _MORE_GENERATIONS = 4  # times as many
 _STRIDE = 0.5  # of the mean's step; whole ones would follow each episode
-
-
-@dataclasses.dataclass(frozen=True)
-class ByDirection(Equations):
-    lengthens: bool = True
-
-    def csa_step(self, step: Array, mu_w: Array) -> Array:
-        """At the length of a random one. A long step shows only that this episode has a slope, and σ would diverge."""
-        squared = mu_w * squared_norm(step)
-        factor = keep(squared > 0, expected_norm(len(step)) * lax.rsqrt(squared), 0)
-        return (factor if self.lengthens else jnp.minimum(factor, 1)) * step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +24,7 @@ class ShortSteps(Pacing):
     def confine(
         self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
     ) -> tuple[Search, Array]:
-        old = state.search.mean
-        return search._replace(mean=old + _STRIDE * (search.mean - old)), deviations
+        return strided(state.search, search, _STRIDE), deviations
 
 
 def with_shared_noise(structure: Structure) -> Structure:

@@ -1,0 +1,74 @@
+"""Paired noise. Two opposite candidates meet one episode or minibatch, so their difference owes nothing to its luck."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from psajax.core.weights import Weighting
+from psajax.features.noise.steps import ByDirection, strided
+from psajax.generation.sampling import Sampler
+from psajax.generation.selection import Values
+from psajax.generation.stage import Stage
+from psajax.generation.structure import Structure
+from psajax.kernels.draws import first_of_pair
+from psajax.kernels.lanes import keep
+from psajax.state.run import State
+from psajax.state.search import Search
+
+_STRIDE = 2.0  # of the mean's step; with whole ones more policies stay in a poor optimum
+_FARTHEST = 4  # mean leads
+_ON_A_TIE = 1e-6  # so a generation of ties takes a random step, as CSA expects
+
+
+@dataclasses.dataclass(frozen=True)
+class Pairs(Stage):
+    name: ClassVar[str] = "pairs"
+    place: ClassVar[int] = 10
+
+    def for_sampling(self, state: State) -> tuple[()]:
+        return ()
+
+    def steps(self, sampler: Sampler, rows: Array, draw: Callable[[Array], Array]) -> Array:
+        z = draw(first_of_pair(rows))
+        return jnp.where(first_of_pair(rows) == rows, z, -z)
+
+    def confine(
+        self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
+    ) -> tuple[Search, Array]:
+        return strided(state.search, search, _STRIDE), deviations
+
+
+@dataclasses.dataclass(frozen=True)
+class ByLead(Weighting):
+    """Only the better of a pair counts, by its lead. The steps that count are then independent, as μw supposes."""
+
+    sees_all_values: ClassVar[bool] = True
+
+    def scale(self, values: Array) -> Array:
+        """The weights of all rows. One without a partner has none, and one whose partner failed a middling one."""
+        padded = jnp.pad(values, ((0, len(values) % 2), (0, 0)), constant_values=jnp.nan)
+        first, second = padded[::2], padded[1::2]
+        lead = jnp.abs(first / 2 - second / 2)
+        is_known = jnp.isfinite(lead)
+        usual = jnp.sum(keep(is_known, lead / jnp.sum(is_known.astype(lead.dtype), axis=0), 0), axis=0)
+        weight = keep(is_known, keep(usual > 0, jnp.minimum(lead / usual, _FARTHEST), 0), 1)
+        weight = keep(first != second, weight, 0) + _ON_A_TIE
+        by_pair = jnp.stack([keep(first <= second, weight, 0), keep(second < first, weight, 0)], axis=1)
+        return by_pair.reshape(padded.shape)[: len(values)]
+
+    def within(self, scale: Array, rows: Array) -> Array:
+        return jnp.take_along_axis(scale, rows, axis=0, mode="clip")
+
+    def for_mean(self, by_rank: Array, values: Array, ranks: tuple[Array, Array], popsize: Array, scale: Any) -> Array:
+        weights: Array = scale
+        return weights
+
+
+def with_paired_noise(structure: Structure) -> Structure:
+    # A pair sees the slope however wide σ is, so only turning back can shrink σ. Beyond λ = n, pσ would forget that.
+    largest = max(min(structure.max_popsize, structure.dim), structure.min_popsize)
+    paired = structure.adding(Pairs())
+    return dataclasses.replace(paired, max_popsize=largest, weighting=ByLead(), equations=ByDirection())
