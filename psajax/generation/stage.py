@@ -54,6 +54,7 @@ class Stage:
     place: ClassVar[int] = 50  # the lower goes first, so the higher has the last word
     ranks_by_merit: ClassVar[bool] = False  # its `rank` gives other values than the objective's, by a changing measure
     makes_corners: ClassVar[bool] = False  # it makes points that draw searches from afar
+    collapses: ClassVar[bool] = False  # with it σ may shrink by chance, so to converge is no success
 
     def __lt__(self, other: Stage) -> bool:
         return (self.place, self.name) < (other.place, other.name)

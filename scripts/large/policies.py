@@ -18,8 +18,8 @@ import psajax
 from psajax.cli.figures import _grid, _legend
 from psajax.tables import Row, grouped
 
-TUNED_ON = ("Pendulum-v1", "Reacher-misc", "PointRobot-misc")
-TASKS = (*TUNED_ON, "Acrobot-v1", "Swimmer-misc")
+TUNED_ON = ("Pendulum-v1", "Reacher-misc", "PointRobot-misc", "Swimmer-misc")
+TASKS = (*TUNED_ON, "Acrobot-v1", "CartPole-v1", "MountainCar-v0", "MountainCarContinuous-v0")
 _LINES = {"": "solid", "paired": "dotted", "shared": "dashed"}  # after a comma: which candidates play one episode
 OURS = {"psajax, paired": "paired", "psajax, shared": "shared", "psajax": True}
 LEARNING_RATES = {f"Open_ES {rate:g}": rate for rate in (0.005, 0.02, 0.05)}
@@ -167,8 +167,10 @@ def summary(records: Sequence[Row]) -> list[Row]:
 
 def chart(records: Sequence[Row]) -> Figure:
     by_task = grouped(records, "task")
-    figure, axes = _grid(1, len(by_task), "Return of the mean on new episodes: medians over the seeds")
-    for ax, ((task,), of_task) in zip(axes[0], by_task.items(), strict=True):
+    across = min(len(by_task), len(TUNED_ON))
+    title = "Return of the mean on new episodes: medians over the seeds"
+    figure, axes = _grid(-(-len(by_task) // across), across, title)
+    for ax, ((task,), of_task) in zip(axes.flat, by_task.items(), strict=False):
         for (algorithm,), trials in grouped(of_task, "algorithm").items():
             curve = np.median([trial["curve"] for trial in trials], axis=0)
             name, _, sharing = algorithm.partition(", ")

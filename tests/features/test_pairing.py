@@ -53,7 +53,7 @@ def test_two_opposite_candidates_get_one_key_and_the_mean_follows_their_differen
     np.testing.assert_allclose(np.add(x[::2], x[1::2]) / 2, np.tile(before, (4, 1)), atol=1e-12)
     leads, by_rank = np.subtract(values[1::2], values[::2]), np.log(4.5 / np.arange(1, 5))
     step = leads @ (x[::2] - before) / np.linalg.norm(leads) * np.linalg.norm(by_rank) / by_rank.sum()
-    np.testing.assert_allclose(after - before, 2 * step, atol=1e-5)
+    np.testing.assert_allclose(after - before, (2.5 - 2 * 2 / 300) * step, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -61,6 +61,7 @@ def test_two_opposite_candidates_get_one_key_and_the_mean_follows_their_differen
 def test_pairs_converge_although_they_always_see_a_slope(n):
     def errors(fun):
         result = psajax.minimize(fun, np.zeros(n), 0.3, noisy="paired", runs=4, max_evals=60_000)
+        assert not result.success.any()  # σ also collapses by chance
         return np.mean((result.mean - 1) ** 2, axis=1)
 
     assert errors(minibatch).max() < 0.1

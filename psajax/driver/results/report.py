@@ -50,6 +50,8 @@ def result_of(
     if problem.has_target:
         success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
         status = np.where(success, np.int32(Status.TARGET), status)
+    elif any(stage.collapses for stage in problem.structure.stages):
+        success = np.zeros_like(status, bool)
     elif restarts is None:
         success = np.isin(status, (Status.XTOL, Status.FTOL))
     else:

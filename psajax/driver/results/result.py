@@ -43,7 +43,7 @@ class Result:
         nit: generations made.
         status: why the run stopped, a `Status` code.
         success: the target was reached or, with no target, a search converged on `fun`. With restarts and no
-            full covariance, two must have.
+            full covariance, two must have. With `noisy="paired"` only a target counts.
         sigma: the last step size.
         spread: the last `σ √(tr C / n)`.
         popsize: the last population size.

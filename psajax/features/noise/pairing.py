@@ -9,16 +9,19 @@ from jax import Array
 
 from psajax.core.weights import Weighting
 from psajax.features.noise.steps import ByDirection, strided
+from psajax.features.pacing import GENERATIONS
+from psajax.features.restarts.state import progress_of
 from psajax.generation.sampling import Sampler
 from psajax.generation.selection import Values
 from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import first_of_pair
 from psajax.kernels.lanes import keep
+from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_STRIDE = 2.0  # of the mean's step; with whole ones more policies stay in a poor optimum
+_FIRST_STRIDE, _LAST_STRIDE = 2.5, 0.5  # of the mean's step: long ones leave poor optima, and short ones settle
 _FARTHEST = 4  # mean leads
 _ON_A_TIE = 1e-6  # so a generation of ties takes a random step, as CSA expects
 
@@ -27,6 +30,7 @@ _ON_A_TIE = 1e-6  # so a generation of ties takes a random step, as CSA expects
 class Pairs(Stage):
     name: ClassVar[str] = "pairs"
     place: ClassVar[int] = 10
+    collapses: ClassVar[bool] = True  # in a few dimensions, where λ cannot grow
 
     def for_sampling(self, state: State) -> tuple[()]:
         return ()
@@ -35,10 +39,15 @@ class Pairs(Stage):
         z = draw(first_of_pair(rows))
         return jnp.where(first_of_pair(rows) == rows, z, -z)
 
+    def next_size(self, state: State, wanted: Array, params: Params) -> Array:
+        """A pair sees the slope however wide σ is, so only turning back shrinks σ. Beyond λ = n, pσ forgets that."""
+        return jnp.minimum(wanted, len(state.best_x))
+
     def confine(
         self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
     ) -> tuple[Search, Array]:
-        return strided(state.search, search, _STRIDE), deviations
+        way = jnp.minimum(progress_of(state.search).age.astype(search.sigma.dtype) / GENERATIONS, 1)
+        return strided(state.search, search, _FIRST_STRIDE + way * (_LAST_STRIDE - _FIRST_STRIDE)), deviations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +77,4 @@ class ByLead(Weighting):
 
 
 def with_paired_noise(structure: Structure) -> Structure:
-    # A pair sees the slope however wide σ is, so only turning back can shrink σ. Beyond λ = n, pσ would forget that.
-    largest = max(min(structure.max_popsize, structure.dim), structure.min_popsize)
-    paired = structure.adding(Pairs())
-    return dataclasses.replace(paired, max_popsize=largest, weighting=ByLead(), equations=ByDirection())
+    return dataclasses.replace(structure.adding(Pairs()), weighting=ByLead(), equations=ByDirection())

@@ -22,5 +22,5 @@ class ByDirection(Equations):
         return (factor if self.lengthens else jnp.minimum(factor, 1)) * step
 
 
-def strided(old: Search, new: Search, stride: float) -> Search:
+def strided(old: Search, new: Search, stride: Array | float) -> Search:
     return new._replace(mean=old.mean + stride * (new.mean - old.mean))
