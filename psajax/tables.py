@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,21 @@ Row = dict[str, Any]
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    _write(path, names, (map(row.get, names) for row in rows))
+
+
+def write_columns(path: Path, parts: Sequence[Mapping[str, NDArray[Any]]]) -> None:
+    """Write tables that have the same columns to one CSV file, without making a dict of each row."""
+    lines = (line for part in parts for line in zip(*(column.tolist() for column in part.values()), strict=True))
+    _write(path, list(parts[0]), lines)
+
+
+def _write(path: Path, names: Sequence[str], lines: Iterable[Iterable[Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
+        writer = csv.writer(file)
+        writer.writerow(names)
+        writer.writerows(lines)
 
 
 def text_of(value: Any, digits: int = 3) -> str:

@@ -1,13 +1,10 @@
 """Speed against the peers, in one run. Install the `peers` extra and keep the machine idle. It runs on a GPU as is."""
 
 import os
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
-from gpu import study as gpu
-from gpu.hlo import LAUNCH_US, WAIT_US
 from speed import sizes, studies, sweeps
 from speed.against import against, package_at
 from speed.contenders import installed
@@ -44,17 +41,6 @@ _NEEDS = {
     **dict.fromkeys(("drawn", "diagonal", "low_rank"), ("evosax",)),
     "suite": ("cma", "ioh", "bbobax"),
 }
-GPU_PARTS = {
-    "gpu_pinned": gpu.pinned,
-    "gpu_adapting": gpu.adapting,
-    "gpu_features": gpu.features,
-    "gpu_descents": gpu.descents,
-    "gpu_kappa": gpu.kappa_study,
-    "gpu_graph": gpu.graph,
-}
-_MODEL = f"""\
-The gpu parts are a MODEL, not a timing: XLA's estimate for each kernel, plus {LAUNCH_US:g} µs a launch and
-{WAIT_US:g} µs a wait. Only columns named "measured" are timings, and they appear only on a machine with a GPU."""
 
 
 def _ratios(rows: Sequence[Row]) -> list[Row]:
@@ -75,12 +61,7 @@ def _ratios(rows: Sequence[Row]) -> list[Row]:
 
 def main() -> None:
     parser = Parser(description=__doc__)
-    parser.add_argument(
-        "parts",
-        nargs="*",
-        metavar="PART",
-        help=f"any of {', '.join(PARTS)} (default: all these), or gpu for {', '.join(GPU_PARTS)}",
-    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--against", metavar="REV", help="in place of parts, time this checkout beside that commit")
     parser.add_argument("--seed", type=int, default=0, help="of the cells in the part drawn")
     parser.add_argument("--out", default="results/benchmark", metavar="DIR")
@@ -89,19 +70,14 @@ def main() -> None:
     )
     flags = parser.parse_args()
     try:
-        asked = [each for part in flags.parts for each in (GPU_PARTS if part == "gpu" else [part])]
-        if asked and flags.against is not None:
+        if flags.parts and flags.against is not None:
             raise ValueError("--against has jobs of its own; drop the parts")
         earlier = None if flags.against is None else package_at(flags.against)
-        parts = [checks.one_of("part", part, PARTS | GPU_PARTS) for part in asked] or ([] if earlier else list(PARTS))
-        if GPU_PARTS.keys() & parts and not installed("jax_plugins"):
-            raise ValueError('the gpu parts need the compiler for GPUs, though no GPU: pip install ".[cuda]"')
+        parts = [checks.one_of("part", part, PARTS) for part in flags.parts] or ([] if earlier else list(PARTS))
         checks.whole("--seed", flags.seed, 0)
         folder = output.output_folder(flags.out)
     except ValueError as error:
         parser.error(str(error))
-    if GPU_PARTS.keys() & parts and not shutil.which("nvidia-smi"):
-        jax.config.update("jax_platforms", "cpu")  # or the plugin gives up when it finds no GPU
     # Some parts start a second process, which needs its share of a GPU and must compile for itself.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "PSAJAX_CACHE_MB": "0"}
@@ -113,10 +89,8 @@ def main() -> None:
         rows = list(against(earlier, flags.quick))
         tables.write_csv(folder / "against.csv", [{"against": flags.against} | row for row in rows])
         print(tables.table(rows))
-    if GPU_PARTS.keys() & parts:
-        print(_MODEL)
     for part in parts:
-        study = (PARTS | GPU_PARTS)[part]
+        study = PARTS[part]
         print(f"\n{part}: {study.__doc__}", flush=True)
         if not all(map(installed, _NEEDS.get(part, ()))):
             print('skipped: pip install ".[peers]"')

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process takes most of a GPU's memory
 os.environ["PSAJAX_CACHE_MB"] = "0"
 gc.set_threshold(100_000, 50, 1000)  # tracing makes many objects that live long
 

@@ -13,7 +13,7 @@ ROOMS = [
     "strategy",
     "features",
 ]
-ROOMS += ["batch", "generation", "core", "state", "covariance", "compiler", "kernels", "tables", "checks"]
+ROOMS += ["batch", "generation", "core", "state", "covariance", "compiler", "kernels", "machine", "tables", "checks"]
 
 
 def sources(root, rooms=ROOMS):

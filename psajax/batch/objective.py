@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from psajax.batch import chunks
 from psajax.compiler import Program
 from psajax.generation import sampling
 from psajax.generation.conclusion import Offers
@@ -37,6 +38,11 @@ class Data:
 
     def of_runs(self, run: Array) -> tuple[Array, ...]:
         return tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in self.pairs())
+
+    @property
+    def bytes_of_a_run(self) -> int:
+        """The size of one run's own data, which are copied for each of its lanes."""
+        return sum(leaf.size // len(leaf) * leaf.dtype.itemsize for leaf, own in self.pairs() if own)
 
     @property
     def axes(self) -> tuple[int | None, ...]:
@@ -97,7 +103,12 @@ class Objective:
                 constants = leaves[start : start + offer.constants]
                 return self._callable(offer.program)(constants, x, self._arguments(leaves))
 
-            return jax.vmap(at, (1, data.axes), -1)(x, data.of_runs(run))
+            def of_lanes(cut: Any) -> Any:
+                return jax.vmap(at, (1, data.axes), -1)(cut(x, 1), data.of_runs(cut(run, 0)))
+
+            chunks.require_room(offer.program, for_cpu())
+            estimate = len(run) * (offer.program.peak_bytes + data.bytes_of_a_run)
+            return chunks.within_memory(of_lanes, len(run), -1, x, estimate, for_cpu())
 
         offers, start = {}, self.constants
         for offer in self.extras:
@@ -114,6 +125,21 @@ class Objective:
 
     def values(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
         """At `x [n, rows, lanes]`, which for a lone run should be a `materialised_tile`."""
+        (_, rows, lanes), of_a_lane = x.shape, x.shape[1] * self.program.peak_bytes
+
+        def of_lanes(cut: Any) -> Array:
+            points, own_keys, own_run = cut((x, keys, run), -1)
+
+            def of_rows(cut: Any) -> Array:
+                return self._values_at_once(data, own_run, cut(points, 1), cut(own_keys, 0))
+
+            # The rows are cut only once a single lane is too much.
+            return chunks.within_memory(of_rows, rows, 0, x, of_a_lane * (len(own_run) == 1), for_cpu())  # type: ignore[no-any-return]
+
+        chunks.require_room(self.program, for_cpu())
+        return chunks.within_memory(of_lanes, lanes, 1, x, lanes * (of_a_lane + data.bytes_of_a_run), for_cpu())  # type: ignore[no-any-return]
+
+    def _values_at_once(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
         leaves, key_axis = data.of_runs(run), None if self.noisy == draws.SHARED else 0
         if keys is not None and key_axis is None:
             keys = keys[0]  # so an episode's chances, or a minibatch, are drawn once for all rows

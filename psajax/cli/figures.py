@@ -15,7 +15,7 @@ from psajax.paper import published
 from psajax.paper.kappa import Study, timeless_score
 from psajax.paper.lab import Benchmark
 from psajax.plot import _draw_band
-from psajax.tables import Row, grouped
+from psajax.tables import Row, as_rows, grouped
 
 _COLOURS = {"original": "C3", "reformulated": "C0", "scaled": "C1", "none": "C2", "bounded": "C4", "cma": "C7"}
 _PAPER: dict[str, Any] = {"color": "black", "marker": "x", "linestyle": ":", "label": "paper (20 runs)"}
@@ -146,7 +146,7 @@ def kappa_map(rows: Sequence[Row]) -> Figure:
 
 
 def comparison(study: Study) -> Figure:
-    functions = grouped(study.runs, "function")
+    functions = grouped([row for cell in study.runs for row in as_rows(cell)], "function")
     measures = {
         "error": "error at the mean",
         "evaluations_per_generation": "evaluations per generation",

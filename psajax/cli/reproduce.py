@@ -29,7 +29,7 @@ class _Job:
         print(text, flush=True)
 
     def record(self, stem: str, study: kappa.Study) -> None:
-        tables.write_csv(self.folder / f"{stem}.csv", study.runs)
+        tables.write_columns(self.folder / f"{stem}.csv", study.runs)
         self.tabulate(stem, study.summary, "_summary")
 
     def draw(self, stem: str, content: Any, suffix: str = "") -> None:

@@ -163,7 +163,7 @@ def run(flags: argparse.Namespace) -> None:
 def save(folder: Path, stem: str, study: Study) -> None:
     from psajax.cli import figures
 
-    tables.write_csv(folder / f"{stem}.csv", study.runs)
+    tables.write_columns(folder / f"{stem}.csv", study.runs)
     tables.write_csv(folder / f"{stem}_summary.csv", study.summary)
     figures.save(figures.kappa_sweep(study.summary), folder / f"{stem}.png")
 

@@ -2,6 +2,7 @@
 
 from psajax.compiler.compiling import compiled, compiler_options
 from psajax.compiler.fingerprint import cores
+from psajax.compiler.footprint import peak_bytes_of_call
 from psajax.compiler.forks import require_unforked
 from psajax.compiler.keeping import for_any_program, keeps_at, kept, placed, side_by_side
 from psajax.compiler.lapack import without_hangs
@@ -27,6 +28,7 @@ __all__ = [
     "key_type",
     "note_imported",
     "one_kernel",
+    "peak_bytes_of_call",
     "placed",
     "require_unforked",
     "side_by_side",

@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from psajax import checks
-from psajax.compiler import bodies, jaxprs, names
+from psajax.compiler import bodies, footprint, jaxprs, names
 from psajax.compiler.identity import identity
 from psajax.compiler.small_loops import with_loops_as_kernels
 
@@ -44,7 +44,8 @@ class Program:
     def _evaluate(self, jaxpr: Any, *arguments: Any) -> Any:
         body, baked = jaxprs.parts(jaxpr)
         inputs, count = [*baked, *jax.tree.leaves(arguments)], len(body.constvars)
-        return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
+        with _full_precision():  # for a `custom_vmap` rule, which is traced only now
+            return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
 
     def point_by_point(self, *arguments: Any) -> Any:
         """The same for a CPU. If its loops of unknown length are small, it takes a `vmap`'s points in turn."""
@@ -64,6 +65,15 @@ class Program:
     @property
     def length(self) -> int:
         return sum(1 for _ in jaxprs.equations(self._jaxpr))
+
+    @functools.cached_property
+    def peak_bytes(self) -> int:
+        """A high estimate of the memory that one call needs, beyond its arguments."""
+        return footprint.peak_bytes(self._jaxpr)
+
+    def compiled_bytes(self, device: Any) -> int:
+        """Return the memory that one call really needs on this device, at the cost of compiling the program."""
+        return footprint.compiled_bytes(self._jaxpr, device)
 
     @property
     def holds_tracers(self) -> bool:
@@ -114,6 +124,15 @@ class Program:
         return any(atom is body.invars[-1] for equation in body.eqns for atom in equation.invars)
 
 
+def _full_precision() -> Any:
+    """Return a context in which matrix products keep all their digits, unless the caller has chosen a precision.
+
+    By default a GPU rounds the operands of a float32 product to about three digits. A function would then have seven
+    digits at one point, where `A @ x` is no such product, and three in a batch.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def key_type() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
@@ -140,7 +159,8 @@ def traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any
                 errors.append(error)
             return None
 
-        found = jax.make_jaxpr(new_function, return_shape=True)(*examples)
+        with _full_precision():
+            found = jax.make_jaxpr(new_function, return_shape=True)(*examples)
         if errors:
             raise errors.pop()
         return found

@@ -1,70 +1,16 @@
 """Refuse at once what cannot fit."""
 
-import contextlib
 import functools
-import os
-import re
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from psajax.core.constants import default_popsize
 from psajax.generation.structure import Structure
+from psajax.machine import available_bytes, device_bytes, require
 
 _SURELY_FITS = 2**25  # bytes, far fewer than importing JAX takes
-_FOR_COMPILING = 2**30  # bytes of address space
 _STATE_COPIES = 3  # at the start, on the device, and in the result
 _WORKING_MATRICES = 6  # of the update for a large population
 _FEWER_RUNS = "split them over several calls with different seeds, or use float32"
-_MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_STATUS = Path("/proc/self/status")
-
-
-def available_bytes() -> float:
-    """The machine's memory, its container's, or what `ulimit` leaves; infinite where the system does not say."""
-    limits = [float("inf"), *_left_by_ulimit()]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for file in _limit_files(_MEMBERSHIP, _CONTROL_GROUPS):
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            limits.append(int(file.read_text()))
-    return min(limits)
-
-
-def _left_by_ulimit() -> Iterator[int]:
-    """These limits count what is mapped, and JAX's threads map gigabytes that they never touch."""
-    try:
-        import resource
-
-        sizes = dict(re.findall(r"(Vm\w+):\s+(\d+) kB", _STATUS.read_text()))
-    except (ImportError, OSError):  # only Linux has both
-        return
-    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            left = max(limit - 1024 * int(sizes.get(name, 0)), 0)
-            yield max(left - _FOR_COMPILING, left // 4)
-
-
-def _limit_files(membership: Path, root: Path) -> Iterator[Path]:
-    """Of this process's control groups and all above them: a scheduler such as SLURM limits the job, not the root."""
-    try:
-        lines = membership.read_text().splitlines()
-    except OSError:
-        lines = []
-    for line in ["0::/", "0:memory:/", *lines]:
-        _, controllers, name = line.split(":", 2)
-        group = Path(name.lstrip("/"))
-        for each in (group, *group.parents):
-            if not controllers:
-                yield root / each / "memory.max"
-            elif "memory" in controllers.split(","):
-                yield root / "memory" / each / "memory.limit_in_bytes"
-
-
-def require(what: str, size: float, remedy: str, available: float | None = None) -> None:
-    available = available_bytes() if available is None else available
-    if size > available:
-        raise MemoryError(f"{what} would need about {size / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB; {remedy}")
 
 
 def require_runs(runs: int, dim: int) -> None:
@@ -108,6 +54,6 @@ def require_search(structure: Structure, runs: int, itemsize: int, on_host: bool
 
 def require_on_device(device: Any, structure: Structure, runs: int, history_numbers: int, itemsize: int) -> None:
     """For the `runs` that this device is given, and its buffer of history."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+    if limit := device_bytes(device):
         size = itemsize * (runs * state_numbers(structure) + history_numbers) + _buffer_bytes(structure, itemsize)
         require(f"{runs:,} runs on each device", size, _FEWER_RUNS, limit)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax import machine
 from psajax.driver import memory
 from psajax.driver.inputs import arguments, numbers, starts
 from psajax.driver.inputs.digest import digest
@@ -50,7 +51,7 @@ class Pieces(OnePiece):
             for place, cell in enumerate(cells)
         ]
         size = sum(memory.search_bytes(each.structure, each.runs, each.dtype.itemsize) for each in self.problems)
-        memory.require(f"the {math.prod(grid.shape):,} runs of this grid", size, "sweep it in parts, or lower runs")
+        machine.require(f"the {math.prod(grid.shape):,} runs of this grid", size, "sweep it in parts, or lower runs")
 
     def _woven(self, parts: Sequence[Any]) -> NDArray[Any]:
         """From an array for each piece, which begins with the other axes."""

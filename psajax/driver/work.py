@@ -31,7 +31,7 @@ class Work:
         if request.jit:
             objective, data = objectives.compiled_objective(problem)
             if request.polish is not None:
-                self._polish = polisher(problem, objective.mesh)
+                self._polish = polisher(problem, objective)
             self._residuals = functools.partial(Compiled, problem, objective.mesh)
             structure, devices = problem.structure, problem.devices
             start = self._start(earlier, source, functools.partial(objectives.value_at, objective, devices[0], data))

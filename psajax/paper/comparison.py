@@ -8,7 +8,7 @@ import numpy as np
 from psajax.paper import published
 from psajax.paper.equations import Shift
 from psajax.paper.kappa import Study
-from psajax.paper.lab import EQUATIONS, Cell, Lab, Switches, blew_up, half_width, rows_of, run_metrics
+from psajax.paper.lab import EQUATIONS, Cell, Lab, Switches, blew_up, columns_of, half_width, run_metrics
 from psajax.tables import Row
 
 RULES = ("original", "reformulated")
@@ -39,7 +39,7 @@ def comparison(lab: Lab) -> Study:
         metrics = run_metrics(outcome) | {"blew_up": blew_up(outcome, benchmark)}
         for cell, (reading, rule) in enumerate(settings):
             labels = {"function": benchmark.name, "equations": reading, "correction": rule}
-            study.runs.extend(rows_of(labels, metrics, cell))
+            study.runs.append(columns_of(labels, metrics, cell))
             paper, errors = published.COMPARISON[benchmark.name, rule], metrics["error"]
             per_generation = metrics["evaluations_per_generation"][cell]
             study.summary.append(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from psajax.paper.kappa import Study
-from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Cell, Lab, Switches, rows_of
+from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Cell, Lab, Switches, columns_of
 from psajax.paper.theory import Curves
 from psajax.state.status import Status
 from psajax.tables import Row
@@ -35,7 +35,7 @@ def _add(
     metrics = {"solved": solved, "evaluations": result.nfev, "best_error": result.fun, "popsize": result.popsize}
     for cell, name in enumerate(methods):
         labels = {"function": benchmark.name, "dim": lab.dim, "equations": reading, "method": name}
-        study.runs.extend(rows_of(labels, metrics, cell))
+        study.runs.append(columns_of(labels, metrics, cell))
         costs = result.nfev[cell][solved[cell]]
         study.summary.append(
             labels

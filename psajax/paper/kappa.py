@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from psajax.driver.results.history import Columns
 from psajax.paper import published
-from psajax.paper.lab import BENCHMARKS, EQUATIONS, Cell, Lab, half_width, rows_of, run_metrics
+from psajax.paper.lab import BENCHMARKS, EQUATIONS, Cell, Lab, columns_of, half_width, run_metrics
 from psajax.tables import Row
 
 KAPPAS = tuple(step / 10 for step in range(11))
@@ -13,7 +14,7 @@ SIGNIFICANCES = (0, 1, 2, 4, 6, 12, 24, 96)
 
 
 class Study(NamedTuple):
-    runs: list[Row]
+    runs: list[Columns]  # a table for each cell
     summary: list[Row]
 
 
@@ -35,14 +36,15 @@ def kappa_study(
     settings = cells(**grid)
     study = Study([], [])
     for benchmark in lab.benchmarks:
-        metrics = run_metrics(lab.run(benchmark, list(settings.values()), generations), published.SWEEP_TOLERANCE)
+        outcome = lab.run(benchmark, list(settings.values()), generations, only_metrics=True)
+        metrics = run_metrics(outcome, published.SWEEP_TOLERANCE)
         as_published = lab.dim == 2 and generations == published.SWEEP_GENERATIONS and benchmark in BENCHMARKS.values()
         papers = published.KAPPA_SWEEP.get(benchmark.name, {}) if as_published else {}
         for cell, (reading, level, rule, kappa) in enumerate(settings):
             labels: Row = {"function": benchmark.name, "equations": reading, "correction": rule}
             labels |= {"kappa": kappa, "significance": level}
             if keep_runs:
-                study.runs.extend(rows_of(labels, metrics, cell))
+                study.runs.append(columns_of(labels, metrics, cell))
             paper = papers.get(kappa)
             study.summary.append(
                 labels

@@ -159,10 +159,15 @@ class Lab:
         generations: int = UNLIMITED,
         target: float | None = None,
         max_evals: int | None = None,
+        only_metrics: bool = False,
     ) -> Outcome:
-        """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`."""
+        """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`.
+
+        With `only_metrics` the history holds just what `run_metrics` reads, which saves a large study most of its time.
+        """
         with settings(np.dtype(self.dtype)):
             experiment = Experiment(self, benchmark, cells, generations, target, max_evals)
+            experiment.record = _record_metrics if only_metrics else _record
             job = Job(OnePiece(experiment), time.monotonic())
             result = job.run()
             columns = result.history or {}
@@ -176,6 +181,11 @@ class Lab:
 def _record(state: State, info: Info) -> dict[str, Array]:
     fence = variant_of(state).fence
     return history.record(state, info) | {"drawn": state.evaluations if fence is None else fence.drawn}
+
+
+def _record_metrics(state: State, info: Info) -> dict[str, Array]:
+    needed = (*history.ESSENTIAL, "evaluations", "drawn", "sigma", "spread")
+    return {name: column for name, column in _record(state, info).items() if name in needed}
 
 
 class Experiment(Problem):
@@ -305,10 +315,11 @@ def run_metrics(outcome: Outcome, tolerance: float = -np.inf) -> Columns:
     }
 
 
-def rows_of(labels: Row, metrics: Columns, cell: int) -> list[Row]:
-    """A row for each run of one cell."""
-    values = zip(*(column[cell].tolist() for column in metrics.values()), strict=True)
-    return [labels | {"run": run} | dict(zip(metrics, row, strict=True)) for run, row in enumerate(values)]
+def columns_of(labels: Row, metrics: Columns, cell: int) -> Columns:
+    """Return the table of one cell, with a row for each run."""
+    own = {name: column[cell] for name, column in metrics.items()}
+    runs = np.arange(len(next(iter(own.values()))))
+    return {name: np.broadcast_to(label, runs.shape) for name, label in labels.items()} | {"run": runs} | own
 
 
 def blew_up(outcome: Outcome, benchmark: Benchmark) -> NDArray[np.bool_]:

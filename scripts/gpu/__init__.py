@@ -1,1 +1,1 @@
-"""What a generation costs on a GPU, from XLA's own compiler. h100.txtpb is from XLA's device descriptions."""
+"""The parts of `check_device.py`, which checks and times psajax on a GPU."""

@@ -184,7 +184,7 @@ def test_signed_zeros_and_the_precision_of_products_tell_programs_apart():
         return x @ x
 
     default = traced(product)[0]
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("tensorfloat32"):
         assert traced(product)[0] != default
 
 

@@ -3,6 +3,7 @@ import types
 
 import pytest
 
+from psajax import machine
 from psajax.driver import memory
 from psajax.driver.results import history
 from psajax.features.recipe import checked_structure
@@ -17,9 +18,9 @@ def test_the_limit_of_any_enclosing_control_group_counts(monkeypatch, tmp_path, 
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("1000000\n")
     (tmp_path / "memory.max").write_text("max\n")
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
-    assert memory.available_bytes() == 1e6
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "_CONTROL_GROUPS", tmp_path)
+    assert machine.available_bytes() == 1e6
 
 
 def test_the_buffer_of_history_is_bounded_and_counted():

@@ -10,18 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from psajax import checks
-from psajax.batch.objective import Data
+from psajax.batch import chunks
+from psajax.batch.objective import Data, Objective
 from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
 from psajax.driver.context import on_mesh
 from psajax.driver.inputs.objectives import function_of
 from psajax.driver.inputs.problem import Problem
 
 _RUNS_AT_ONCE = 1024
+_GRADIENT_MEMORY = 8  # times that of a value, since a gradient keeps what the value frees along the way
 
 Polisher = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def polisher(problem: Problem, mesh: Any) -> Polisher:
+def polisher(problem: Problem, objective: Objective) -> Polisher:
     """`(best_x, best_f) -> (x, f)`, never worse or infeasible. It is traced now, so a mismatch shows at once."""
     import optax
 
@@ -30,6 +32,8 @@ def polisher(problem: Problem, mesh: Any) -> Polisher:
         raise TypeError(f"polish must be an optax optimiser such as optax.lbfgs(), not {request.polish!r}")
     optimiser = optax.with_extra_args_support(request.polish)
     steps = checks.whole("polish_steps", request.polish_steps)
+    mesh, on_cpu = objective.mesh, problem.devices[0].platform == "cpu"
+    fitting = chunks.points_that_fit(_GRADIENT_MEMORY * objective.program.peak_bytes + data.bytes_of_a_run, on_cpu)
     box = np.array(space.bounds() or (-np.inf, np.inf), space.dtype)
     whole = space.whole[space.free]
 
@@ -74,7 +78,7 @@ def polisher(problem: Problem, mesh: Any) -> Polisher:
         return polished
 
     def refine_all(data: Data, best_x: Array, best_f: Array) -> Any:
-        batch = min(problem.runs, _RUNS_AT_ONCE)
+        batch = min(problem.runs, _RUNS_AT_ONCE, fitting)
         return lax.map(functools.partial(refine, data), (best_x, best_f, jnp.arange(problem.runs)), batch_size=batch)
 
     shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]

@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
+from psajax.batch import chunks
 from psajax.batch.objective import Data
 from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
 from psajax.driver.context import on_mesh
@@ -23,8 +24,7 @@ from psajax.features.descents.offers import jacobians
 from psajax.features.descents.squares import joined_leaves
 from psajax.kernels.draws import wrap_keys
 
-_NUMBERS_AT_ONCE = 2**20
-_MOST_AT_ONCE = 256  # points; the function's own memory is unknown
+_NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256  # the second counts points
 
 # The free coordinates [k, n], their keys' data or None, and their runs [k]
 Points = tuple[NDArray[Any], Any, NDArray[Any]]
@@ -32,9 +32,10 @@ Points = tuple[NDArray[Any], Any, NDArray[Any]]
 
 @without_hangs
 def _at_all(program: Program, at_once: int, constants: Any, data: Data, points: Points) -> Any:
-    count = len(points[0])
-    size = max(each for each in range(1, min(at_once, count) + 1) if count % each == 0)  # so it compiles once
-    return lax.map(functools.partial(program, constants, data), points, batch_size=size if size > 1 else None)
+    def of_points(cut: Any) -> Any:
+        return jax.vmap(functools.partial(program, constants, data))(cut(points, 0))
+
+    return chunks.in_chunks(of_points, len(points[0]), at_once, 0, points[0])
 
 
 class Compiled:
@@ -59,7 +60,10 @@ class Compiled:
     def _mapped(self, traced: tuple[Program, Any], points: Points) -> Any:
         program, constants = traced
         numbers = sum(each.size for each in program.types) * points[0].shape[1]  # at least a Jacobian's
-        at_once = min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_AT_ONCE)
+        on_cpu = self._problem.devices[0].platform == "cpu"
+        at_once = chunks.points_that_fit(program.peak_bytes, on_cpu)
+        if on_cpu:
+            at_once = min(at_once, max(_NUMBERS_IN_CACHE // numbers, 1), _MOST_ON_A_CPU)
         with on_mesh(self._mesh):
             options = compiler_options(self._problem.devices[0], True, program.has_fft)
             at_all = compiled(_at_all, program, at_once, options=options)

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from psajax import machine
 from psajax.core.algorithm import Algorithm
 from psajax.covariance.matrix import LARGEST_DECOMPOSED
-from psajax.driver import memory
 from psajax.kernels.hints import IN_ONE_GRAPH, for_cpu
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.state.run import Info, State
@@ -19,6 +19,7 @@ Columns = dict[str, NDArray[Any]]
 _LARGEST_BATCHED = 32  # above it, a GPU's library decomposes one matrix after another
 _MOST_PAGES = 64
 _BUFFER_NUMBERS = 2**24
+ESSENTIAL = ("generation", "popsize", "mean", "best_f", "generation_best")  # any other column may be left out
 # These describe the state, so a finished run keeps its last value. The rest describe work that was not done.
 _HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
 
@@ -30,7 +31,7 @@ def _decomposes_later(dim: int, on_cpu: bool) -> bool:
 
 def decomposed_if_small(pages: dict[str, Array]) -> dict[str, Array]:
     """On the device. The host takes the larger factors."""
-    if pages["axes"].ndim < 4 or pages["axes"].shape[1] > _LARGEST_BATCHED:
+    if np.ndim(pages.get("axes")) < 4 or pages["axes"].shape[1] > _LARGEST_BATCHED:
         return pages
     lengths = jnp.linalg.svd(jnp.moveaxis(pages["axes"], -1, 1), compute_uv=False)
     return pages | {"axes": jnp.moveaxis(lengths, 1, -1)}
@@ -64,7 +65,7 @@ def pages_per_call(page_numbers: int) -> int:
 def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
     size = 3 * runs * generations * (2 * dim + 14) * itemsize
     what = f"the history of {runs:,} runs over {generations:,} generations"
-    memory.require(what, size, "drop history=True, or lower runs or max_generations")
+    machine.require(what, size, "drop history=True, or lower runs or max_generations")
 
 
 def _blank(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -94,10 +95,10 @@ class History:
         self._entries: list[tuple[NDArray[Any], Columns]] = []
 
     def add(self, runs: NDArray[Any], pages: Columns) -> None:
-        """`pages` are `[generations, ..., lanes]` and hold at least what `record` gives."""
+        """`pages` are `[generations, ..., lanes]` and hold at least the `ESSENTIAL` columns."""
         live = pages["popsize"] > 0
         rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in pages.items()}
-        if rows["axes"].ndim == 3:
+        if np.ndim(rows.get("axes")) == 3:
             rows["axes"] = np.linalg.svd(rows["axes"], compute_uv=False)
         self._entries.append((np.broadcast_to(runs, live.shape)[live], rows))
 

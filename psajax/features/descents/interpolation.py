@@ -12,6 +12,8 @@ from jax import Array
 
 from psajax.features.descents.marquardt import GOOD, factor_of, length_of, product, trial_of
 from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
+from psajax.kernels import orthogonal
+from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import keep
 
 _FIRST_RADIUS = 0.5  # of the first widths
@@ -80,7 +82,7 @@ class Interpolation(Walker):
         has_failed = was_step & ~(outcome.gain > _SUCCESS * jnp.abs(outcome.promised))
         radius = _next_radius(memory, outcome, was_step, has_failed, farthest)
 
-        inverse = jnp.linalg.inv(memory.offsets)
+        inverse = jnp.linalg.inv(memory.offsets) if for_cpu() else orthogonal.inverse(memory.offsets)
         jacobian = jnp.matmul(inverse, memory.changes, precision="highest").T / frame.widths[None]
         factor = factor_of(jacobian, memory.residuals)
         trial, promised, length = trial_of(factor, x, radius, frame, is_bounded)

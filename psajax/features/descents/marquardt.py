@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
+from psajax.kernels import orthogonal
+from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import choose, keep
 
 _FIRST_RADIUS = 0.5  # times a random step of the first search
@@ -26,7 +28,15 @@ class Region(NamedTuple):
 def factor_of(jacobian: Array, residuals: Array) -> Array:
     """`[R, Qᵀr]` for `J = QR`: all that a step needs, without squaring J's condition number."""
     (m, n), both = jacobian.shape, jnp.column_stack([jacobian, residuals])
-    return jnp.linalg.qr(both, mode="r")[:n] if m > n else jnp.pad(both, ((0, n - m), (0, 0)))
+    if m <= n:
+        return jnp.pad(both, ((0, n - m), (0, 0)))
+    # This is traced with the caller's function, before there is a plan.
+    factor: Array = lax.platform_dependent(
+        both,
+        cpu=lambda both: jnp.linalg.qr(both, mode="r")[:n],
+        default=lambda both: orthogonal.leading_rows_of_r(both, n),
+    )
+    return factor
 
 
 def product(matrix: Array, vector: Array) -> Array:
@@ -40,9 +50,15 @@ def length_of(vector: Array) -> Array:
 
 def _within(matrix: Array, right: Array, radius: Array) -> Array:
     """The p, no longer than `radius`, that minimises `‖matrix p + right‖`."""
-    left, singular, rows = jnp.linalg.svd(keep(jnp.isfinite(matrix), matrix, 0), full_matrices=False)
-    counts = singular > 4 * float(jnp.finfo(singular.dtype).eps) * singular[0]
-    relative, along = keep(counts, singular / singular[0], 1), keep(counts, product(left.T, right) / singular[0], 0)
+    matrix = keep(jnp.isfinite(matrix), matrix, 0)
+    if for_cpu():
+        left, singular, rows = jnp.linalg.svd(matrix, full_matrices=False)
+        along, largest = product(left.T, right), singular[0]
+    else:
+        along, singular, rows = orthogonal.singular_system(matrix, right[:, None])
+        along, largest = along[:, 0], jnp.max(singular)
+    counts = singular > 4 * float(jnp.finfo(singular.dtype).eps) * largest
+    relative, along = keep(counts, singular / largest, 1), keep(counts, along / largest, 0)
     pull = relative * along / radius
 
     def damped(_: Array, damping: Array) -> Array:

@@ -1,0 +1,65 @@
+"""How much memory this process may use, on the host and on an accelerator."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_FOR_COMPILING = 2**30  # bytes of address space
+_MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_STATUS = Path("/proc/self/status")
+
+
+def available_bytes() -> float:
+    """The machine's memory, its container's, or what `ulimit` leaves; infinite where the system does not say."""
+    limits = [float("inf"), *_left_by_ulimit()]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in _limit_files(_MEMBERSHIP, _CONTROL_GROUPS):
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """These limits count what is mapped, and JAX's threads map gigabytes that they never touch."""
+    try:
+        import resource
+
+        sizes = dict(re.findall(r"(Vm\w+):\s+(\d+) kB", _STATUS.read_text()))
+    except (ImportError, OSError):  # only Linux has both
+        return
+    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = max(limit - 1024 * int(sizes.get(name, 0)), 0)
+            yield max(left - _FOR_COMPILING, left // 4)
+
+
+def _limit_files(membership: Path, root: Path) -> Iterator[Path]:
+    """Of this process's control groups and all above them: a scheduler such as SLURM limits the job, not the root."""
+    try:
+        lines = membership.read_text().splitlines()
+    except OSError:
+        lines = []
+    for line in ["0::/", "0:memory:/", *lines]:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for each in (group, *group.parents):
+            if not controllers:
+                yield root / each / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield root / "memory" / each / "memory.limit_in_bytes"
+
+
+def device_bytes(device: Any) -> int | None:
+    """Return the memory that JAX may use on an accelerator, or None for a device that does not report it."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def require(what: str, size: float, remedy: str, available: float | None = None) -> None:
+    """Raise a MemoryError that names the remedy, if `size` bytes are more than are available."""
+    available = available_bytes() if available is None else available
+    if size > available:
+        raise MemoryError(f"{what} would need about {size / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB; {remedy}")

@@ -1,0 +1,150 @@
+"""Parts that time whole calls on a device. Each yields its rows, as labels, tasks, and a function of their results."""
+
+import functools
+import itertools
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from speed.contenders import SIGMA, START, Cell, evosax_runs
+from speed.timing import DTYPES, Row, scaled, seconds_of
+
+import psajax
+from gpu.problems import PROBLEMS, Search, on_rastrigin
+from gpu.rows import Planned
+from gpu.workers import Task
+
+_CALLS, _SECONDS = 5, 2  # calls are timed until there are so many, or until they have taken so long
+_BATCH_GENERATIONS, _ADAPTING_GENERATIONS = 50, 150
+# The dimension and the number of runs. The population is the default one.
+_BATCHES = ((2, 2**20), (5, 2**18), (10, 2**17), (20, 2**15), (32, 2**14), (50, 2**13))
+_LONE_RUNS = ((10, 150), (100, 500), (1000, 200))  # the dimension, and generations that end before the run converges
+
+
+def _timed(work: Callable[[], int], warm_up: int = 2) -> Callable[[], Row]:
+    """`work` returns its evaluations. A CUDA graph is built in the second call, so timing begins with the third."""
+    for _ in range(warm_up):
+        work()
+
+    def measure() -> Row:
+        counts: list[int] = []
+        seconds: list[float] = []
+        while len(seconds) < _CALLS and sum(seconds) < _SECONDS:
+            seconds.append(seconds_of(lambda: counts.append(work())))
+        return {"seconds": statistics.median(seconds), "ns": 1e9 * statistics.median(seconds) / counts[-1]}
+
+    return measure
+
+
+def _evaluations(search: Search, **keywords: Any) -> Callable[[], int]:
+    return lambda: int(np.sum(search(progress=False, **keywords).nfev))
+
+
+def _default_cell(dim: int, runs: int) -> Cell:
+    return Cell(dim, psajax.PSACMAES(dim).min_popsize, runs)
+
+
+def _psajax(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
+    search = on_rastrigin(cell.runs, "cma", cell.dim, active=True)
+    return _timed(_evaluations(search, max_generations=generations, dtype=dtype))
+
+
+def _evosax(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
+    """Only its best values come back to the host, where psajax brings each run's whole state."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    runs = evosax_runs(cell, generations=generations)
+    program = jax.jit(lambda keys: runs(keys).best_fitness).lower(cell.keys()).compile()
+    keys = cell.keys()
+    return _timed(lambda: np.asarray(program(keys)).size * cell.popsize * generations, warm_up=0)
+
+
+def _evox(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
+    import torch
+    from evox import algorithms, core, workflows
+
+    class Rastrigin(core.Problem):
+        def evaluate(self, x: Any) -> Any:
+            return torch.sum(x**2 + 20 * torch.sin(torch.pi * x) ** 2, dim=1)
+
+    torch.set_default_device("cuda" if torch.cuda.is_available() else "cpu")
+    torch.set_default_dtype(getattr(torch, dtype))
+    workflow = workflows.StdWorkflow(algorithms.CMAES(torch.full((cell.dim,), START), SIGMA), Rastrigin())
+    workflow.init_step()
+    step, first = core.compile(workflow.step), {name: each.clone() for name, each in workflow.state_dict().items()}
+    first_mean = workflow.algorithm.mean.clone()
+
+    def work() -> int:
+        workflow.load_state_dict(first)
+        workflow.algorithm.mean = first_mean.clone()
+        for _ in range(generations):
+            step()
+        workflow.algorithm.mean.cpu()
+        return cell.popsize * generations
+
+    return _timed(work, warm_up=1)
+
+
+def _beside_peers(ours: Row, *peers: Row) -> Row:
+    row = {"seconds": ours["seconds"], "ns_per_evaluation": ours["ns"]}
+    named = zip(("evosax", "evox"), peers, strict=False)
+    return row | {f"speed_over_{name}": peer["ns"] / ours["ns"] if "ns" in peer else None for name, peer in named}
+
+
+def batches(scale: float) -> Iterator[Planned]:
+    """A fixed population on Rastrigin's function, in batches that fill the device, beside evosax's CMA_ES."""
+    for (dim, runs), dtype in itertools.product(_BATCHES, DTYPES):
+        arguments = (cell := _default_cell(dim, scaled(runs, scale))), dtype, _BATCH_GENERATIONS
+        labels = {"dim": dim, "runs": cell.runs, "dtype": dtype}
+        yield Planned(labels, (Task(_psajax, arguments),), _beside_peers, (Task(_evosax, arguments),))
+
+
+def one_run(scale: float) -> Iterator[Planned]:
+    """One run with a fixed population, beside evosax's CMA_ES and EvoX's compiled CMAES."""
+    for (dim, generations), dtype in itertools.product(_LONE_RUNS, DTYPES):
+        arguments = _default_cell(dim, 1), dtype, scaled(generations, scale)
+        peers = Task(_evosax, arguments), Task(_evox, arguments)
+        yield Planned({"dim": dim, "dtype": dtype}, (Task(_psajax, arguments),), _beside_peers, peers)
+
+
+def _adapting(method: str, dim: int, runs: int, dtype: str) -> Callable[[], Row]:
+    search = functools.partial(on_rastrigin(runs, method, dim), max_generations=_ADAPTING_GENERATIONS, dtype=dtype)
+    result = search(progress=False)
+    popsize = round(result.nfev.sum() / result.nit.sum())
+    adapted, fixed = _timed(_evaluations(search), 1), _timed(_evaluations(search, popsize=popsize, max_popsize=popsize))
+
+    def measure() -> Row:
+        own, other = adapted(), fixed()
+        row = {"mean_popsize": popsize, "seconds": own["seconds"], "ns_per_evaluation": own["ns"]}
+        return row | {"cost_over_fixed": own["ns"] / other["ns"]}
+
+    return measure
+
+
+def adapting(scale: float) -> Iterator[Planned]:
+    """The cost of a live evaluation, over that of the same method with its population fixed at the same mean."""
+    for case in itertools.product(("psa", "auto"), (2, 10), (scaled(1000, scale), scaled(100_000, scale)), DTYPES):
+        yield Planned(dict(zip(("method", "dim", "runs", "dtype"), case, strict=True)), (Task(_adapting, case),), dict)
+
+
+def _problem(name: str, runs: int) -> Callable[[], Row]:
+    return _timed(_evaluations(PROBLEMS[name][0](runs), max_evals=2000))
+
+
+def problems(scale: float) -> Iterator[Planned]:
+    """Other kinds of problem in float32, with at most 2,000 evaluations a run."""
+    for name, (_, runs) in PROBLEMS.items():
+        labels = {"problem": name, "runs": scaled(runs, scale)}
+        yield Planned(labels, (Task(_problem, tuple(labels.values())),), _beside_peers)
+
+
+def _first_call(dim: int, runs: int, dtype: str) -> Callable[[], Row]:
+    work = _evaluations(on_rastrigin(runs, "auto", dim), max_evals=10_000, dtype=dtype)
+    return lambda: {"first_call_seconds": seconds_of(work), "second_call_seconds": seconds_of(work)}
+
+
+def first_call(scale: float) -> Iterator[Planned]:
+    """The first call of a batch of "auto" in a new process, with 10,000 evaluations a run. It starts the device too."""
+    for case in itertools.product((10,), (scaled(1000, scale),), DTYPES):
+        yield Planned(dict(zip(("dim", "runs", "dtype"), case, strict=True)), (Task(_first_call, case),), dict)
