@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
-from psajax.kernels.hints import IN_ONE_GRAPH
+from psajax import checks
 
 REMEMBERED = 12  # for each function; a compiled search holds 7 to 25 MB
+# A GPU runs the loop over generations as one CUDA graph, which never waits for the host, unless this is switched off.
+IN_ONE_GRAPH = checks.one_of("PSAJAX_GPU_GRAPH", os.environ.get("PSAJAX_GPU_GRAPH") or "1", ("0", "1")) == "1"
 # With WHILE, a command buffer can hold a loop whose length depends on data. It needs CUDA 12.3.
 _ONE_GRAPH = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE,DYNAMIC_SLICE_FUSION",

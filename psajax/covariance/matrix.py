@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from psajax.covariance.form import Rates
@@ -66,6 +67,8 @@ class _Matrix(_Factor):
         return jnp.einsum("...ik,...jk->...ij", self.factor, self.factor, precision=lax.Precision.HIGHEST)
 
     def trace(self) -> Array:
+        if isinstance(self.factor, np.ndarray):  # without a copy of all the matrices of a result
+            return np.einsum("...ij,...ij->...", self.factor, self.factor)
         return (self.factor**2).sum(axis=(-2, -1))
 
     def axes(self, later: bool) -> Array:

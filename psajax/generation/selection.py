@@ -12,7 +12,7 @@ from psajax.core.weights import Moments
 from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.stage import Quartiles
 from psajax.generation.structure import Structure
-from psajax.kernels.hints import computed_once, materialised
+from psajax.kernels.hints import computed_once, for_cpu, materialised
 from psajax.kernels.lanes import keep
 
 # row numbers [rows, 1 or lanes] -> the candidates and their values [rows, lanes]
@@ -49,20 +49,27 @@ def evaluate(structure: Structure, sampler: Sampler, source: Source, rows: Array
 
 
 def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Values:
-    n, rows, lanes = tile.x.shape
+    rows = len(values)
     best = jnp.min(keep(live, values, jnp.inf), axis=0)
     row = jnp.arange(rows, dtype=values.dtype)[:, None]  # XLA reduces floats faster than integers
     best_row = jnp.min(jnp.where(values == best, row, rows - 1), axis=0).astype(jnp.int32)
-    # A flat index, because a gather along one axis makes XLA transpose the whole tile.
-    row_zero = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
     return Values(
-        best_x=tile.x.reshape(-1).at[row_zero + best_row * lanes].get(mode="clip"),
+        best_x=_at_row(tile.x, best_row),
         best_row=first_row + best_row,
         best=best,
         worst=jnp.max(keep(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
         stages=tile.stages,
     )
+
+
+def _at_row(x: Array, row: Array) -> Array:
+    """Return each lane's point in this row. A gather along one axis would make XLA transpose the whole tile."""
+    n, rows, lanes = x.shape
+    if not for_cpu():  # its tile may have any layout, which a flat index would change
+        return jnp.sum(keep(jnp.arange(rows, dtype=jnp.int32)[:, None] == row, x, 0), axis=1)
+    row_zero = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
+    return x.reshape(-1).at[row_zero + row * lanes].get(mode="clip")
 
 
 def merge(a: Selection, b: Selection) -> Selection:

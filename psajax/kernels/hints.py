@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import os
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
@@ -10,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax import checks
 from psajax.kernels.lanes import Tree, add_all, choose
 
-# A GPU is to run the loop over generations as one CUDA graph.
-IN_ONE_GRAPH = checks.one_of("PSAJAX_GPU_GRAPH", os.environ.get("PSAJAX_GPU_GRAPH") or "0", ("0", "1")) == "1"
 _BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
 VECTOR_LANES = 8  # a CPU is fastest on a multiple of this many
 LARGEST_TINY = 256  # numbers; calling a library costs more than working through these one by one

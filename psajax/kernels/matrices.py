@@ -23,7 +23,9 @@ def _fills_vectors(array: Array) -> bool:
 
 
 def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
-    """`Σ a b` over an axis, spelled out so that it vectorises over the lanes. Long sums go in strips."""
+    """Return `Σ a b` over an axis. For a CPU it is spelled out, in strips, so that it vectorises over the lanes."""
+    if not for_cpu():
+        return jnp.sum(a * b, axis=axis)  # a GPU's compiler would copy the slices before it used them
     terms = a.shape[axis]
     strips = -(-terms // _STRIP)
     width = -(-terms // strips)
@@ -70,9 +72,8 @@ def gram(a: Array, b: Array) -> Array:
     n, rows, _ = a.shape
     if is_alone(a, b):
         return dot(_operand(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
-    if n <= _UNROLLED_TERMS < rows and not for_cpu():
-        return jnp.sum(a[:, None] * b[None], axis=2)  # one kernel, where a library's product needs three transposes
-    if max(n, rows) <= _UNROLLED_TERMS or _fills_vectors(a):
+    # On an accelerator that is one kernel for any number of rows, where a library's product needs three transposes.
+    if max(n, rows if for_cpu() else 1) <= _UNROLLED_TERMS or _fills_vectors(a):
         return _sum_of_products(a[:, None], b[None], 2)
     return jnp.einsum("ikl,jkl->ijl", *computed_once((a, b)), precision=lax.Precision.HIGHEST)
 

@@ -25,6 +25,11 @@ def pack(tree: Any, concatenate: Any = jnp.concatenate) -> Packed:
     return {name: concatenate(leaves) for name, leaves in groups.items()}
 
 
+def transposed(packed: Packed) -> Packed:
+    """Swap the axes of each matrix. With a row for each lane, a lane is read or written in one piece."""
+    return {name: matrix.T for name, matrix in packed.items()}
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How to undo `pack`, for any number of lanes."""

@@ -2,32 +2,32 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from psajax.kernels.lanes import Tree, choose
+from psajax.kernels.packing import Layout, Packed, pack, transposed
 
-_RADIX = 8
+_RADIX = 4
 
 
-def reduce_to_heads(combine: Callable[[Tree, Tree], Tree], tree: Tree, head: Array, longest: int) -> Tree:
-    """Each head gets the first `longest` lanes of its segment, combined from left to right in groups.
+def reduce_to_heads(combine: Callable[[Tree, Tree], Tree], tree: Tree, head: Array, longest: Array) -> Tree:
+    """Give each head the first `longest` lanes of its segment, combined from left to right in groups.
 
     The order depends on the segment alone. A scatter-add would not be deterministic on a GPU, and differences of
     one prefix sum would let a segment's rounding, or its NaN, reach all later ones.
     """
-    stride = 1
-    while stride < longest:
-        total = tree
-        for distance in range(stride, min(_RADIX * stride, longest), stride):
-            joins = _shifted(head, distance, -1) == head
-            other = jax.tree.map(lambda leaf, distance=distance: _shifted(leaf, distance, 0), tree)  # type: ignore[misc]
-            total = choose(joins, combine(total, other), total)
-        tree, stride = total, stride * _RADIX
-    return tree
+    layout, place = Layout.of(tree), jnp.arange(len(head), dtype=jnp.int32)
 
+    def join_groups(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
+        stride, by_lane = carry
+        total = layout.unpack(transposed(by_lane))
+        for other in (place + k * stride for k in range(1, _RADIX)):
+            joins = (other < len(head)) & (head.at[other].get(mode="clip") == head)
+            taken = {name: matrix.at[other].get(mode="clip") for name, matrix in by_lane.items()}
+            total = choose(joins, combine(total, layout.unpack(transposed(taken))), total)
+        return stride * _RADIX, transposed(pack(total))
 
-def _shifted(array: Array, distance: int, fill: int) -> Array:
-    padding = [(0, 0, 0)] * (array.ndim - 1) + [(-distance, distance, 0)]
-    return jax.lax.pad(array, jnp.asarray(fill, array.dtype), padding)
+    first = (jnp.ones_like(longest), transposed(pack(tree)))
+    result: Tree = layout.unpack(transposed(lax.while_loop(lambda carry: carry[0] < longest, join_groups, first)[1]))
+    return result

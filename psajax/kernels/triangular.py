@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.hints import IN_ONE_GRAPH, computed_once, for_cpu, materialised
+from psajax.kernels.hints import computed_once, for_cpu, materialised
 from psajax.kernels.lanes import lanes_first, lanes_last
 
 # Up to these sizes, elementwise code across lanes beats a CPU's library call per matrix.
 _UNROLLED, _LOOPED = 4, 20
-# Up to 16 rows, panels take about as many kernels as an accelerator's library, whose calls no CUDA graph can hold.
-_LARGEST_IN_PANELS = 32 if IN_ONE_GRAPH else 16
+# Up to this size, panels are faster on a GPU than its library, whose calls no CUDA graph can hold.
+_LARGEST_IN_PANELS = 32
 _TALLEST_PANEL = 8  # rows; each thread of a panel's kernel works through its whole triangle
 
 # Its entries up to the diagonal, each [1, lanes], and on the diagonal their reciprocals.

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +17,7 @@ from gpu.problems import PROBLEMS, Search, on_rastrigin
 from gpu.rows import Planned
 from gpu.workers import Task
 
-_CALLS, _SECONDS = 5, 2  # calls are timed until there are so many, or until they have taken so long
+_CALLS, _SECONDS = 5, 1.5  # calls are timed until there are so many, or until they have taken so long
 _BATCH_GENERATIONS, _ADAPTING_GENERATIONS = 50, 150
 # The dimension and the number of runs. The population is the default one.
 _BATCHES = ((2, 2**20), (5, 2**18), (10, 2**17), (20, 2**15), (32, 2**14), (50, 2**13))
@@ -52,12 +53,12 @@ def _psajax(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
 
 
 def _evosax(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
-    """Only its best values come back to the host, where psajax brings each run's whole state."""
+    """Its best points and values come back to the host, where psajax brings each run's whole state."""
     jax.config.update("jax_enable_x64", dtype == "float64")
-    runs = evosax_runs(cell, generations=generations)
-    program = jax.jit(lambda keys: runs(keys).best_fitness).lower(cell.keys()).compile()
-    keys = cell.keys()
-    return _timed(lambda: np.asarray(program(keys)).size * cell.popsize * generations, warm_up=0)
+    runs, keys = evosax_runs(cell, generations=generations), cell.keys()
+    answers = operator.attrgetter("best_solution", "best_fitness")
+    program = jax.jit(lambda keys: answers(runs(keys))).lower(keys).compile()
+    return _timed(lambda: jax.device_get(program(keys))[1].size * cell.popsize * generations, warm_up=0)
 
 
 def _evox(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:

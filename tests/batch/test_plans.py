@@ -13,7 +13,7 @@ import psajax
 from psajax import PSACMAES, Params, Status
 from psajax.batch import loop
 from psajax.batch.objective import Data
-from psajax.batch.plans import choice
+from psajax.batch.plans import choice, slabs
 from psajax.compiler import jaxprs
 from psajax.driver import context
 from psajax.driver.engines import devices
@@ -24,9 +24,18 @@ from psajax.functions import rastrigin
 from psajax.paper import lab
 
 
-@pytest.fixture
-def replay(script):
-    return script("gpu.replay").replay
+def calls_of_a_generation(structure, popsize):
+    """Return the rows of each slab that the plan evaluates for these populations, which are 0 for a finished run."""
+    shapes = slabs.shapes(structure, len(popsize))
+    slab = shapes[int(choose_shape(shapes, popsize))]
+    ends, start, calls = np.cumsum(slab.tiles_of(popsize)), 0, []
+    while start < ends[-1]:
+        start = int(slabs.end_of_slab(slab, ends, start))
+        calls.append(slab.rows)
+    return calls
+
+
+choose_shape = jax.jit(slabs.choose_shape, static_argnums=0)
 
 
 def on_both_plans(force, work):
@@ -82,7 +91,7 @@ def test_the_papers_redraws_are_the_same(force, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_replay_counts_the_calls_and_rows_that_happen_and_they_give_the_cpus_step(force, replay, x64):
+def test_slabs_give_the_cpus_step_and_no_slab_is_needed_until_a_population_grows(force, x64):
     es, calls = PSACMAES(2, 40), []
     sizes = np.random.default_rng(0).choice([0, 6, 6, 7, 13, 40], 12).astype(np.int32)
 
@@ -103,9 +112,11 @@ def test_the_replay_counts_the_calls_and_rows_that_happen_and_they_give_the_cpus
         )
 
     chex.assert_trees_all_close(*on_both_plans(force, step), rtol=1e-9, atol=1e-12)
-    counts = replay(checked_structure(2, 40), sizes[:, None])
-    assert (counts.calls, counts.rows) == (len(calls), sum(calls))
+    assert calls == calls_of_a_generation(checked_structure(2, 40), sizes)
     assert len(calls) > 1
+    states = states._replace(search=states.search._replace(popsize=np.full(12, 6, np.int32), size=np.full(12, 6.0)))
+    chex.assert_trees_all_close(*on_both_plans(force, step), rtol=1e-9, atol=1e-12)
+    assert calls == [12 * 6]
 
 
 def test_a_run_that_ended_with_a_large_population_changes_nothing_for_those_beside_it(x64):
@@ -123,16 +134,15 @@ def test_a_run_that_ended_with_a_large_population_changes_nothing_for_those_besi
 
 @pytest.mark.parametrize("dim", [2, 10, 50])
 @pytest.mark.parametrize("runs", [1, 16, 1000, 100_000])
-def test_few_calls_and_few_masked_rows_for_populations_that_grow_and_runs_that_end(replay, dim, runs):
+def test_few_calls_and_few_masked_rows_for_populations_that_grow_and_runs_that_end(dim, runs):
     structure, random = checked_structure(dim), np.random.default_rng(0)
     lanes = choice.ACCELERATOR.block_lanes(structure, runs)
     growth = np.cumsum(random.normal(0.12, 0.3, (lanes, 30)), axis=1)
     popsizes = np.clip(structure.min_popsize * np.exp(growth), structure.min_popsize, structure.max_popsize)
-    counts = replay(
-        structure, np.where(np.arange(30) < random.integers(15, 40, (lanes, 1)), popsizes, 0).astype(np.int32)
-    )
-    assert counts.narrow_calls <= 4
-    assert counts.rows / counts.live_rows <= (4 if runs < 100 else 2.5)
+    popsizes = np.where(np.arange(30) < random.integers(15, 40, (lanes, 1)), popsizes, 0).astype(np.int32)
+    generations = [calls_of_a_generation(structure, popsize) for popsize in popsizes.T if popsize.any()]
+    assert np.mean([sum(rows < 2**17 for rows in calls) for calls in generations]) <= 4
+    assert sum(map(sum, generations)) / popsizes.sum(dtype=np.int64) <= (4 if runs < 100 else 2.5)
 
 
 def decisions(jaxpr):
@@ -145,7 +155,7 @@ def decisions(jaxpr):
 
 
 @pytest.mark.parametrize("job", ["auto", "paper", "pinned"])
-def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch, job):
+def test_a_generation_decides_only_on_its_slabs_and_on_the_loops_within_one(monkeypatch, job):
     structure = checked_structure(12, 11 if job == "pinned" else 60, active=True, restarts="auto")
     first = jax.vmap(PSACMAES(12, structure.max_popsize, restarts="auto").init, (0, None, None))
     states = jax.eval_shape(lambda: first(jax.random.split(jax.random.key(0), 3), np.ones(12), 1))
@@ -168,8 +178,8 @@ def test_a_generation_waits_only_to_choose_a_slab_and_between_slabs(monkeypatch,
         Data.of(constants),
         (1, 1.0, 1, None),
     )
-    expected = {(), ("while",)} | (set() if job == "pinned" else {("while", "cond"), ("while", "cond", "while")})
-    assert set(decisions(jaxpr)) == expected
+    deepest = ("while",) if job == "pinned" else ("while", "cond", "while", "while")
+    assert set(decisions(jaxpr)) == {deepest[:depth] for depth in range(len(deepest) + 1)}
 
 
 def test_the_device_decides_the_plan(force):

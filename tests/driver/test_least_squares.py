@@ -170,3 +170,14 @@ def test_other_methods_constraints_noise_and_stacks_of_points_also_give_a_fit():
     result, (x, cov) = psajax.least_squares(stacked, [1, 1], 1, "cma", **settings), reference()
     assert result.fun == pytest.approx(np.sum(result.residuals**2), rel=1e-5)
     np.testing.assert_allclose([result.x, result.stderr], [x, np.diag(cov) ** 0.5], rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradients", [None, False])
+def test_an_accelerators_descents_take_the_cpus_steps(force, x64, gradients):
+    def first_steps(plan):
+        force(plan)
+        keywords = {"runs": 2, "gradients": gradients, "max_generations": 6, "lower": 0.6, "max_popsize": 12}
+        return psajax.least_squares(misfit, [1, 1], 1, **keywords).x
+
+    np.testing.assert_allclose(first_steps("accelerator"), first_steps("cpu"), rtol=1e-8)

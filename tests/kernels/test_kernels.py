@@ -8,7 +8,7 @@ from scipy import special, stats
 from psajax.core.weights import rank_weights
 from psajax.features.box import Box
 from psajax.generation.structure import Structure
-from psajax.kernels import draws, hints, lanes, matrices, ranking, segments, triangular
+from psajax.kernels import draws, hints, lanes, matrices, ranking, segments, triangular, wide_ranking
 
 
 def test_the_generator_is_jaxs_threefry():
@@ -29,8 +29,7 @@ def test_draws_are_normal_and_unrelated_between_seeds_streams_and_generations():
 
 
 @pytest.mark.parametrize(("n", "cpu"), [(1, 0), (3, 0), (7, 0), (19, 0), (33, 0), (3, 1), (10, 1), (24, 1)])
-def test_every_cholesky_kernel_agrees_with_numpy(x64, monkeypatch, n, cpu):
-    monkeypatch.setattr(triangular, "_LARGEST_IN_PANELS", 32)
+def test_every_cholesky_kernel_agrees_with_numpy(x64, n, cpu):
     random = np.random.default_rng(n)
     a, vector = random.normal(size=(3, n, n + 2)), random.normal(size=(3, n))
     matrix = a @ a.transpose(0, 2, 1)
@@ -97,22 +96,23 @@ def test_ranks_are_exact_on_both_sides_of_the_change_to_bisection(dtype, tile_ro
         np.testing.assert_array_equal(not_larger, np.sum(values[:, None] <= values[:tile_rows], axis=0))
 
 
-@pytest.mark.parametrize("pairs", [0, 2**27], ids=["sorted", "counted"])
+@pytest.mark.parametrize("pairs", [0, 600_000, 2**27], ids=["sorted", "counted, by choice", "counted"])
 def test_segments_are_ranked_and_summed_among_themselves(monkeypatch, pairs):
-    monkeypatch.setattr(ranking, "_ROWS_AT_ONCE", 0)
-    monkeypatch.setattr(ranking, "_PAIRS_AT_ONCE", pairs)
+    monkeypatch.setattr(wide_ranking, "_most_pairs", lambda values: pairs)
+    monkeypatch.setattr(wide_ranking, "_FEW_PAIRS", 0)  # so that it takes several turns
     lengths = np.array([1, 70, 2, 8, 9, 1, 1, *np.random.default_rng(1).integers(1, 71, 30)])
     head = np.repeat(np.cumsum(lengths) - lengths, lengths).astype(np.int32)
-    values = np.random.default_rng(0).choice([-0.0, 0, 1, 2, 3, np.inf, np.nan], (3, len(head))).astype(np.float32)
-    smaller, not_larger = jax.jit(ranking.rank_segments, static_argnums=2)(values, head, 70)
-    smaller, not_larger = np.asarray(smaller), np.asarray(not_larger)
+    count = np.repeat(np.maximum(3 * lengths - np.arange(len(lengths)) % 5, 1), lengths).astype(np.int32)
+    values = np.random.default_rng(0).choice([-0.0, 0, 1, 2, 3, np.inf], (3, len(head))).astype(np.float32)
+    values[3 * (np.arange(len(head)) - head) + np.arange(3)[:, None] >= count] = np.nan
+    smaller, not_larger = map(np.asarray, jax.jit(lambda: wide_ranking.rank_segments(values, head, count, 210))())
     assert values.size > 4 * 512  # so it is sorted in windows
     for row, lane in np.argwhere(~np.isnan(values)):
         rivals = values[:, head == head[lane]]
         assert smaller[row, lane] == np.sum(rivals < values[row, lane])
         assert not_larger[row, lane] == np.sum(rivals <= values[row, lane])
     terms = np.where(head == 71, np.nan, np.arange(len(head), dtype=np.float32))
-    sums = jax.jit(lambda: segments.reduce_to_heads(jnp.add, terms, head, 70))()
+    sums = jax.jit(lambda: segments.reduce_to_heads(jnp.add, terms, head, jnp.int32(70)))()
     np.testing.assert_array_equal(sums[np.unique(head)], np.add.reduceat(terms, np.unique(head)))
 
 

@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from psajax import PSACMAES, Params
@@ -42,3 +43,25 @@ def test_the_step_and_the_loop_lower_cleanly(x64, platform, es, constraints):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products or es.dim <= 16 or es.factorization == "diagonal"
     assert all("HIGHEST" in product for product in products)
+
+
+def lowered_for_a_gpu(fun):
+    es = PSACMAES(3, 7)
+    step = jax.vmap(lambda key: es.step(es.init(key, jnp.ones(3), 1), fun, Params.original())[0].best_f)
+    return jax.jit(step).trace(jax.random.split(jax.random.key(0), 5)).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_the_objectives_products_keep_all_their_digits_unless_the_caller_says_otherwise():
+    matrix = np.ones((123, 3), np.float32)
+
+    def precisions(fun):
+        lines = re.findall(r"stablehlo\.(?:dot_general|convolution).*123x.*", lowered_for_a_gpu(fun))
+        return {word for line in lines for word in re.findall("DEFAULT|HIGHEST|HIGH", line)}
+
+    product = jax.jit(lambda x: jnp.sum(matrix @ x))
+    product(np.ones(3, np.float32))  # a trace from before must not be used again
+    assert precisions(product) == {"HIGHEST"}
+    assert precisions(lambda x: jnp.sum(jax.grad(lambda x: jnp.sum(jnp.sin(matrix @ x)))(x))) == {"HIGHEST"}
+    assert precisions(lambda x: jnp.sum(jnp.dot(matrix, x, precision="default"))) == {"DEFAULT"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert precisions(product) == {"HIGH"}

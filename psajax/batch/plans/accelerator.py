@@ -1,4 +1,4 @@
-"""An accelerator's plan: few, wide kernels, and few decisions, each of which makes it wait for the host."""
+"""An accelerator's plan: few, wide kernels, and few decisions, each of which costs as much as several kernels."""
 
 import functools
 from collections.abc import Callable
@@ -18,9 +18,9 @@ from psajax.generation import selection
 from psajax.generation.sampling import Sampler, sampler_of
 from psajax.generation.selection import Selection
 from psajax.generation.structure import Structure
-from psajax.kernels import ranking, segments
-from psajax.kernels.lanes import filled
-from psajax.kernels.packing import Layout, Packed, pack
+from psajax.kernels import segments, wide_ranking
+from psajax.kernels.lanes import filled, keep
+from psajax.kernels.packing import Layout, Packed, pack, transposed
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
@@ -65,11 +65,15 @@ def _select(structure: Structure, evaluator: Evaluator, state: State, data: Data
     # The state of a strategy with a larger λmax would fit no slab, and the loop over slabs would never end.
     popsize = jnp.where(state.status == RUNNING, jnp.minimum(sampler.popsize, structure.max_popsize), 0)
     shapes = slabs.shapes(structure, len(run))
+    which = slabs.choose_shape(shapes, popsize)
     if len(run) == 1:
         branches = [functools.partial(select, slab.rows, sampler, run) for slab in shapes]
     else:
         branches = [functools.partial(_slab_by_slab, structure, select, slab, sampler, run, popsize) for slab in shapes]
-    found: Selection = lax.switch(slabs.choose_shape(shapes, popsize), branches)
+        # While no population has grown, the runs need no slab, unless so few are left that the smallest is enough.
+        branches.append(functools.partial(select, structure.min_popsize, sampler, run))
+        which = keep((which == 0) | (jnp.max(popsize) > structure.min_popsize), which, len(shapes))
+    found: Selection = lax.switch(which, branches)
     return found
 
 
@@ -88,8 +92,10 @@ def _select_tiles(
         rows += tile_rows * (jnp.arange(len(run), dtype=jnp.int32) - head)
     source = functools.partial(evaluator.tile, data, sampler, run)
     summary, (z, stretch, values) = selection.evaluate(structure, sampler, source, rows, sampler.popsize)
-    longest = min(len(run), -(-structure.max_popsize // tile_rows))
-    ranks = ranking.rank_at_once(values) if head is None else ranking.rank_segments(values, head, longest)
+    if head is None:
+        ranks = wide_ranking.rank_at_once(values)
+    else:
+        ranks = wide_ranking.rank_segments(values, head, sampler.popsize, min(values.size, structure.max_popsize))
     return Selection(summary, selection.moments(structure, sampler, z, stretch, values, ranks, structure.max_popsize))
 
 
@@ -99,9 +105,8 @@ def _slab_by_slab(
     lanes, tiles = len(run), slab.tiles_of(popsize)
     ends = jnp.cumsum(tiles, dtype=jnp.int32)
     # With a row a run, a tile's inputs are one contiguous read, and a run's results one write.
-    inputs, layout = _transposed(pack((sampler, run, ends - tiles))), Layout.of((sampler, run, ends))
+    inputs, layout = transposed(pack((sampler, run, ends - tiles))), Layout.of((sampler, run, ends))
     place = jnp.arange(slab.tiles, dtype=jnp.int32)
-    longest = min(slab.tiles, slab.tiles_of(structure.max_popsize))
 
     @jax.jit
     def one_slab(start: Array, end: Array) -> tuple[Selection, Array]:
@@ -110,9 +115,10 @@ def _slab_by_slab(
         # Spare tiles carry on with masked rows of the last run.
         owner = jnp.searchsorted(ends, jnp.minimum(start + place, end - 1), side="right", method="scan_unrolled")
         taken = jax.tree.map(lambda matrix: matrix.at[owner].get(mode="clip"), inputs)
-        own_sampler, own_run, first_tile = layout.unpack(_transposed(taken))
+        own_sampler, own_run, first_tile = layout.unpack(transposed(taken))
         head = first_tile - start
         by_tile = select(slab.tile_rows, own_sampler, own_run, head)
+        longest = jnp.max(keep(used, place - head, 0)) + 1
         by_run = segments.reduce_to_heads(selection.merge, by_tile, head, longest)
         return by_run, jnp.where(used & (head == place), owner.astype(jnp.int32), lanes + place)
 
@@ -123,16 +129,12 @@ def _slab_by_slab(
         return end, jax.tree.map(
             lambda all_, new: all_.at[owner].set(new, mode="drop", unique_indices=True),
             outputs,
-            _transposed(pack(by_run)),
+            transposed(pack(by_run)),
         )
 
     start = jnp.zeros_like(ends[0])
     like = jax.eval_shape(one_slab, start, start)[0]
     outputs = jax.tree.map(lambda m: filled(ends, (lanes, len(m)), 0, m.dtype), jax.eval_shape(pack, like))
     _, outputs = lax.while_loop(lambda carry: carry[0] < ends[-1], next_slab, (start, outputs))
-    result: Selection = Layout.of(like).unpack(_transposed(outputs))
+    result: Selection = Layout.of(like).unpack(transposed(outputs))
     return result
-
-
-def _transposed(packed: Packed) -> Packed:
-    return {name: matrix.T for name, matrix in packed.items()}

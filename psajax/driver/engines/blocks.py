@@ -4,6 +4,7 @@ A CPU's blocks are small and many, so each is packed into a few NumPy arrays, an
 """
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from psajax.batch.objective import Data
 from psajax.driver.context import on_mesh
 from psajax.driver.engines.engine import FirstStates, Standing, joined
+from psajax.driver.transfers import rows_of, to_host
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, pack
 from psajax.state.params import UNLIMITED, Params, cast_params
@@ -55,8 +57,13 @@ class Blocks:
         params: Params,
         data: Data,
         made_together: int | None,
+        shares_params: bool,
     ) -> None:
-        """`slots` has a row for each block. To have them packed, say how many blocks' states one call should make."""
+        """`slots` has a row for each block. To have them packed, say how many blocks' states one call should make.
+
+        With `shares_params`, a number that all runs have in common goes to the device once, not once for each lane.
+        """
+        self._shares_params, self._is_dealt = shares_params, False
         self._runs, self._lanes, self._mesh = len(params.rule), slots.shape[1], mesh
         self._places = devices if mesh is None else [jax.NamedSharding(mesh, jax.P())]
         # Placed once for each device, not once for each block.
@@ -75,7 +82,7 @@ class Blocks:
         return iter(self.all)
 
     def rows(self, slots: NDArray[Any]) -> NDArray[Any]:
-        return np.minimum(slots, self._runs - 1)  # type: ignore[no-any-return]
+        return slots if slots.max() < self._runs else np.minimum(slots, self._runs - 1)  # type: ignore[no-any-return]
 
     def _place(self, number: int) -> Any:
         return self._places[number % len(self._places)]
@@ -83,9 +90,11 @@ class Blocks:
     def _first(self, number: int, slots: NDArray[Any], first: FirstStates) -> tuple[State, Standing]:
         with on_mesh(self._mesh):
             state = first(self.rows(slots), self._place(number))
-        status, generation, evaluations = map(np.asarray, (state.status, state.generation, state.evaluations))
-        status = np.where(slots < self._runs, status, np.int32(Status.INTERRUPTED))
-        return state._replace(status=status), Standing(status, generation, evaluations)  # type: ignore[arg-type]
+        standing = Standing(*to_host((state.status, state.generation, state.evaluations)))
+        if slots[-1] < self._runs:
+            return state, standing
+        status = np.where(slots < self._runs, standing.status, np.int32(Status.INTERRUPTED))
+        return state._replace(status=status), standing._replace(status=status)  # type: ignore[arg-type]
 
     def _block(self, number: int, slots: NDArray[Any], standing: Standing, state: Any, params: Any) -> Block:
         own = [None if table is None else table[self.rows(slots) % len(table)] for table in self._tables]
@@ -101,7 +110,9 @@ class Blocks:
     def _in_place(self, slots: NDArray[Any], first: FirstStates, params: Params) -> Iterator[Block]:
         for number, own in enumerate(slots):
             state, standing = self._first(number, own, first)
-            yield self._block(number, own, standing, state, jax.tree.map(operator.itemgetter(self.rows(own)), params))
+            rows = self.rows(own)
+            take = functools.partial(rows_of, rows=rows) if self._shares_params else operator.itemgetter(rows)
+            yield self._block(number, own, standing, state, jax.tree.map(take, params))
 
     def _packed(self, slots: NDArray[Any], first: FirstStates, params: Params, together: int) -> Iterator[Block]:
         for start in range(0, len(slots), together):
@@ -122,14 +133,16 @@ class Blocks:
         return jax.tree.map(operator.itemgetter(self._order()), joined(parts))
 
     def _order(self) -> Any:
-        slots = np.concatenate([block.slots for block in self.all])
-        if (slots[1:] > slots[:-1]).all():
+        if not self._is_dealt:
             return slice(None)
+        slots = np.concatenate([block.slots for block in self.all])
         order = np.empty_like(slots)
         order[slots - slots.min()] = np.arange(len(slots))
         return order
 
     def standing(self) -> Standing:
+        if len(self.all) == 1:
+            return self.all[0].standing
         standings = np.concatenate([block.standing for block in self.all], axis=1)
         return Standing(*standings[:, self._order()])
 
@@ -171,6 +184,7 @@ class Blocks:
         for number, lanes in zip(numbers, [*front.reshape(-1, needed).T, *back.reshape(-1, self._lanes)], strict=True):
             parts = (_columns(each, lanes) for each in packed)
             blocks[number] = self._block(number, slots[lanes], Standing(*standings[:, lanes]), *parts)
+        self._is_dealt = True
         self.all = blocks  # at once, so that Ctrl-C cannot lose a run
 
 

@@ -31,6 +31,7 @@ from psajax.driver.engines.clock import Clock
 from psajax.driver.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.driver.results import history
 from psajax.driver.results.history import Columns
+from psajax.driver.transfers import to_host
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import VECTOR_LANES
 from psajax.kernels.lanes import lanes_first, lanes_last
@@ -69,6 +70,7 @@ def segment(
     """
     generations, allowance, max_generations, alarm = limits
     with plan.tracing():
+        params = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(state.status), *leaf.shape[1:])), params)
         state, params = loop.prepared(state, params)
         own = loop.Limits(jnp.minimum(generations, max_generations - state.generation), allowance, alarm)
         run = jnp.arange(len(state.status), dtype=jnp.int32)
@@ -178,13 +180,16 @@ class DeviceEngine:
         own = -(-runs // (lanes * self._processes))
         itemsize = objective.dtype.itemsize
         memory.require_on_device(devices[0], structure, -(-own // len(devices)) * lanes, self._pages * page, itemsize)
-        slots = np.arange(own * lanes) + (own * lanes * jax.process_index() if self._processes > 1 else 0)
+        first_slot = own * lanes * jax.process_index() if self._processes > 1 else 0
+        slots = np.arange(first_slot, first_slot + own * lanes, dtype=np.int32)
         together, in_parts = None, lanes == runs == 1 and parts_loop.pays(plan, structure, objective, devices[0])
         # For a few blocks, unpacking costs more compiling than it saves, unless the loop would pack them anyway.
         if plan.for_cpu and (own > self._threads or in_parts):
             fit = max(_NUMBERS_MADE_AT_ONCE // (lanes * memory.state_numbers(structure)), 1)
             together = 1 if len(devices) > 1 or runs == 1 else min(fit, _MOST_MADE_AT_ONCE)
-        self._blocks = Blocks(slots.reshape(own, lanes), devices, self._mesh, first, params, data, together)
+        self._blocks = Blocks(
+            slots.reshape(own, lanes), devices, self._mesh, first, params, data, together, not plan.for_cpu
+        )
 
         static = (plan, structure, objective, record, self._pages, parts_loop.run_lanes if in_parts else loop.run_lanes)
         if self._blocks.layouts is None:
@@ -250,7 +255,7 @@ class DeviceEngine:
         place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
         with jax.enable_x64(self._x64), place:
             state, numbers, book = self._call(block.state, block.params, block.data, limits)
-            numbers = np.asarray(numbers)
+            numbers = to_host(numbers)
             made, spent = numbers[-2:].tolist()
             if self._history is not None:  # also with no generation: a process without runs must know the columns
                 self._history.add(self._blocks.rows(block.slots), self._filled_pages(book, made))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from psajax.batch.loop import Recorder
 from psajax.driver.results.history import Columns, History
+from psajax.driver.transfers import to_host
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.status import RUNNING
@@ -29,8 +30,9 @@ class Standing(NamedTuple):
 
 
 def joined(parts: list[Any]) -> Any:
-    """Pytrees end to end along their leading axis."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    """Put pytrees end to end along their leading axis, on the host."""
+    parts = to_host(parts)
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 # (run numbers, a device or a sharding) -> their states there, with a leading axis

@@ -11,12 +11,13 @@ from jax import Array
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.compiler import Program, kept, placed, without_hangs
+from psajax.compiler import Program, keeps_at, kept, placed, without_hangs
 from psajax.driver.inputs import bounds, labels, logarithms, per_run, starts
 from psajax.driver.inputs.grid import Grid
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
 from psajax.driver.inputs.tree import Vector, as_point
+from psajax.driver.transfers import is_repeated
 from psajax.features.milestones import Milestones
 from psajax.features.start import first_state, usable_deviation
 from psajax.generation.structure import Structure
@@ -37,10 +38,11 @@ class Beginning:
         self._sigma = self._first_sigma(is_swept)
         self._cov, self._injected = self._first_cov(not structure.form.takes_matrix), self._injected_points()
         self._milestones = _milestones(request, grid.seeds)
-        self._scales = grid.for_each_run("sigma0") if is_swept else np.ones(math.prod(grid.shape))
+        self._scales = grid.for_each_run("sigma0") if is_swept else np.broadcast_to(1.0, math.prod(grid.shape))
         self._shared_sigma = np.ones_like(self._sigma) if is_swept else self._sigma
         self._converts_sigma = space.logs.any() and (is_swept or request.sigma0 is not None)
-        extremes = (scale * self._shared_sigma for scale in (self._scales.min(), self._scales.max()))
+        scales = self._scales if is_swept else self._scales[:1]
+        extremes = (scale * self._shared_sigma for scale in (scales.min(), scales.max()))
         self._check_resolution(*(self._as_searched(sigma, self._means) for sigma in extremes))
 
     def _as_searched(self, sigma: Vector, means: NDArray[Any]) -> Vector:
@@ -52,11 +54,17 @@ class Beginning:
 
     def state(self, structure: Structure, milestones: Milestones, runs: NDArray[Any], place: Any) -> State:
         """For the runs with these numbers, as a leading axis."""
-        seed, (lower, upper) = runs % self._seeds, self._space.bounds() or (None, None)
+        seed = runs if len(self._scales) == self._seeds else runs % self._seeds
+        lower, upper = self._space.bounds() or (None, None)
         with np.errstate(over="ignore"):
             levels = None if self._milestones is None else self._milestones.astype(self._dtype)
-        own = {"key": self._keys[seed], "mean": self._means[seed], "scale": self._scales[runs].astype(self._dtype)}
-        shared = {"cov": self._cov, "injected": self._injected}
+        own, shared = {"key": self._keys.take(seed, axis=0)}, {"cov": self._cov, "injected": self._injected}
+        # What all runs share goes to an accelerator once. A CPU's kept program serves shared and own starts alike.
+        for name, each, rows in (("mean", self._means, seed), ("scale", self._scales, runs)):
+            if is_repeated(each) and not keeps_at(place) and not self._converts_sigma:
+                shared[name] = np.asarray(each[0], self._dtype)
+            else:
+                own[name] = each[rows].astype(self._dtype, copy=False)
         vectors = {"sigma": self._shared_sigma.astype(self._dtype), "lower": lower, "upper": upper, "levels": levels}
         own |= {name: each[seed] for name, each in vectors.items() if each is not None and each.ndim > 1}
         if self._converts_sigma:
@@ -139,7 +147,8 @@ class Beginning:
         remedy = "use dtype='float64' or shift x" if self._dtype == np.float32 else "shift x towards 0"
         if self._cov is not None:
             smallest = smallest * np.sqrt(self._cov if self._cov.ndim == 1 else np.diag(self._cov))
-        size = np.abs(self._means) if smallest.ndim > 1 else np.abs(self._means).max(axis=0)
+        size = np.abs(self._means[:1] if is_repeated(self._means) and smallest.ndim == 1 else self._means)
+        size = size if smallest.ndim > 1 else size.max(axis=0)
         floor = usable_deviation(smallest, size)
         for i in map(tuple, np.argwhere((smallest < floor) & ~self._space.whole[self._space.free])[:1]):
             at = self._space.tree.coordinate_name(self._space.free[i[-1]]) + checks.in_run(i)

@@ -1,11 +1,18 @@
 """A digest of the numbers that define a problem. Files hold these digests, so the recipe is part of the format."""
 
 import hashlib
+import itertools
 import mmap
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
+
+from psajax.driver.transfers import is_repeated
+
+_BYTES_AT_ONCE = 2**16
 
 
 def digest(value: Any) -> str:
@@ -19,7 +26,8 @@ def digest(value: Any) -> str:
             total.update(f"{value.shape}{value.dtype}".encode())
             if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
                 value = jax.random.key_data(value)
-            total.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+            for part in _bytes_of(np.asarray(value)):
+                total.update(part)
         else:
             total.update(type(value).__qualname__.encode())
             for member in [part for item in value.items() for part in item] if isinstance(value, dict) else value:
@@ -27,6 +35,17 @@ def digest(value: Any) -> str:
 
     add(value)
     return total.hexdigest()
+
+
+def _bytes_of(array: NDArray[Any]) -> Iterator[Any]:
+    """Yield the array's bytes in order. One that repeats a single row, as many runs' start does, is not copied whole."""
+    if array.ndim and array.size and is_repeated(array):
+        row = array[:1].tobytes()
+        rows = max(_BYTES_AT_ONCE // len(row), 1)
+        yield from itertools.repeat(row * min(rows, len(array)), len(array) // rows)
+        yield row * (len(array) % rows)
+    else:
+        yield np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def digest_of_arguments(arguments: Any) -> str | None:

@@ -165,8 +165,8 @@ class Problem:
     def _identity(self) -> dict[str, str]:
         """A digest of each argument that a resumed search must share. Budgets and the target may change."""
         request, structure = self.request, self.structure
-        rates = [np.asarray(self.params._asdict()[name]).ravel()[:: self.seeds] for name in ("rule", "alpha", "beta")]
-        kappa = "schedule" if structure.schedule is not None else np.ravel(self.params.kappa)[:: self.seeds]
+        rates = [self.params._asdict()[name][:: self.seeds] for name in ("rule", "alpha", "beta")]
+        kappa = "schedule" if structure.schedule is not None else self.params.kappa[:: self.seeds]
         settings = (structure.min_popsize, structure.max_popsize, structure.factorization, structure.active)
         parts: dict[str, Any] = {
             "method": (self.method, stage_named(structure, Restarting.name) is not None),
@@ -174,7 +174,7 @@ class Problem:
             "runs or grid": (self.shape, self.grid.labels),
             **self._beginning.identity(),
             "lower or upper": (self.space.lower, self.space.upper),
-            "options": (settings, rates, kappa, np.ravel(self.params.significance)[:: self.seeds]),
+            "options": (settings, rates, kappa, self.params.significance[:: self.seeds]),
             "maximize or noisy": (bool(request.maximize), request.noisy),
         }
         if self.space.whole.any():

@@ -1,5 +1,6 @@
 """Each run's key and first mean."""
 
+import itertools
 import secrets
 from typing import Any
 
@@ -66,9 +67,12 @@ def seed_words(seed: Any) -> list[int]:
 
 def run_keys(seed: Any, runs: int) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
     """Key data `[runs, 2]` for the searches and for the starts. Run i's do not depend on how many there are."""
-    raw = np.random.PCG64(seed_words(seed)).random_raw(2 * runs).reshape(runs, 2)
-    words = np.stack([raw >> np.uint64(32), raw], axis=-1).astype(np.uint32)
-    return words[:, 0], words[:, 1]
+    raw = np.random.PCG64(seed_words(seed)).random_raw(2 * runs).astype("<u8", copy=False)
+    halves = raw.view("<u4").reshape(runs, 2, 2)  # the low half of each number, and then the high one
+    keys = np.empty((2, runs, 2), np.uint32)
+    for use, word in itertools.product(range(2), repeat=2):
+        keys[use, :, word] = halves[:, use, 1 - word]
+    return keys[0], keys[1]
 
 
 def drawn(start: Program, words: NDArray[np.uint32]) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from psajax import machine
 from psajax.core.algorithm import Algorithm
 from psajax.covariance.matrix import LARGEST_DECOMPOSED
-from psajax.kernels.hints import IN_ONE_GRAPH, for_cpu
+from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.state.run import Info, State
 
@@ -26,7 +26,7 @@ _HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
 
 def _decomposes_later(dim: int, on_cpu: bool) -> bool:
     """After the loop, since no CUDA graph can hold the library's call."""
-    return not on_cpu and (IN_ONE_GRAPH or dim > _LARGEST_BATCHED) and dim <= LARGEST_DECOMPOSED
+    return not on_cpu and dim <= LARGEST_DECOMPOSED
 
 
 def decomposed_if_small(pages: dict[str, Array]) -> dict[str, Array]:

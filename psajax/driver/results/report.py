@@ -45,15 +45,16 @@ def result_of(
     best_x, best_f = best or (state.best_x, state.best_f)
     finding, restarts = finding_of(state), restarts_of(state) if has_restarts(state) else None
     mean, spread = _mean_and_spread(state, problem.devices[0])
-    stopped = np.where(state.generation >= problem.max_generations, Status.MAX_GENERATIONS, reason)
-    status = np.where(state.status == Status.RUNNING, stopped, state.status).astype(np.int32)
+    status, could_go_on = np.array(state.status), state.status == int(Status.RUNNING)
+    np.copyto(status, int(reason), where=could_go_on)
+    np.copyto(status, int(Status.MAX_GENERATIONS), where=could_go_on & (state.generation >= problem.max_generations))
     if problem.has_target:
         success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
         status = np.where(success, np.int32(Status.TARGET), status)
     elif any(stage.collapses for stage in problem.structure.stages):
         success = np.zeros_like(status, bool)
     elif restarts is None:
-        success = np.isin(status, (Status.XTOL, Status.FTOL))
+        success = (status == int(Status.XTOL)) | (status == int(Status.FTOL))
     else:
         # Without a matrix a search may come to rest on a slope along a valley that it cannot learn.
         is_confirmed = (restarts.counts.agreeing > 1) | problem.structure.form.takes_matrix
@@ -63,27 +64,28 @@ def result_of(
     fun, violation = best_f, np.full_like(best_f, np.inf if problem.constraints and problem.excesses != () else 0)
     if finding is not None:
         fun = np.where((best_f < np.inf) | (finding.violation == 0), best_f, finding.outputs[:, 0])
-        violation = np.asarray(finding.violation)
-    violation = np.where(best_f < np.inf, 0, violation).astype(best_f.dtype)
+        violation = np.array(finding.violation, best_f.dtype)
+    np.copyto(violation, 0, where=best_f < np.inf)
     per_run = {
         "fun": problem.sign * fun,
         "feasible": violation == 0,
         "violation": violation,
         "nfev": state.evaluations.astype(np.int64),
-        "njev": derivatives_of(state).astype(np.int64),
+        "njev": derivatives_of(state),
         "nit": state.generation.astype(np.int64),
         "status": status,
         "success": success & (violation == 0),
-        "sigma": state.sigma,
+        "sigma": np.array(state.sigma),
         "spread": spread,
-        "popsize": state.popsize,
-        "restarts": np.zeros_like(status) if restarts is None else restarts.counts.searches - 1,
+        "popsize": np.array(state.popsize),
+        "restarts": np.zeros(len(status), status.dtype) if restarts is None else restarts.counts.searches - 1,
     }
 
     reached = reached_at(state)
 
-    def shaped(array: Any) -> Any:
-        return np.array(array).reshape((*problem.shape, *array.shape[1:]))
+    def shaped(array: Any, copy: bool | None = True) -> Any:
+        """The caller may change a copy, and the search can still go on from its state."""
+        return np.array(array, copy=copy).reshape((*problem.shape, *array.shape[1:]))
 
     if history:
         history = history | {name: problem.sign * history[name] for name in SIGNED}
@@ -97,5 +99,5 @@ def result_of(
         _state=storage.named(state),
         _identity=problem.identity | ({} if problem.function_name is None else {"fun name": problem.function_name}),
         _excesses=() if finding is None else problem.excesses or (),
-        **as_fields({name: shaped(value) for name, value in per_run.items()}),
+        **as_fields({name: shaped(value, copy=None) for name, value in per_run.items()}),
     )

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from psajax.features.descents import ending, steps
@@ -129,4 +130,4 @@ def derivatives_of(state: State) -> Any:
     """How many each run has evaluated."""
     stage = stage_named(state, NAME)
     has_some = stage is not None and stage.walker.differentiates
-    return stage.of(state).ledger.steps if has_some else 0 * state.evaluations
+    return stage.of(state).ledger.steps.astype(np.int64) if has_some else np.zeros(len(state.status), np.int64)

@@ -1,0 +1,45 @@
+"""Move a batch's arrays between the host and a device, and copy no more than is needed on the way.
+
+With a million runs on a GPU, one needless pass of the host over their states costs as much as dozens of generations.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+_SMALLEST_PINNED = 2**16  # bytes, of an array that is fetched alone
+
+
+def to_host(tree: Any) -> Any:
+    """Return the arrays of a pytree as read-only NumPy arrays.
+
+    A GPU writes them to page-locked memory, which NumPy then reads in place. That is many times as fast as an ordinary
+    transfer, which ends with a copy into fresh memory.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    pinned = {
+        place: leaf
+        for place, leaf in enumerate(leaves)
+        if _is_on_a_gpu(leaf) and (len(leaves) > 1 or leaf.nbytes >= _SMALLEST_PINNED)
+    }
+    if pinned:
+        pinned = jax.device_put(
+            pinned, {k: leaf.sharding.with_memory_kind("pinned_host") for k, leaf in pinned.items()}
+        )
+    return structure.unflatten([np.asarray(pinned.get(place, leaf)) for place, leaf in enumerate(leaves)])
+
+
+def _is_on_a_gpu(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and [device.platform for device in leaf.devices()] == ["gpu"]
+
+
+def is_repeated(array: NDArray[Any]) -> bool:
+    """Say whether the array is one row, broadcast along its leading axis."""
+    return len(array) > 1 and array.strides[0] == 0
+
+
+def rows_of(array: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
+    """Return these rows of the array, or a single row if the array only repeats that one."""
+    return array[:1] if is_repeated(array) else array.take(rows, axis=0)
