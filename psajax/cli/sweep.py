@@ -15,6 +15,7 @@ from psajax.bench.problems import NOISELESS
 from psajax.cli import output
 from psajax.cli.flags import flag_adder, imported
 from psajax.driver.inputs.methods import RULES
+from psajax.driver.inputs.numbers import READ_BY
 from psajax.paper import published
 from psajax.paper.kappa import KAPPAS, Study, kappa_study
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Lab, from_bbob
@@ -175,7 +176,7 @@ def report(summary: Sequence[Row]) -> str:
     for (function, reading, level), rows in grouped(summary, "function", "equations", "significance").items():
         title = f"{function}, {reading} equations" + (f", L = {level:g}" if several_levels else "")
         blocks.append(f"\n{title}\n{_block(rows)}")
-        for (rule,), cells in grouped(rows, "correction").items():
+        for (rule,), cells in grouped(_using_kappa(rows), "correction").items():
             by_score, by_error = (min(cells, key=operator.itemgetter(name)) for name in ("score", "error"))
             paper = published.BEST_KAPPA if any(row["paper_score"] for row in cells) else None
             best.append(
@@ -187,12 +188,21 @@ def report(summary: Sequence[Row]) -> str:
                     "paper": paper,
                 }
             )
-    return "\n".join([*blocks, "", _NOTES, "", tables.table(best).replace("S f", "S_f")])
+    return "\n".join([*blocks, "", _NOTES, *(["", tables.table(best).replace("S f", "S_f")] if best else [])])
 
 
-def findings(summary: Sequence[Row]) -> tuple[str, str]:
-    """Two sentences: which κ did best, and how the paper's choice fared. They speak of the first rule and L."""
-    first = summary[0]
+def _using_kappa(rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if row["correction"] in READ_BY["kappa"]]
+
+
+def findings(summary: Sequence[Row]) -> tuple[str, ...]:
+    """Return sentences on which κ did best, and on how the paper's choice fared.
+
+    They speak of the first L, and of the first rule that uses κ.
+    """
+    if not _using_kappa(summary):
+        return (f"None of these rules uses κ; to study it, add --correction {' or '.join(READ_BY['kappa'])}.",)
+    first = _using_kappa(summary)[0]
     rows = [row for row in summary if all(row[name] == first[name] for name in ("correction", "significance"))]
     best, verdicts = [], []
     for (function, reading), cells in grouped(rows, "function", "equations").items():
@@ -207,9 +217,8 @@ def findings(summary: Sequence[Row]) -> tuple[str, str]:
         for (reading,) in grouped(rows, "equations")
     ]
     found = f"Under the {first['correction']} rule, the κ with the lowest S_f is {', and '.join(by_reading)}."
-    choice = f"The paper's κ = {published.BEST_KAPPA:g}"
     if not verdicts:
-        return found, f"{choice} was not among the values tried."
+        return found, f"The paper's κ = {published.BEST_KAPPA:g} was not among the values tried."
     outcomes = {
         True: "is within sampling error of the lowest error",
         False: "has a clearly higher error than the best κ",
@@ -219,7 +228,7 @@ def findings(summary: Sequence[Row]) -> tuple[str, str]:
         for outcome, text in outcomes.items()
         if (names := [name for name, is_level in verdicts if is_level == outcome])
     ]
-    return found, f"{choice} {', but '.join(parts)}."
+    return found, f"Under that rule, the paper's κ = {published.BEST_KAPPA:g} {', but '.join(parts)}."
 
 
 def _joined(words: Sequence[str]) -> str:
@@ -235,7 +244,7 @@ def _block(rows: Sequence[Row]) -> str:
     columns = [["", "κ", *(f"{row['kappa']:g}" for row in first)]]
     for name, cells, prefix in sources:
         scores = [row[f"{prefix}score"] for row in cells]
-        lowest = min(score or math.inf for score in scores)
+        lowest = min(score or math.inf for score in scores) if prefix or _using_kappa(cells) else -math.inf
         parts = [
             ["error", *(_fixed(row[f"{prefix}error"], 2) for row in cells)],
             *([] if prefix else [["", *(f"± {_fixed(row['error_ci95'], 2)}" for row in cells)]]),

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
@@ -174,8 +173,23 @@ class Lab:
             if columns:
                 objective, data = compiled_objective(experiment)
                 columns["error"] = np.asarray(compiled(_errors, objective)(data, columns["mean"]))
+            _require_no_lower(
+                benchmark, min(np.nanmin(each, initial=0) for each in (result.fun, columns.get("error", 0))), self.dtype
+            )
+            if columns:
+                columns["error"] = np.abs(columns["error"])
         first_means = experiment.first_means(np.arange(experiment.runs)).reshape(len(cells), self.runs, self.dim)
         return Outcome(result, columns, first_means, job.seconds)
+
+
+def _require_no_lower(benchmark: Benchmark, least_error: float, dtype: str) -> None:
+    """Refuse a stated optimum that a run has beaten, since a better run would then count as a worse one."""
+    rounding = np.finfo(dtype).eps ** 0.5 * abs(benchmark.optimum)
+    if least_error < -(rounding + published.SWEEP_TOLERANCE / 100):
+        raise ValueError(
+            f"{benchmark.name} reached {benchmark.optimum + least_error:.8g}, which is below its stated minimum of "
+            f"{benchmark.optimum:g}; give its true minimum with --optimum"
+        )
 
 
 def _record(state: State, info: Info) -> dict[str, Array]:
@@ -284,7 +298,7 @@ def _errors(objective: Objective, data: Data, means: Array) -> Array:
     """`means` is `[cells, runs, generations, n]`."""
     over_generations = jax.vmap(lambda x, leaves: objective.function(x, None, leaves), (0, None))
     over_runs = jax.vmap(over_generations, (0, data.axes))
-    return jnp.abs(lax.map(lambda of_cell: over_runs(of_cell, data.leaves), means))
+    return lax.map(lambda of_cell: over_runs(of_cell, data.leaves), means)  # type: ignore[no-any-return]
 
 
 def run_metrics(outcome: Outcome, tolerance: float = -np.inf) -> Columns:

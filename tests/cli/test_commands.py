@@ -36,7 +36,8 @@ def test_the_main_job_runs_with_no_arguments(python, root, tmp_path):
     assert (folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
     assert all(word in done.stdout for word in ("cpu", "best κ", "±", "8.60"))
     assert re.fullmatch(
-        r"Under the scaled rule, .*\. The paper's κ = 0.5 .*\.", " ".join(done.stdout.split("\n\n")[-1].split())
+        r"Under the scaled rule, .*\. Under that rule, the paper's κ = 0.5 .*\.",
+        " ".join(done.stdout.split("\n\n")[-1].split()),
     )
     assert any((tmp_path / "psajax").iterdir())
 
@@ -146,3 +147,29 @@ def test_a_wrong_flag_gets_one_line(tmp_path, capsys, flags, message):
     (line,) = capsys.readouterr().err.splitlines()
     assert code == 2
     assert message in line
+
+
+def test_the_findings_speak_only_of_rules_that_use_kappa():
+    def row(rule, kappa, error):
+        cell = {"function": "bowl", "equations": "printed", "significance": 6, "correction": rule, "kappa": kappa}
+        paper = dict.fromkeys(("paper_score", "paper_error", "paper_evaluations_per_generation"))
+        return cell | paper | {"error": error, "error_ci95": 0.1, "score": error, "evaluations_per_generation": 6}
+
+    original = [row("original", 0.2, 5), row("original", 0.5, 5)]
+    summary = [*original, row("reformulated", 0.2, 1), row("reformulated", 0.5, 2)]
+    best, verdict = sweep.findings(summary)
+    assert best.startswith("Under the reformulated rule, the κ with the lowest S_f is 0.2")
+    assert "clearly higher error" in verdict
+    assert "| original" not in sweep.report(summary).split("scaled rule.")[1]
+    assert "None of these rules uses κ" in sweep.findings(original)[0]
+    assert "best κ" not in sweep.report(original)
+
+
+@pytest.mark.slow
+def test_a_value_below_the_stated_optimum_stops_the_study(python, root, tmp_path):
+    (tmp_path / "model.py").write_text("def tang(x):\n    return (x**4 - 16 * x**2 + 5 * x).sum() / 2\n")
+    flags = [root / "scripts" / "sweep_kappa.py", "--function", "model:tang", "--start", -5, 5, "--runs", 4]
+    refused = python(*flags, check=False)
+    assert refused.returncode == 2
+    assert "below its stated minimum of 0; give its true minimum with --optimum" in refused.stderr
+    python(*flags, "--optimum", -78.33233141)

@@ -16,7 +16,7 @@ from psajax.features.rules.written import CORRECTION, POPULATION, Written
 from psajax.generation.structure import Structure
 from psajax.state.params import UNLIMITED, Params, Rule, make_params
 
-_READ_BY = {"kappa": ("reformulated", "scaled"), "significance": ("reformulated",)}
+READ_BY = {"kappa": ("reformulated", "scaled"), "significance": ("reformulated",)}
 _FOR_A_CHANGING_POPULATION = {
     "alpha": "use method='psa'",
     "beta": "use method='psa'",
@@ -32,7 +32,7 @@ def require_effect(request: Request, grid: Grid) -> None:
     names = [checks.one_of("method", name, methods.METHODS) for name in grid.values.get("method", [request.method])]
     recipes, which = [methods.METHODS[name] for name in names], " or ".join(map(repr, names))
     corrections = {each or recipe.correction for each in grid.rules[CORRECTION] for recipe in recipes}
-    for number, readers in _READ_BY.items():
+    for number, readers in READ_BY.items():
         if number in given and not corrections & set(readers):
             if any(isinstance(each, Written) for each in corrections):
                 raise ValueError(f"{number} has no effect, since your correction has no such parameter; drop it")
