@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 try:
     from evosax.algorithms.distribution_based import base
-    from evosax.core.fitness_shaping import identity_fitness_shaping_fn, weights_fitness_shaping_fn
+    from evosax.core.fitness_shaping import add_weight_decay, identity_fitness_shaping_fn, weights_fitness_shaping_fn
     from flax import struct
 except ImportError as error:
     raise ImportError('psajax.evosax needs evosax 0.3.2 or later: pip install "psajax[evosax]"') from error
@@ -29,7 +30,7 @@ from psajax.features.start import first_state
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import key_words
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, keep, lane_broadcasting, lanes_last
 from psajax.state import run
 from psajax.state.params import Rule, cast_params, make_params
 from psajax.state.status import PAUSED, RUNNING
@@ -48,6 +49,13 @@ class Params(base.Params):
     alpha: Any = 1.4
     beta: Any = 0.4
 
+    @property
+    def weights(self) -> Any:
+        raise TypeError(
+            "PSA_CMA_ES has no fixed weights, since its population changes; let fitness_shaping_fn return values "
+            "that are lower for better points, and leave weights_fitness_shaping_fn out of it"
+        )
+
 
 @struct.dataclass
 class State(base.State):
@@ -63,6 +71,22 @@ class State(base.State):
         """λ of the current generation."""
         return self.run.popsize
 
+    @property
+    def C(self) -> Array:
+        """The covariance in units of `std`, as evosax's `cma_cond` reads it. Above 100 dimensions it is diagonal."""
+        cov = self.run.cov if self.run.cov.ndim > self.mean.ndim else jax.vmap(jnp.diag)(jnp.atleast_2d(self.run.cov))
+        scale = (self.run.sigma / self.run.spread)[..., None, None] ** 2
+        return scale * cov.reshape(*self.mean.shape, -1)
+
+    @property
+    def p_c(self) -> Array:
+        """The covariance's path in those units, for one run."""
+        covariance, path = lanes_last(
+            jax.tree.map(lambda leaf: leaf[None], (self.run.search.covariance, self.run.search.p_c))
+        )
+        with lane_broadcasting():
+            return covariance.colour(path[:, None])[:, 0, 0] * (self.run.sigma / self.run.spread)  # type: ignore[no-any-return]
+
 
 def _structure(n: int, per_ask: int) -> Structure:
     def whole_asks(size: int) -> int:
@@ -75,6 +99,16 @@ def _structure(n: int, per_ask: int) -> Structure:
     if has_many:  # evosax's problems give all points of an ask one episode or minibatch
         structure = dataclasses.replace(structure.adding(Pacing()), equations=ByDirection())
     return dataclasses.replace(structure, popsize_step=per_ask)
+
+
+def _without_weights(shaping: Callable[..., Any]) -> Callable[..., Any]:
+    """Take `CMA_ES`'s default shaping out, also from inside `add_weight_decay`. A generation weights its own ranks."""
+    if shaping is weights_fitness_shaping_fn:
+        return identity_fitness_shaping_fn  # type: ignore[no-any-return]
+    if getattr(shaping, "__code__", None) is add_weight_decay(None).__code__:
+        given = inspect.getclosurevars(shaping).nonlocals
+        return add_weight_decay(_without_weights(given["fitness_shaping_fn"]), given["weight_decay"])  # type: ignore[no-any-return]
+    return shaping
 
 
 class PSA_CMA_ES(base.DistributionBasedAlgorithm):
@@ -97,8 +131,7 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
         fitness_shaping_fn: Callable[..., Any] = identity_fitness_shaping_fn,
         metrics_fn: Callable[..., Any] = base.metrics_fn,
     ) -> None:
-        if fitness_shaping_fn is weights_fitness_shaping_fn:  # the default of `CMA_ES`, whose job the generation does
-            fitness_shaping_fn = identity_fitness_shaping_fn
+        fitness_shaping_fn = _without_weights(fitness_shaping_fn)
         super().__init__(checks.whole("population_size", population_size), solution, fitness_shaping_fn, metrics_fn)
         self._structure = _structure(checks.whole("the size of solution", self.num_dims), self.population_size)
         self._dtype = jnp.promote_types(self.solution_flat.dtype, jnp.float32)

@@ -83,3 +83,22 @@ def test_in_many_dimensions_a_minibatch_for_each_ask_does_not_make_it_diverge():
 
     state = jax.lax.scan(step, es.init(jax.random.key(0), start, params), jax.random.split(jax.random.key(1), 1000))[0]
     assert sphere(es.get_mean(state) - 1) < 0.1 * sphere(start - 1)
+
+
+def test_weight_decay_and_the_restart_condition_of_cma_es_work():
+    from evosax.core import fitness_shaping, restart
+
+    shaping = fitness_shaping.add_weight_decay(fitness_shaping.weights_fitness_shaping_fn, 1.0)
+    es = PSA_CMA_ES(8, np.zeros(2), shaping)
+    params, limits = es.default_params, restart.RestartParams(tol_x=1e-3)
+
+    def generation(state, key):
+        points, state = es.ask(key, state, params)
+        values = ((points - 2) ** 2).sum(axis=1)
+        state = es.tell(key, points, values, state, params)[0]
+        return state, restart.cma_cond(points, values, state, params, None, limits)
+
+    first = es.init(jax.random.key(0), np.zeros(2), params)
+    last, wants_restart = jax.lax.scan(generation, first, jax.random.split(jax.random.key(1), 200))
+    np.testing.assert_allclose(last.mean, 1, atol=0.01)  # the minimum of (x − 2)² + x²
+    assert (wants_restart[0], wants_restart.any()) == (False, True)

@@ -85,7 +85,7 @@ def read(key: str) -> bytes | None:
         _opened(key + _SUFFIX, os.O_RDONLY | os.O_NOFOLLOW, folder) as descriptor,
         open(descriptor, "rb", closefd=False) as file,
     ):
-        whole = file.read(limit()) or b""
+        whole = file.read(min(os.fstat(descriptor).st_size, limit())) or b""
         seal, content = whole[:_DIGEST_BYTES], whole[_DIGEST_BYTES:]
         if seal == _seal(key, content):
             with contextlib.suppress(OSError):

@@ -245,3 +245,10 @@ def test_every_client_gives_the_same_with_all_some_or_none_of_its_programs_kept(
         path.unlink()
     assert len(entries) > 8
     assert cold == warm == calls()
+
+
+def test_a_limit_beyond_the_machines_memory_reads_only_the_entry(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("PSAJAX_CACHE_MB", "1e9")
+    store.write("key", b"content")
+    assert store.read("key") == b"content"

@@ -51,10 +51,11 @@ def test_where_descents_fail_the_searches_find_the_minimum(fun):
 
 def test_neither_a_saddle_nor_a_kink_nor_an_endless_slope_is_a_success():
     saddle = search(lambda x: jnp.sum((x[1:] - 1) ** 2) + ((x[0] - 3) ** 2 - 1) ** 2)
-    kinked = search(lambda x: jnp.sum(jnp.abs(x[1:] - x[:-1])) + 0.1 * jnp.abs(x[0]), max_evals=1500)
+    kinked = search(lambda x: jnp.sum(jnp.abs(x[1:] - x[:-1])) + 0.1 * jnp.abs(x[0]), max_evals=40_000)
     assert saddle.success
     assert saddle.fun < 1e-12
-    assert kinked.fun < 1e-6 or not kinked.success
+    assert kinked.success
+    assert kinked.fun < 1e-6
     slope = search(jnp.sum)
     assert (slope.status, slope.success) == (Status.DIVERGED, False)
 

@@ -52,7 +52,7 @@ def test_the_bbob_benchmark_goes_on_where_it_stopped(report, python, root, tmp_p
 def test_the_speed_benchmark_runs(python, root, tmp_path):
     python(root / "scripts" / "benchmark.py", "masking", "--quick", "--out", "speed")
     (row,) = csv.DictReader((tmp_path / "speed" / "masking.csv").read_text().splitlines())
-    assert float(row["rows_per_live_row"]) >= 1
+    assert 1 < float(row["rows_per_live_row"]) < 4  # the whole buffer would be over 100
 
 
 def test_a_comparison_tells_a_loss_from_noise(script):
