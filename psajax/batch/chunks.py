@@ -48,7 +48,7 @@ def require_room(program: Program, on_cpu: bool) -> None:
             machine.require("fun, at a single point,", program.compiled_bytes(device), _REMEDY, memory)
 
 
-def in_chunks(function: Callable[[Callable[..., Any]], Any], count: int, most: int, axis: int, like: Array) -> Any:
+def in_chunks(function: Callable[[Callable[..., Any]], Any], count: int, most: int, axis: int, like: Any) -> Any:
     """Join the results of `function(cut)` along an axis of length `count`, taking at most `most` of it at a time.
 
     `cut(arrays, axis)` gives the chunk's part of a pytree of arrays. All chunks have one size, so that the function is

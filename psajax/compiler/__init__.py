@@ -4,6 +4,7 @@ from psajax.compiler.compiling import compiled, compiler_options
 from psajax.compiler.fingerprint import cores
 from psajax.compiler.footprint import peak_bytes_of_call
 from psajax.compiler.forks import require_unforked
+from psajax.compiler.identity import content
 from psajax.compiler.keeping import for_any_program, keeps_at, kept, placed, side_by_side
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
@@ -18,6 +19,7 @@ __all__ = [
     "by_platform",
     "compiled",
     "compiler_options",
+    "content",
     "cores",
     "detached",
     "folder_for_jax",

@@ -38,6 +38,16 @@ def equations(jaxpr: Any, stays_out: Callable[[JaxprEqn], bool] = lambda _: Fals
             waiting += called
 
 
+def numbers(jaxpr: Any) -> Iterator[Any]:
+    """Yield the constants and the literals of a program, and of those that it calls."""
+    yield from parts(jaxpr)[1]
+    yield from (atom.val for atom in parts(jaxpr)[0].outvars if isinstance(atom, Literal))
+    for equation in equations(jaxpr):
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for called in nested(equation):
+            yield from parts(called)[1]
+
+
 def rewritten(
     jaxpr: Any,
     change_equation: Callable[[JaxprEqn], JaxprEqn] = lambda equation: equation,

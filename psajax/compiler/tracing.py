@@ -76,6 +76,11 @@ class Program:
         return footprint.compiled_bytes(self._jaxpr, device)
 
     @property
+    def baked_numbers(self) -> list[Any]:
+        """The numbers and arrays that are part of the program, at any depth."""
+        return list(jaxprs.numbers(self._jaxpr))
+
+    @property
     def holds_tracers(self) -> bool:
         return checks.is_traced(jaxprs.parts(self._jaxpr)[1])
 

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from psajax import checks
+from psajax.driver.fits.missing import POLICIES
 from psajax.driver.inputs.per_run import PerRun
 from psajax.driver.inputs.request import Request
 from psajax.driver.results.result import Result
@@ -75,7 +77,7 @@ def minimize(
         upper: likewise. Where it equals `lower`, the coordinate is held.
         max_evals: per run; never exceeded.
         max_generations: per run.
-        target: stop a run at this value.
+        target: stop a run at this value. Under noise the values around `result.mean` must meet it on average.
         jit: False calls `fun` on NumPy arrays, live candidates only, in float64.
         vectorized: `fun` maps `[k, ...]` points to `[k]` values.
         maximize: maximise instead.
@@ -139,16 +141,21 @@ def least_squares(
     *,
     absolute_sigma: bool = False,
     gradients: bool | None = None,
+    nan_policy: str = "raise",
     **keywords: Any,
 ) -> Result:
     """Minimise the sum of the squares of `residuals(x, *args)`, globally. It takes all of `minimize`'s keywords.
 
     The result also has `residuals`, `covariance` and `stderr`. The calls that give those are not in `nfev`.
+    It computes in float64 unless `dtype` says otherwise, and `bounds` may also be SciPy's `(lower, upper)`.
 
     Args:
-        residuals: it returns an array or a pytree. Divide each by its uncertainty, if those differ.
+        residuals: it returns an array or a pytree, real or complex.
+            Divide each by its uncertainty, if those differ.
         absolute_sigma: those uncertainties are right as they are. Otherwise the scatter of the fit scales them.
         gradients: None differentiates if JAX can, and otherwise models the residuals from points that it evaluates.
+        nan_policy: "raise" names a residual that is NaN at every point, and "omit" leaves it out as missing data.
+            Masked values are always left out.
 
     >>> import jax.numpy as jnp
     >>> t, y = jnp.arange(5.0), jnp.array([5.1, 3.0, 1.9, 1.1, 0.7])
@@ -166,7 +173,7 @@ def least_squares(
     returns_more = any(rule is True for each in given for rule in (each if isinstance(each, list | tuple) else [each]))
     fun = SumOfSquares(residuals, bool(keywords.get("vectorized")), returns_more)
     request = request_of(fun, x0, sigma0, method, runs, gradients=gradients, **keywords)
-    request.absolute_sigma = bool(absolute_sigma)
+    request.absolute_sigma, request.nan_policy = bool(absolute_sigma), checks.one_of("nan_policy", nan_policy, POLICIES)
     return solve(request)
 
 

@@ -9,6 +9,7 @@ from psajax.driver.api import KEYWORDS, request_of
 from psajax.driver.context import settings
 from psajax.driver.engines.host_objective import host_values, with_excesses
 from psajax.driver.engines.host_run import HostRun
+from psajax.driver.inputs import labels
 from psajax.driver.inputs.problem import Problem, dtype_of
 from psajax.driver.results import report, resuming
 from psajax.driver.results.result import Result
@@ -113,11 +114,18 @@ class AskTell:
         """Learn from k candidates and their values. Rows of `x` may be repaired, or replaced by any point in bounds.
 
         `constraints` and `equalities` have a row for each candidate, which is feasible if they are at most 0, and 0.
+        The rows of pandas objects are matched to those of `x` by their index.
         """
         self._require_running()
         problem, count = self._problem, self._run.counters.due
-        minimised = problem.sign * host_values("values", values, count)
-        points = self._searched(problem.space.tree.flatten("x", x, (count,)))
+        flat = problem.space.tree.flatten("x", x, (count,))
+        with settings(problem.dtype):
+            asked = problem.space.complete(self._asked())
+        values, constraints, equalities = (
+            labels.rows_like(name, each, x, flat, asked)
+            for name, each in (("values", values), ("constraints", constraints), ("equalities", equalities))
+        )
+        minimised, points = problem.sign * host_values("values", values, count), self._searched(flat)
         rules, found = Constraints.told(constraints, equalities, problem.request.constraint_tol)
         is_constrained = bool(rules.excesses(found, count).size)
         if self._run.counters.generation and is_constrained != self._run.is_constrained:

@@ -50,14 +50,14 @@ def settings(dtype: np.dtype[Any]) -> Iterator[None]:
 
 def require_concrete(*values: Any, here: bool = False) -> None:
     """Refuse traced `values` and, with `here`, any call under `jit`."""
-    if (here and _is_tracing()) or any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(values)):
+    if (here and _is_tracing()) or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves_of(values)):
         raise TypeError(
             "minimize, sweep and AskTell run in Python, so they cannot be called inside jit, vmap or grad. "
             "For a batch pass runs= and run_args=; inside JAX code use PSACMAES.run"
         )
 
 
-def _leaves(tree: Any) -> Iterator[Any]:
-    """Of anything that a caller may pass: JAX warns about iterators, and cannot sort every dict's keys."""
+def leaves_of(tree: Any) -> Iterator[Any]:
+    """Yield the leaves of anything that a caller passes. JAX warns about iterators, and cannot sort all keys."""
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict | Iterator | set | frozenset | range)):
-        yield from _leaves(list(leaf.values())) if isinstance(leaf, dict) else [leaf]
+        yield from leaves_of(list(leaf.values())) if isinstance(leaf, dict) else [leaf]

@@ -20,6 +20,7 @@ from psajax.driver.inputs.problem import Problem
 from psajax.driver.inputs.request import Request, under
 from psajax.driver.results import history, resuming
 from psajax.driver.results.history import Columns
+from psajax.driver.results.remarks import IS_NOISY, IS_UNCONFIRMED, SLOPE
 from psajax.driver.results.result import PER_RUN, Result
 
 _SHAPE = "runs or grid"
@@ -81,11 +82,20 @@ class Pieces(OnePiece):
             mean=points("mean"),
             history=self._history([each.history or {} for each in results]),
             grid=self._grid.labels,
-            _state=state | outputs,
+            _state=state | outputs | self._notes(results),
             _identity=identity,
             _excesses=excesses,
             **woven,
         )
+
+    def _notes(self, results: Sequence[Result]) -> Columns:
+        """Return the reviews' notes for all runs of the grid, where `message` finds them."""
+        notes, shape = {}, self.problems[0].shape
+        for name in (IS_NOISY, IS_UNCONFIRMED, SLOPE):
+            if any(name in each._state for each in results):
+                parts = [each._state.get(name, np.zeros(math.prod(shape), int)).reshape(shape) for each in results]
+                notes[name] = self._woven(parts).ravel()
+        return notes
 
     def _history(self, parts: list[Columns]) -> Columns | None:
         if not any(parts):

@@ -11,25 +11,34 @@ import jax
 import numpy as np
 
 from psajax.driver.context import on_mesh, settings
-from psajax.driver.inputs.problem import dtype_of
+from psajax.driver.inputs.readings import first_that_suits
 from psajax.driver.inputs.request import Request
 from psajax.driver.pieces import OnePiece, pieces_of
 from psajax.driver.progress import progress_bar
 from psajax.driver.results import history
 from psajax.driver.results.result import Result
 from psajax.driver.work import Work
-from psajax.features.descents.squares import SumOfSquares
 from psajax.state.params import UNLIMITED
 from psajax.state.status import Status
 
 CHECKPOINT_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time
+_RAISED_INSIDE = (
+    "psajax: the error came from inside the compiled objective, which should return NaN for a point that fails "
+    "(in diffrax, pass throw=False and test the solution's result)"
+)
 
 
 def solve(request: Request) -> Result:
     began = time.monotonic()
-    with settings(dtype_of(request)):
-        return Job(pieces_of(request), began).run()
+
+    def prepared(request: Request) -> tuple[Job, Any]:
+        with settings(request.dtype):
+            return Job(pieces_of(request), began), request.dtype
+
+    job, dtype = first_that_suits(request, prepared)
+    with settings(dtype):
+        return job.run()
 
 
 class Job:
@@ -64,13 +73,12 @@ class Job:
                 start = time.monotonic()
                 reason = self._rounds()
                 self.seconds = time.monotonic() - start
-            result = self._result(reason)
             if self._request.polish is not None:
-                self._save(result)
-                result = self._result(reason, polished=True)
-            if isinstance(self._request.fun, SumOfSquares):
-                result = self._works[0].with_fit(result)
+                self._save(self._result(reason))
+            result = self._pieces.joined([work.final_result(reason) for work in self._works])
         except BaseException as error:
+            if _came_from_inside(error):
+                error.add_note(_RAISED_INSIDE)
             # Gathering a result would wait for the other processes, and a failed device may have lost its runs.
             if jax.process_count() == 1:
                 with contextlib.suppress(RuntimeError):
@@ -121,8 +129,8 @@ class Job:
             )
         return bool(answer)
 
-    def _result(self, reason: Status, polished: bool = False) -> Result:
-        return self._pieces.joined([work.result(reason, polished) for work in self._works])
+    def _result(self, reason: Status) -> Result:
+        return self._pieces.joined([work.result(reason) for work in self._works])
 
     def _save(self, result: Result) -> None:
         """A failed write must not end a search that is going well."""
@@ -138,13 +146,9 @@ class Job:
         result = self._result(Status.INTERRUPTED)
         self._save(result)
         error.partial_result = result  # type: ignore[attr-defined]
-        error.add_note(f"psajax: the best point so far is in this exception's `partial_result`; {_advice(error)}")
+        advice = "" if _came_from_inside(error) else "; pass it as resume= to go on"
+        error.add_note(f"psajax: the best point so far is in this exception's `partial_result`{advice}")
 
 
-def _advice(error: BaseException) -> str:
-    if "error calling callback" in str(error) and "KeyboardInterrupt" not in str(error):
-        return (
-            "the error came from inside the compiled objective, which should return NaN for a point that fails "
-            "(in diffrax, pass throw=False and test the solution's result)"
-        )
-    return "pass it as resume= to go on"
+def _came_from_inside(error: BaseException) -> bool:
+    return "error calling callback" in str(error) and "KeyboardInterrupt" not in str(error)

@@ -11,13 +11,17 @@ from psajax.driver.engines.host import HostEngine
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.engines.polish import Polisher, polisher
 from psajax.driver.engines.tiers import TieredEngine, begins_apart
+from psajax.driver.fits import missing
 from psajax.driver.fits.evaluation import Compiled, OnHost
 from psajax.driver.fits.fitting import fitted
 from psajax.driver.inputs import descents, objectives
 from psajax.driver.inputs.problem import Problem
-from psajax.driver.results import report, resuming
+from psajax.driver.results import report, resuming, review
 from psajax.driver.results.result import Result
+from psajax.features.descents.squares import SumOfSquares
 from psajax.state.status import Status
+
+_POINTS_PER_RUN, _MOST_POINTS = 8, 2**16  # in one call, when a result is reviewed
 
 
 class Work:
@@ -28,32 +32,43 @@ class Work:
         self._polish: Polisher | None = None
         self.engine: Engine
         self._residuals: Callable[[], Compiled | OnHost]
+        self._outputs_at: review.OutputsAt
+        is_fit = isinstance(request.fun, SumOfSquares)
         if request.jit:
+            if is_fit and missing.are_omitted(problem):
+                missing.omit(problem, Compiled(problem, request.mesh))
             objective, data = objectives.compiled_objective(problem)
             if request.polish is not None:
                 self._polish = polisher(problem, objective)
             self._residuals = functools.partial(Compiled, problem, objective.mesh)
             structure, devices = problem.structure, problem.devices
-            start = self._start(earlier, source, functools.partial(objectives.value_at, objective, devices[0], data))
+            evaluate = functools.partial(objectives.outputs_at, objective, devices[0], data)
+            self._outputs_at = functools.partial(evaluate, min(_POINTS_PER_RUN * problem.runs, _MOST_POINTS))
+            start = self._start(earlier, source, functools.partial(evaluate, 1))
             if not problem.shape and begins_apart(structure, objective, devices[0]):
                 self.engine = TieredEngine(structure, objective, data, devices[0], start)
             else:
                 self.engine = DeviceEngine(structure, objective, data, devices, problem.is_one_of_many, start)
         else:
             on_host = HostObjective(problem)
-            self._residuals = functools.partial(OnHost, on_host)
+            self._residuals, self._outputs_at = functools.partial(OnHost, on_host), on_host.outputs_at
+            if is_fit:
+                has_masks, has_failures = on_host.try_first_point()
+                if has_masks or missing.are_omitted(problem):
+                    missing.omit(problem, OnHost(on_host))
+                elif has_failures and problem.runs == 1:
+                    missing.require_none(problem, OnHost(on_host))
             if problem.may_descend:
                 problem.descend_with(descents.on_host(request, problem.space.dim, on_host.count_residuals))
-            start = self._start(earlier, source, on_host.value_at)
-            self.engine = HostEngine(problem, on_host, start)
+            self.engine = HostEngine(problem, on_host, self._start(earlier, source, on_host.outputs_at))
         self.standing = self.engine.standing()
 
-    def _start(self, earlier: Result | None, source: str, value_at: resuming.ValueAt) -> Start:
+    def _start(self, earlier: Result | None, source: str, outputs_at: review.OutputsAt) -> Start:
         problem, past = self.problem, None
         first: FirstStates = problem.first_state
         if earlier is not None:
             state, past = resuming.restored(problem, earlier, source)
-            resuming.require_same_function(problem, earlier, source, state, value_at)
+            resuming.require_same_function(problem, earlier, source, state, outputs_at)
             first = taken_from(state)
         # A history that was begun goes on, or the next checkpoint would lose it.
         record = problem.record if problem.request.history or past else None
@@ -73,13 +88,18 @@ class Work:
         """Without the history, which is dear to gather."""
         return report.result_of(self.problem, self.engine.snapshot())
 
-    def result(self, reason: Status, polished: bool = False) -> Result:
-        state, best = self.engine.snapshot(), None
-        if reason == Status.INTERRUPTED:
-            best = self.engine.best_so_far(state)
-        elif polished and self._polish is not None:
-            best = self._polish(state.best_x, state.best_f)
+    def result(self, reason: Status) -> Result:
+        """Return what the runs have found, without evaluating anything."""
+        state = self.engine.snapshot()
+        best = self.engine.best_so_far(state) if reason == Status.INTERRUPTED else None
         return report.result_of(self.problem, state, reason, self.engine.history(), best)
 
-    def with_fit(self, result: Result) -> Result:
-        return fitted(self.problem, self._residuals(), self.engine.snapshot(), result)
+    def final_result(self, reason: Status) -> Result:
+        """Return the result after any polish, with its claims reviewed and a fit's uncertainty added."""
+        problem, state = self.problem, self.engine.snapshot()
+        best = None if self._polish is None else self._polish(state.best_x, state.best_f)
+        result = report.result_of(problem, state, reason, self.engine.history(), best)
+        state = state if best is None else state._replace(best_x=best[0], best_f=best[1])
+        result = review.reviewed(problem, self._outputs_at, state, result)
+        is_fit = isinstance(problem.request.fun, SumOfSquares)
+        return fitted(problem, self._residuals(), state, result) if is_fit else result

@@ -13,7 +13,6 @@ from psajax import checks, compiler
 from psajax.batch.objective import Objective, Offer
 from psajax.features.constraints.repair import GRADIENTS
 from psajax.features.constraints.spelling import NONE, Constraints
-from psajax.features.descents.squares import joined_leaves
 from psajax.kernels.draws import PAIRED, SHARED, Noisy
 
 _LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
@@ -41,6 +40,7 @@ class Function:
     point: Callable[[Array], Any] = _same  # from the searched coordinates
     arguments: Callable[[tuple[Array, ...]], tuple[Any, ...]] = _same  # from their arrays
     note_excesses: Callable[[tuple[str, ...]], Any] = _same  # it is told their names
+    omits: bool = False  # the last of the arrays is a mask of the residuals that a `SumOfSquares` leaves out
 
     def traced(
         self, x: Any, key: Any, arrays: tuple[Any, ...] = (), mesh: Any = None
@@ -61,13 +61,17 @@ class Function:
     def _as_called(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> tuple[Any, Any, tuple[Any, ...]]:
         if self.vectorized:
             x, key = x[None], None if key is None else key[None]
-        return self.point(x), key, self.arguments(arrays)
+        return self.point(x), key, self.arguments(arrays[: -1 if self.omits else None])
+
+    def bound_to(self, arrays: tuple[Array, ...]) -> Any:
+        """Return `fun`, with the mask of its missing data if it has one."""
+        return self.fun.without(arrays[-1]) if self.omits else self.fun  # type: ignore[attr-defined]
 
     def outputs(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Array:
         """The value to be minimised, and then any excesses."""
         constraints, (point, key, arguments) = self.constraints, self._as_called(x, key, arrays)
         values = constraints.values(point, key, arguments, self._count)
-        result, values = constraints.joined(self.fun(point, *[key] * bool(self.noisy), *arguments), values)
+        result, values = constraints.joined(self.bound_to(arrays)(point, *[key] * bool(self.noisy), *arguments), values)
         value = one_value(result).astype(x.dtype)
         value = -value if self.maximize else value
         if not constraints:
@@ -84,7 +88,7 @@ class Function:
         return jax.tree.map(lambda leaf: leaf[0], found) if self.vectorized else found
 
     def vector(self, x: Array, arrays: tuple[Array, ...]) -> Array:
-        return joined_leaves(self.residuals(x, None, arrays), jnp).astype(x.dtype)  # type: ignore[no-any-return]
+        return self.bound_to(arrays).vector(self.residuals(x, None, arrays)).astype(x.dtype)  # type: ignore[no-any-return]
 
     def _gradients(self, x: Any, arrays: tuple[Any, ...], is_tall: bool) -> tuple[tuple[Offer, ...], tuple[Array, ...]]:
         """Of the excesses, with their constants. None if JAX cannot differentiate them, or only at length."""

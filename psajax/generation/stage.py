@@ -104,6 +104,10 @@ class Stage:
     def violation(self, own: Any) -> Array | None:
         return None
 
+    def attained(self, own: Any) -> Array | None:
+        """Return a value that the run has surely reached, if its best value is no proof of that."""
+        return None
+
     def due(self, own: Any) -> Array | None:
         """The evaluations of the next generation, if they are not one for each candidate."""
         return None

@@ -176,7 +176,7 @@ def apply_limits(state: State, params: Params, verdict: Array | int = RUNNING) -
     status = first_that_holds(
         [
             (state.status != RUNNING, state.status),
-            ((state.best_f <= params.target) & (params.target > -jnp.inf), Status.TARGET),
+            ((state.attained <= params.target) & (params.target > -jnp.inf), Status.TARGET),
             (verdict != RUNNING, verdict),
             (state.due > params.max_evals - state.evaluations, Status.MAX_EVALS),
         ]

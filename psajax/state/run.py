@@ -56,6 +56,12 @@ class State(NamedTuple):
         return found[-1] if found else jnp.zeros_like(self.best_f)
 
     @property
+    def attained(self) -> Array:
+        """The value that is compared with the target: `best_f`, unless a stage asks for more evidence than that."""
+        found = [each for stage, own in self.stages.items() if (each := stage.attained(own)) is not None]
+        return jnp.maximum(found[-1], self.best_f) if found else self.best_f
+
+    @property
     def due(self) -> Array:
         """The evaluations that the next generation takes."""
         found = [each for stage, own in self.stages.items() if (each := stage.due(own)) is not None]

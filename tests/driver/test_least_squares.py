@@ -45,7 +45,7 @@ def test_a_numpy_fit_of_pytrees_has_scipys_errors_counts_its_calls_and_is_saved_
     result = host_fit(counted, checkpoint=tmp_path / "fit.npz")
     (size, rate), cov = reference()
     assert result.success
-    assert (len(calls), result.njev) == (result.nfev + 1 + 2 * 2, 0)
+    assert (len(calls), result.njev) == (result.nfev + 1 + 4 * 2, 0)
     assert result.nfev < 1500
     chex.assert_trees_all_close(result.x, {"rate": rate, "size": np.array([size, 0])}, rtol=1e-6)
     chex.assert_trees_all_close(result.stderr, {"rate": cov[1, 1] ** 0.5, "size": np.sqrt([cov[0, 0], 0])}, rtol=1e-4)
@@ -77,7 +77,7 @@ def test_the_sample_of_a_fit_opens_whole_and_resumes():
         (lambda: psajax.least_squares(misfit, [1, 1], 1, maximize=True), ValueError, "maximize does not go"),
         (lambda: psajax.least_squares(misfit, [1, 1], 1, absolute_sigma=Y), TypeError, "divide each residual"),
         (lambda: psajax.least_squares(Y, [1, 1], 1), TypeError, "residuals must be a function"),
-        (lambda: psajax.least_squares(lambda p: p * 1j, [1, 1], 1), TypeError, "real and imaginary parts"),
+        (lambda: psajax.least_squares(lambda p: p > 1, [1, 1], 1), TypeError, "must return numbers"),
         (lambda: psajax.least_squares(lambda p: None, [1, 1], 1, jit=False), ValueError, "returned no number"),
         (lambda: psajax.least_squares(lambda p: misfit(p, xp=np), [1, 1], 1), TypeError, "pass jit=False"),
         (lambda: psajax.minimize(jnp.sum, [1, 1], 1, gradients=jnp.cos), TypeError, "JAX differentiates fun itself"),

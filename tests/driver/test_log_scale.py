@@ -50,7 +50,7 @@ def test_no_point_is_rounded_out_of_its_bounds(dtype):
     ("keywords", "words"),
     [
         ({"x0": START | {"size": np.array([1, -2.0])}}, r"x0\['size'\]\[1\] is -2, but log_scale"),
-        ({"lower": {"rate": 0, "shift": 0, "size": None}}, r"lower\['rate'\] is 0, .* positive bound or None"),
+        ({"lower": {"rate": -1, "shift": 0, "size": None}}, r"lower\['rate'\] is -1, .* positive bound or None"),
         ({"upper": {"rate": 1, "shift": 0, "size": -1}}, r"upper\['size'\]\[0\] is -1"),
         ({"inject": START | {"rate": 0.0}}, r"inject\['rate'\] is 0"),
         ({"integrality": LOGS}, r"x0\['rate'\] is both in integrality and in log_scale"),

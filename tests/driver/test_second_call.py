@@ -35,7 +35,7 @@ def test_other_objects_in_args_are_read_again_and_old_programs_are_let_go(monkey
         result = solve(lambda x, config, more: (x[0] - config.centre) ** max(more), args=(Config(centre), {power}))
         assert result.x == pytest.approx(centre, abs=1e-4)
     gc.collect()
-    assert [program() is None for program in programs] == [True, False]
+    assert [program() is None for program in programs] == [True, True, False, True]  # each is traced twice
 
 
 def test_a_new_float_in_a_closure_is_data_and_nothing_compiles(compiled):

@@ -121,7 +121,7 @@ def test_pandas_objects_are_matched_by_label():
         assert corner(series, lambda x: -x.sum(), upper=labelled) == pytest.approx([5, 100])
     with pytest.raises(ValueError, match="upper must have the labels of x0"):
         corner(series, np.sum, upper=upper.rename({"width": "height"}))
-    with pytest.warns(UserWarning, match=r"upper is read in the order \['depth'\], \['width'\]"):
+    with pytest.raises(ValueError, match=r"upper by position would be read in the order \['depth'\], \['width'\]"):
         corner({"width": 1.0, "depth": 1.0}, lambda p: p["width"], upper=upper.to_numpy(), max_generations=1)
 
     table = pandas.DataFrame([[2.0, 3], [4, 5]], ["b", "a"], ["v", "u"])

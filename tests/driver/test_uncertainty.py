@@ -8,10 +8,11 @@ EPS = np.finfo(float).eps
 
 
 def judged(columns, total=2.0, room=np.inf, whole=False, absolute=False):
-    jacobian = np.column_stack(columns)
-    ones = np.ones((1, len(columns)))
-    fit = Linearised(ones, ones, room * ones, jacobian[None], np.array([16 * EPS]), np.array([total]))
-    matrix, doubts = covariance(fit, np.broadcast_to(whole, len(columns)), len(jacobian), absolute, EPS)
+    factor = np.linalg.qr(np.column_stack([*columns, np.zeros(len(columns[0]))]), mode="r")[: len(columns)]
+    ones, count = np.ones((1, len(columns))), len(columns[0])
+    box, precision = (ones - room, ones + np.inf), np.array([16 * EPS])
+    fit = Linearised(ones, ones, box, factor[None], precision, np.array([total]), np.array([count]), count)
+    matrix, doubts = covariance(fit, np.broadcast_to(whole, len(columns)), absolute, EPS)
     return matrix[0], doubts[0].tolist()
 
 

@@ -298,8 +298,9 @@ def test_what_scipy_accepts_is_accepted(keywords, solution):
 
 
 def test_the_only_point_may_be_infeasible_and_a_misspelt_key_is_named():
-    with pytest.warns(UserWarning, match="did you mean 'args'"):
-        result = minimize(np.sum, [1, 2], bounds=[(1, 1), (2, 2)], jit=False, constraints=BEYOND_3 | {"arg": ()})
+    with pytest.raises(ValueError, match="did you mean 'args'"):
+        minimize(np.sum, [1, 2], 1, jit=False, constraints=BEYOND_3 | {"arg": ()})
+    result = minimize(np.sum, [1, 2], bounds=[(1, 1), (2, 2)], jit=False, constraints=BEYOND_3)
     assert (result.success, result.feasible, result.violation, result.x.tolist()) == (False, False, 2, [1, 2])
 
 

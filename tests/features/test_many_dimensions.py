@@ -8,9 +8,10 @@ import pytest
 
 import psajax
 from psajax import PSACMAES, CheckpointError, Params
-from psajax.batch.objective import Data, Objective
+from psajax.batch.objective import Data
 from psajax.batch.plans import accelerator, buckets
 from psajax.features.noise.weighting import ByValue
+from psajax.features.objectives import Function
 from psajax.functions import rastrigin, sphere
 
 
@@ -152,17 +153,17 @@ def test_shared_noise_is_one_key_a_generation(keywords):
 @pytest.mark.parametrize("lanes", [1, 3])
 @pytest.mark.parametrize(("noisy", "rows_drawn"), [(True, 7), ("shared", 1)])
 def test_a_shared_key_is_used_once_for_all_rows(noisy, rows_drawn, lanes):
-    class Stub(Objective):
-        def function(self, x, key, leaves):
-            def drawn(words):
-                sizes.append(words.size // 2)
-                return np.zeros(words.shape[:-1], x.dtype)
+    def fun(x, key):
+        def drawn(words):
+            sizes.append(words.size // 2)
+            return np.zeros(words.shape[:-1], x.dtype)
 
-            words, value = jax.random.key_data(key), jax.ShapeDtypeStruct((), x.dtype)
-            return x.sum() + jax.pure_callback(drawn, value, words, vmap_method="expand_dims")
+        words, value = jax.random.key_data(key), jax.ShapeDtypeStruct((), x.dtype)
+        return x.sum() + jax.pure_callback(drawn, value, words, vmap_method="expand_dims")
 
     sizes, keys = [], jax.random.split(jax.random.key(0), (7, lanes))
-    values = Stub(None, 0, noisy).values(Data(), jnp.arange(lanes), jnp.ones((2, 7, lanes)), keys)
+    objective, constants = Function(fun, noisy).traced(jnp.ones(2), keys[0, 0])
+    values = objective.values(Data.of(constants), jnp.arange(lanes), jnp.ones((2, 7, lanes)), keys)
     np.testing.assert_array_equal(values, np.full((7, lanes), 2))
     assert sizes == [rows_drawn * lanes]
 

@@ -15,6 +15,7 @@ from psajax.driver.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.driver.engines.host_objective import HostObjective
 from psajax.driver.engines.host_run import Evaluation, HostRun
 from psajax.driver.engines.parts import Counters
+from psajax.driver.fits.rounding import Rounding
 from psajax.driver.inputs.problem import Problem
 from psajax.driver.results.history import Columns
 from psajax.features.descents.stage import Descents
@@ -97,6 +98,7 @@ class HostEngine(TakingTurns):
         super().__init__(problem.structure, objective.noisy, problem.devices[0], start)
         self._problem, self._objective, self._start = problem, objective, start
         self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None  # a run, its candidates and values
+        self._roundings = [Rounding(problem, objective, number) for number in range(len(self._runs))]
 
     def open(self) -> contextlib.AbstractContextManager[None]:
         return self._objective.open()
@@ -105,7 +107,12 @@ class HostEngine(TakingTurns):
         run = self._runs[number]
         if run.wants_offer:
             size = stage_named(self._problem.structure, Descents.name).walker.residuals
-            return run.tell(self._objective.with_residuals(run.ask()[0][0], number, size)[None])
+            point = run.ask()[0][0]
+            found = self._objective.with_residuals(point, number, size)
+            page = run.tell(found[None])
+            if (ftol := self._roundings[number].ftol_after(point, found, run)) is not None:
+                run.change(ftol=ftol)
+            return page
         if run.is_constrained or not self._objective.may_be_constrained:
             run.prepare()
         x, keys = run.ask()

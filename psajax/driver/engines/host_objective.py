@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.driver.context import on_mesh, require_concrete
 from psajax.driver.engines import workers
+from psajax.driver.inputs import labels
 from psajax.driver.inputs.objectives import checked_arguments
 from psajax.driver.inputs.problem import Problem
 from psajax.features.constraints.spelling import Constraints
-from psajax.features.descents.squares import SumOfSquares, joined_leaves
+from psajax.features.descents.squares import SumOfSquares, as_arrays, joined_leaves
 from psajax.kernels.draws import wrap_keys
 
 
@@ -80,19 +81,23 @@ class HostObjective:
         with contextlib.nullcontext() if self._workers is None else workers.mapper(self._workers) as self._map:
             yield
 
+    def _fun_of(self, run: int) -> Any:
+        omitted = self._problem.omitted
+        return self._request.fun if omitted is None else self._request.fun.without(omitted[run])
+
     def fill(self, outputs: list[Any], x: NDArray[Any], key_words: Any, run: int) -> None:
         """Put each value to be minimised in its place as it arrives, so that an exception loses none.
 
         With constraints it is an array, of the value and the excesses.
         """
         request, sign = self._request, self._problem.sign
-        fun, constraints = request.fun, self._problem.constraints
+        fun, constraints = self._fun_of(run), self._problem.constraints
         if constraints:
             fun = _WithConstraints(fun, constraints, bool(self.noisy), len(x) if request.vectorized else None)
 
         def receive(row: int | None, result: Any) -> None:
             if row is None:
-                outputs[:] = self._outputs(result, len(x))
+                outputs[:] = self._outputs(labels.by_row_numbers(result), len(x))
             else:
                 outputs[row] = sign * result if isinstance(result, float) else self._outputs(result, None)[0]
 
@@ -134,25 +139,35 @@ class HostObjective:
         self._call(self._request.fun.residuals, points, key_words, run, receive)
         return found
 
-    def _vector(self, x: NDArray[Any], run: int) -> NDArray[np.float64]:
+    def vector(self, x: NDArray[Any], run: int) -> NDArray[np.float64]:
+        """Return the residuals that count, at a point of the search."""
         space = self._problem.space
         (found,) = self.residuals(space.complete(x[None])[:, space.free], None, run)
-        return joined_leaves(found, np).astype(np.float64)  # type: ignore[no-any-return]
+        return self._fun_of(run).vector(found).astype(np.float64)  # type: ignore[no-any-return]
+
+    def try_first_point(self) -> tuple[bool, bool]:
+        """Return whether some of its residuals are masked, and whether some are not finite. They are kept for later."""
+        x, found = self._problem.first_point, []
+        words = np.zeros((1, 2), np.uint32) if self.noisy else None
+        with self.open():
+            points = self._problem.space.complete(x[None].copy())
+            self._call(self._request.fun.as_given, points, words, 0, lambda _, result: found.append(result))
+        vector = joined_leaves(as_arrays(found[0]), np).astype(np.float64)
+        self._first = (x, vector)
+        return any(map(np.ma.is_masked, jax.tree.leaves(found))), not np.isfinite(vector).all()
 
     def count_residuals(self) -> int:
-        """At the first point, for which they are kept. 0 if they are a lone failure."""
-        x = self._problem.first_point
-        with self.open():
-            vector = self._vector(x, 0)
-        self._first = (x, vector)
+        """Return how many the first point had, or 0 if they were a lone failure."""
+        assert self._first is not None
+        vector = self._first[1]
         return 0 if len(vector) == 1 and not np.isfinite(vector[0]) else len(vector)
 
     def with_residuals(self, x: NDArray[Any], run: int, size: int) -> NDArray[np.float64]:
         """One point's value, and then its `size` residuals."""
         if self._first is not None and run == 0 and np.array_equal(x, self._first[0]):
-            vector, self._first = self._first[1], None
+            vector, self._first = self._fun_of(run).vector(self._first[1]), None
         else:
-            vector = self._vector(x, run)
+            vector = self.vector(x, run)
         if len(vector) != size and np.isfinite(vector).all():
             raise ValueError(
                 f"residuals gave {size} numbers before, but now {len(vector)}; "
@@ -168,9 +183,13 @@ class HostObjective:
         values = problem.sign * host_values("the result of fun", result[0], count or 1)
         return with_excesses(problem, problem.constraints, values, result[1], count)
 
-    def value_at(self, x: NDArray[Any], key_words: Any, run: int) -> NDArray[Any]:
-        outputs: list[Any] = [None]
+    def outputs_at(self, x: NDArray[Any], key_words: Any, runs: NDArray[Any]) -> NDArray[Any]:
+        """Return the value to be minimised and any excesses at each point, which is of that run."""
+        found: list[Any] = []
         with self.open():
-            self.fill(outputs, x[None], None if key_words is None else key_words[None], run)
+            for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1):
+                outputs: list[Any] = [None] * len(rows)
+                self.fill(outputs, x[rows], None if key_words is None else key_words[rows], runs[rows[0]])
+                found += outputs
         with np.errstate(over="ignore"):
-            return np.ravel(outputs).astype(x.dtype)
+            return np.reshape(found, (len(x), -1)).astype(x.dtype)

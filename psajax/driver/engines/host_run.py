@@ -119,6 +119,11 @@ class HostRun:
         join = kept(joined_by, self._structure.without_functions(), Constrained(excesses), place=self._device)
         self._start(join(state), self._now[2])
 
+    def change(self, **numbers: float) -> None:
+        """Give the run other values of these `Params`, between two generations."""
+        self._params = self._params._replace(**{name: np.full(1, value) for name, value in numbers.items()})
+        self._start(self.state())
+
     @property
     def counters(self) -> Counters:
         return self._now[1]

@@ -28,6 +28,8 @@ _NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256  # the second counts points
 
 # The free coordinates [k, n], their keys' data or None, and their runs [k]
 Points = tuple[NDArray[Any], Any, NDArray[Any]]
+# The residuals; `[R, Qᵀr]` of each Jacobian, or NaN if JAX cannot give it; and how many residuals are not always 0
+Factored = tuple[Any, NDArray[Any], NDArray[Any]]
 
 
 @without_hangs
@@ -45,6 +47,7 @@ class Compiled:
         (function, self._data), space = function_of(problem), problem.space
         self._function = dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x)))
         self._problem, self._mesh = problem, mesh
+        self._of_residuals: tuple[Program, Any] | None = None
 
     def _typed(self, points: Points) -> Points:
         return points[0].astype(self._problem.dtype), points[1], points[2].astype(np.int32)
@@ -70,20 +73,21 @@ class Compiled:
             return jax.device_get(at_all(constants, self._data, self._typed(points)))
 
     def residuals(self, points: Points) -> Any:
-        return self._mapped(self._traced(self._function.residuals, points), points)
+        self._of_residuals = self._of_residuals or self._traced(self._function.residuals, points)
+        return self._mapped(self._of_residuals, points)
 
-    def with_factors(self, points: Points) -> tuple[Any, NDArray[Any] | None]:
-        """The residuals, and R of each Jacobian if JAX can give it."""
+    def with_factors(self, points: Points) -> Factored:
         if self._problem.request.gradients is False:
-            return self.residuals(points), None
+            return _without_factors(self.residuals(points), points)
 
         def vector(x: Array, key: Array | None, arrays: Any) -> tuple[Array, Any]:
             residuals = self._function.residuals(x, key, arrays)
-            return joined_leaves(residuals, jnp).astype(x.dtype), residuals
+            flat = self._function.bound_to(arrays).vector(residuals).astype(x.dtype)
+            return flat, (flat, residuals)
 
-        def both(mode: Callable[..., Any], *given: Any) -> tuple[Any, Array]:
-            jacobian, residuals = mode(vector, has_aux=True)(*given)
-            return residuals, factor_of(jacobian, jnp.zeros_like(jacobian[:, 0]))[:, :-1]
+        def both(mode: Callable[..., Any], *given: Any) -> tuple[Any, Array, Array]:
+            jacobian, (flat, residuals) = mode(vector, has_aux=True)(*given)
+            return residuals, factor_of(jacobian, flat), jnp.sum((flat != 0) | jnp.any(jacobian != 0, axis=1))
 
         m, n = self._traced(vector, points)[0].types[0].size, points[0].shape[1]
         for mode in jacobians(m, n):
@@ -92,7 +96,12 @@ class Compiled:
             except Exception:  # each primitive that has no derivative says so in its own way
                 continue
             return self._mapped(traced, points)  # type: ignore[no-any-return]
-        return self.residuals(points), None
+        return _without_factors(self.residuals(points), points)
+
+
+def _without_factors(residuals: Any, points: Points) -> Factored:
+    runs, n = points[0].shape
+    return residuals, np.full((runs, n, n + 1), np.nan), np.zeros(runs, int)
 
 
 class OnHost:
@@ -111,5 +120,5 @@ class OnHost:
         found = [each if joined_leaves(each, np).size == joined_leaves(like, np).size else failed for each in found]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
-    def with_factors(self, points: Points) -> tuple[Any, None]:
-        return self.residuals(points), None
+    def with_factors(self, points: Points) -> Factored:
+        return _without_factors(self.residuals(points), points)

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -104,6 +105,10 @@ class Beginning:
         lower, upper = space.cells()
         means = self._means if lower.ndim > 1 or isinstance(self._request.x0, per_run.PerRun) else self._means[0]
         sigma = bounds.suggested_sigma(space.searched(lower), space.searched(upper), means)
+        if space.logs.any():
+            # From 0 the logarithms have no finite range, so it is taken to reach as far below x0 as above it.
+            half = np.maximum(space.searched(upper) - means, np.log(10)) / 2
+            sigma = np.where(space.logs & (lower[..., space.free] == 0), half, sigma)
         for i in space.free[np.isinf(np.atleast_2d(sigma)).any(axis=0)][:1]:
             raise ValueError(
                 f"sigma0 is needed, since x0{space.tree.coordinate_name(i)} has no finite range to take it from; "
@@ -117,6 +122,10 @@ class Beginning:
         free = self._space.free
         given = labels.square_in_order("cov0", self._request.cov0, self._space.tree.coordinate_labels())
         cov: NDArray[Any] = checks.covariance(given, self._space.tree.size, diagonal, "cov0")
+        is_labelled = labels.of(self._request.cov0) or isinstance(self._request.cov0, Mapping)
+        parts = [cov] if diagonal else [np.diag(cov), cov[~np.eye(len(cov), dtype=bool)]]
+        if self._space.tree.is_reordered and not is_labelled and any(len(np.unique(part)) > 1 for part in parts):
+            raise ValueError(self._space.tree.order_error("cov0", "it with pandas labels, or sort the keys of x0"))
         return (cov[free] if diagonal else cov[np.ix_(free, free)]).astype(self._dtype)
 
     def _injected_points(self) -> NDArray[Any] | None:

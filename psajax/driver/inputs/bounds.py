@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from psajax.driver.inputs import labels, per_run
-from psajax.driver.inputs.tree import Tree, Vector, is_node
+from psajax.driver.inputs.tree import Tree, Vector, is_node, is_plain_sequence
 
 _STANDS_FOR_OPEN = 1e19  # solvers without infinite bounds are given 1e20 and the like
 
@@ -29,19 +29,52 @@ def flat(tree: Tree, lower: Any = None, upper: Any = None, bounds: Any = None, s
     return both[..., : tree.size], both[..., tree.size :]
 
 
+def of_a_fit(bounds: Any, tree: Tree, x0: Vector | None) -> Any:
+    """Return bounds that `flat` reads as they were meant, where they may also be SciPy's `(lower, upper)`.
+
+    With two parameters both forms are a 2 × 2 table. The reading counts whose box holds `x0`. If both do, a list of
+    tuples is the usual way to write pairs, and anything else is refused.
+    """
+    is_two = type(bounds) in (list, tuple) or (isinstance(bounds, np.ndarray) and bounds.ndim > 0)
+    if not is_two or len(bounds) != 2 or _is_pair(bounds):
+        return bounds
+    as_sides, boxes, errors = _Sides(*bounds), [], []
+    for reading in (bounds, as_sides):
+        try:
+            boxes.append((reading, np.array(flat(tree, bounds=reading))))
+        except ValueError as error:
+            errors.append(error)
+    if not boxes:
+        raise errors[-1] if "by position" in str(errors[-1]) else errors[0]
+    roomy = [(reading, box) for reading, box in boxes if (box[0] <= box[1]).all()]
+    fitting = [(reading, box) for reading, box in roomy if x0 is None or ((box[0] <= x0) & (x0 <= box[1])).all()]
+    are_pairs = type(bounds) is list and all(type(each) is tuple for each in bounds)
+    if len(boxes) == 2 and are_pairs:
+        return bounds
+    if len(fitting) == 2 and not np.array_equal(fitting[0][1], fitting[1][1]):
+        raise ValueError(
+            f"bounds = {bounds!r:.80} may be a (low, high) pair for each parameter, or SciPy's (lower, upper); "
+            "pass lower= and upper= instead"
+        )
+    return (fitting or roomy or boxes)[0][0]
+
+
+class _Sides(NamedTuple):
+    lb: Any
+    ub: Any
+
+
 def _as_sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
     """`bounds` as `lower` and `upper`."""
     lower, upper = _sides(list(bounds) if isinstance(bounds, Iterator) else bounds, tree)
     if tree.is_reordered and any(isinstance(side, np.ndarray) and len(np.unique(side)) > 1 for side in (lower, upper)):
-        raise ValueError(
-            f"bounds by position would be read in the order {', '.join(tree.paths())}, not x0's; pass a dict of pairs"
-        )
+        raise ValueError(tree.order_error("bounds", "a dict of pairs"))
     return lower, upper
 
 
 def _sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = (np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
+        lower, upper = (_as_side(side, tree) for side in (bounds.lb, bounds.ub))
         return lower, upper
     if hasattr(bounds, "iterrows") and set(bounds.index) == set(tree.coordinate_labels() or ()):
         bounds = bounds.T
@@ -66,6 +99,15 @@ def _sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
         f"bounds must be one (low, high) pair, one for each of the {tree.size} coordinates, or a pytree of pairs "
         f"like x0, not {bounds!r:.80}; for an array of lows and one of highs use lower= and upper="
     )
+
+
+def _as_side(side: Any, tree: Tree) -> Any:
+    """A list of numbers goes by position, like an array, and one number serves all coordinates."""
+    if labels.of(side) or (is_node(side) and not is_plain_sequence(side)):
+        return side
+    if np.size(side) == 1:
+        return np.ravel(side)[0]
+    return side if tree.is_array or None in np.array(side, object) else np.asarray(side)
 
 
 def _is_pair(value: Any) -> bool:

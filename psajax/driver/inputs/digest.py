@@ -36,12 +36,12 @@ def digest_of_arguments(arguments: Any) -> str | None:
         leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, plain)]
     except ValueError:  # a dict whose keys cannot be sorted
         return None
-    return digest(leaves) if all(map(_is_at_hand, leaves)) else None
+    return digest(leaves) if all(map(is_at_hand, leaves)) else None
 
 
-def _is_at_hand(leaf: Any) -> bool:
+def is_at_hand(leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
         return leaf.is_fully_addressable and not leaf.is_deleted()
     if isinstance(leaf, np.ndarray):
-        return not leaf.dtype.hasobject and _is_at_hand(leaf.base)
+        return not leaf.dtype.hasobject and is_at_hand(leaf.base)
     return not isinstance(leaf, mmap.mmap)

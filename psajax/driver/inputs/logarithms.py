@@ -24,8 +24,9 @@ def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[Any], str]
 
 
 def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable[[Any], str]) -> None:
-    """Infinity stands for an open side."""
-    for index in map(tuple, np.argwhere(mask & (flat <= 0) & np.isfinite(flat))[:1]):
+    """Infinity stands for an open side, and so does a lower bound of 0."""
+    is_refused = flat < 0 if name == "lower" else flat <= 0
+    for index in map(tuple, np.argwhere(mask & is_refused & np.isfinite(flat))[:1]):
         remedy = "give a positive bound or None" if name in ("lower", "upper") else "make it positive"
         raise ValueError(
             f"{name}{coordinate_name(index[-1])} is {flat[index]:g}, but log_scale needs its logarithm; "

@@ -1,5 +1,7 @@
 """The caller's function, with its arguments, traced for JAX."""
 
+import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -8,10 +10,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from psajax.batch import chunks
 from psajax.batch.objective import Data, Objective
 from psajax.compiler import Program, compiled, compiler_options, detached, key_type, without_hangs
 from psajax.driver.context import on_mesh, require_concrete
-from psajax.driver.inputs import descents
+from psajax.driver.inputs import descents, precision, traces
 from psajax.driver.inputs.arguments import as_tuple, differing_data, is_passed
 from psajax.driver.inputs.problem import Problem
 from psajax.features.objectives import Function
@@ -65,6 +68,9 @@ def function_of(problem: Problem) -> tuple[Function, Data]:
     if request.workers is not None:
         raise ValueError("workers applies to jit=False; a JAX objective is already evaluated in parallel")
     args, run_args = checked_arguments(problem)
+    if not jax.enable_x64.value:
+        for name, given in (("args", args), ("run_args", run_args), ("grid['args']", problem.grid.values.get("args"))):
+            precision.require_intact(name, given)
     leaves, structure = jax.tree.flatten(args)
     swept = _swept_arguments(problem)
     shared = {place: _as_data(leaf) for place, leaf in enumerate(leaves) if is_passed(leaf) and place not in swept}
@@ -85,22 +91,33 @@ def function_of(problem: Problem) -> tuple[Function, Data]:
         arguments,
         problem.note_excesses,
     )
-    return function, Data.of(tuple(shared.values()), (*swept.values(), *own))
+    data = Data.of(tuple(shared.values()), (*swept.values(), *own))
+    if (omitted := problem.omitted) is None:
+        return function, data
+    differs = bool((omitted != omitted[0]).any())
+    data = Data((*data.leaves, jnp.asarray(omitted if differs else omitted[0])), (*data.per_run, differs))
+    return dataclasses.replace(function, omits=True), data
 
 
 def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
     (function, data), request, space = function_of(problem), problem.request, problem.space
     arrays = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if own else leaf for leaf, own in data.pairs())
     examples = (jax.ShapeDtypeStruct((space.dim,), space.dtype), key_type() if request.noisy else None, arrays)
+    random_states = traces.random_states()
     try:
         objective, constants = _traced_where_it_runs(function, examples, request.mesh)
     except Exception as error:
+        if "masked arrays are not supported" in str(error):
+            raise TypeError("fun closes over a masked array, which JAX refuses; pass that array in args") from error
         if not _needs_real_numbers(error):
             raise
         raise TypeError(
             f"fun{' or a constraint' * bool(problem.constraints)} cannot be traced by JAX ({type(error).__name__}): "
-            "pass jit=False for NumPy or plain Python code, or write it with jax.numpy"
+            "pass jit=False for NumPy or plain Python code, or write it with jax.numpy and pass any pandas "
+            "objects in args"
         ) from error
+    with on_mesh(objective.mesh):
+        traces.require_faithful(function, examples, objective.program, constants[: objective.constants], random_states)
     _require_64_bits_in_callbacks(objective.program)
     if problem.may_descend:
         with on_mesh(objective.mesh):
@@ -148,12 +165,28 @@ def _needs_real_numbers(error: BaseException | None) -> bool:
     return any(sign in str(error) for sign in signs) or _needs_real_numbers(error.__cause__)
 
 
-def value_at(objective: Objective, device: Any, data: Data, x: NDArray[Any], key_words: Any, run: int) -> NDArray[Any]:
-    options = compiler_options(device, True, objective.program.has_fft)
+def outputs_at(
+    objective: Objective, device: Any, data: Data, at_once: int, x: NDArray[Any], key_words: Any, runs: NDArray[Any]
+) -> NDArray[Any]:
+    """Return the value and any excesses at each of the points `x`. They go `at_once`, so that one program serves."""
+    at_once = min(
+        at_once, chunks.points_that_fit(objective.program.peak_bytes + data.bytes_of_a_run, device.platform == "cpu")
+    )
+    evaluate = compiled(_outputs_at, objective, options=compiler_options(device, True, objective.program.has_fft))
+    rows = np.minimum(np.arange(-(-len(x) // at_once) * at_once), len(x) - 1).reshape(-1, at_once)
     with on_mesh(objective.mesh):
-        return np.ravel(compiled(_value_at, objective, options=options)(data, x, key_words, np.int32(run)))
+        parts = [
+            evaluate(data, jax.tree.map(operator.itemgetter(each), (x, key_words, runs.astype(np.int32))))
+            for each in rows
+        ]
+    return np.concatenate(parts)[: len(x)].reshape(len(x), -1)
 
 
 @without_hangs
-def _value_at(objective: Objective, data: Data, x: Array, key_words: Array | None, run: Array) -> Array:
-    return objective.function(x, None if key_words is None else wrap_keys(key_words), data.of_run(run))
+def _outputs_at(objective: Objective, data: Data, points: tuple[Array, Array | None, Array]) -> Array:
+    def at_one(x: Array, key_words: Array | None, run: Array) -> Array:
+        return objective.function(x, None if key_words is None else wrap_keys(key_words), data.of_run(run))
+
+    if len(points[0]) == 1:
+        return at_one(*jax.tree.map(operator.itemgetter(0), points))[None]
+    return jax.vmap(at_one)(*points)

@@ -18,6 +18,7 @@ from psajax.driver.inputs.arguments import as_tuple
 from psajax.driver.inputs.beginning import Beginning
 from psajax.driver.inputs.choices import Choices, choices_of
 from psajax.driver.inputs.digest import digest, digest_of_arguments
+from psajax.driver.inputs.fingerprint import fingerprint
 from psajax.driver.inputs.grid import Grid
 from psajax.driver.inputs.request import Request
 from psajax.driver.inputs.space import Space
@@ -25,10 +26,12 @@ from psajax.driver.inputs.tree import Tree, as_point
 from psajax.driver.results import history
 from psajax.features.constraints.spelling import Constraints
 from psajax.features.constraints.stage import Constrained
+from psajax.features.descents.squares import SumOfSquares
 from psajax.features.descents.stage import descending
 from psajax.features.descents.walk import Walker
 from psajax.features.milestones import Milestones
 from psajax.features.noise.best_draw import BestDraw
+from psajax.features.noise.evidence import Evidence
 from psajax.features.objectives import Function
 from psajax.features.restarts.stage import Restarting
 from psajax.features.rules import recognition
@@ -65,6 +68,8 @@ class Problem:
         self.function_name = (
             None if request.fun is None else getattr(request.fun, "__qualname__", type(request.fun).__qualname__)
         )
+        self.fingerprint = fingerprint(request.fun, request.constraints, request.equalities)
+        self.omitted: NDArray[np.bool_] | None = None  # [runs, m]: the residuals of a fit that are missing data
         self.devices = devices_for(on_host=not request.jit)
         self.method = checks.one_of("method", request.method, methods.METHODS)
         self.options = {name: value for name, value in request.options.items() if value is not None}
@@ -78,7 +83,10 @@ class Problem:
         x0 = per_run.example("x0", request.x0, self.seeds)
         is_random = x0 is request.x0 and starts.is_random(x0)
         tree = starts.random_tree(x0) if is_random else Tree.of(as_point(x0))
-        sides = bounds.flat(tree, request.lower, request.upper, request.bounds, self.seeds)
+        box = request.bounds
+        if isinstance(request.fun, SumOfSquares) and box is not None:
+            box = bounds.of_a_fit(box, tree, None if is_random else tree.flatten("x0", as_point(x0)))
+        sides = bounds.flat(tree, request.lower, request.upper, box, self.seeds)
         self.space = Space.of(tree, *sides, self.dtype, request.integrality, request.log_scale)
         self._restart: Program | None
         start, self._restart = starts.random_starts(request.x0, self.space) if is_random else (None, None)
@@ -160,7 +168,10 @@ class Problem:
         structure = methods.structure(self.request, recipe, self.space, self.options, restart)
         structure = methods.frugal(structure, self.request, bool(self.constraints), self.may_descend)
         structure = structure if self._walker is None else descending(structure, self._walker)
-        return structure.adding(BestDraw(self.request.noisy)) if self.request.noisy else structure
+        if not (noisy := self.request.noisy):
+            return structure
+        structure = structure.adding(BestDraw(noisy))
+        return structure.adding(Evidence(noisy)) if self.has_target else structure
 
     def _identity(self) -> dict[str, str]:
         """A digest of each argument that a resumed search must share. Budgets and the target may change."""

@@ -16,7 +16,8 @@ class Request:
         self.noisy = checked_noisy(arguments["noisy"])
         self.keywords = list(arguments)[3:-1]
         self.grid, self.mesh = grid or {}, callers_mesh()
-        self.absolute_sigma = False  # of `least_squares`
+        self.absolute_sigma = False  # of `least_squares`, as is the next
+        self.nan_policy = "raise"
         self.has_ceilings = False  # `max_evals` and `max_generations` are not there to be spent
         self.piece: int | None = None  # its place in a sweep, in another piece of which an option may have its effect
         self.drawn_seed: int | None = None  # for `seed=None`, if several requests must share one

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -148,8 +147,7 @@ class Tree:
         if not (self.is_array or is_node(value) or labels.of(value)) and np.shape(value) == (self.size,):
             flat: Vector = checks.numbers(name, value, **limits)
             if self.is_reordered and (flat != flat[0]).any():
-                order = ", ".join(self.paths())
-                warnings.warn(f"{name} is read in the order {order}, not x0's; pass a dict to be sure", stacklevel=2)
+                raise ValueError(self.order_error(name, "a dict"))
             return flat
         parts = []
         for path, shape, leaf in zip(self.paths(), self.shapes, self._matched(name, value, prefix=True), strict=True):
@@ -162,6 +160,10 @@ class Tree:
                 )
             parts.append(np.broadcast_to(part, shape).ravel())
         return np.concatenate(parts)
+
+    def order_error(self, name: str, remedy: str) -> str:
+        """Return the message for an argument that goes by position, where JAX has reordered the keys of x0."""
+        return f"{name} by position would be read in the order {', '.join(self.paths())}, not x0's; pass {remedy}"
 
     def coordinate_labels(self) -> list[Any] | None:
         """Where each coordinate has a name of its own: x0 is a Series, or a dict of numbers."""

@@ -31,7 +31,7 @@ def _decomposes_later(dim: int, on_cpu: bool) -> bool:
 
 def decomposed_if_small(pages: dict[str, Array]) -> dict[str, Array]:
     """On the device. The host takes the larger factors."""
-    if np.ndim(pages.get("axes")) < 4 or pages["axes"].shape[1] > _LARGEST_BATCHED:
+    if np.ndim(pages.get("axes", 0)) < 4 or pages["axes"].shape[1] > _LARGEST_BATCHED:
         return pages
     lengths = jnp.linalg.svd(jnp.moveaxis(pages["axes"], -1, 1), compute_uv=False)
     return pages | {"axes": jnp.moveaxis(lengths, 1, -1)}
@@ -98,7 +98,7 @@ class History:
         """`pages` are `[generations, ..., lanes]` and hold at least the `ESSENTIAL` columns."""
         live = pages["popsize"] > 0
         rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in pages.items()}
-        if np.ndim(rows.get("axes")) == 3:
+        if np.ndim(rows.get("axes", 0)) == 3:
             rows["axes"] = np.linalg.svd(rows["axes"], compute_uv=False)
         self._entries.append((np.broadcast_to(runs, live.shape)[live], rows))
 

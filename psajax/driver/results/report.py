@@ -19,6 +19,7 @@ from psajax.state.space import Everywhere
 from psajax.state.status import Status
 
 SIGNED = ("best_f", "generation_best")
+FINGERPRINT = "fun fingerprint"  # among a result's identity
 _LIMITS = (Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.TIME_LIMIT, Status.NO_IMPROVEMENT)
 
 
@@ -48,7 +49,8 @@ def result_of(
     stopped = np.where(state.generation >= problem.max_generations, Status.MAX_GENERATIONS, reason)
     status = np.where(state.status == Status.RUNNING, stopped, state.status).astype(np.int32)
     if problem.has_target:
-        success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
+        attained = np.asarray(state._replace(best_f=best_f).attained)
+        success = (attained <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
         status = np.where(success, np.int32(Status.TARGET), status)
     elif any(stage.collapses for stage in problem.structure.stages):
         success = np.zeros_like(status, bool)
@@ -80,7 +82,7 @@ def result_of(
         "restarts": np.zeros_like(status) if restarts is None else restarts.counts.searches - 1,
     }
 
-    reached = reached_at(state)
+    reached, about_fun = reached_at(state), {"fun name": problem.function_name or "", FINGERPRINT: problem.fingerprint}
 
     def shaped(array: Any) -> Any:
         return np.array(array).reshape((*problem.shape, *array.shape[1:]))
@@ -95,7 +97,7 @@ def result_of(
         grid=problem.grid.labels,
         reached_at=None if reached is None else shaped(reached),
         _state=storage.named(state),
-        _identity=problem.identity | ({} if problem.function_name is None else {"fun name": problem.function_name}),
+        _identity=problem.identity | ({} if problem.function_name is None else about_fun),
         _excesses=() if finding is None else problem.excesses or (),
         **as_fields({name: shaped(value) for name, value in per_run.items()}),
     )

@@ -42,8 +42,8 @@ class Result:
         njev: how many of those also gave derivatives.
         nit: generations made.
         status: why the run stopped, a `Status` code.
-        success: the target was reached or, with no target, a search converged on `fun`. With restarts and no
-            full covariance, two must have. With `noisy="paired"` only a target counts.
+        success: the target was reached or, with no target, a search converged on `fun` and a review found nothing
+            against that. Without a full covariance, two must have. Under noise only a target counts.
         sigma: the last step size.
         spread: the last `σ √(tr C / n)`.
         popsize: the last population size.

@@ -1,5 +1,6 @@
 """From a result back to a state that can go on, if it is of the problem at hand."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,29 +9,30 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax.driver.fits import missing
 from psajax.driver.inputs import descents
 from psajax.driver.inputs.problem import OtherConstraints, Problem
+from psajax.driver.results import review
 from psajax.driver.results.archive import CheckpointError
 from psajax.driver.results.history import Columns
-from psajax.driver.results.report import SIGNED
+from psajax.driver.results.report import FINGERPRINT, SIGNED
 from psajax.driver.results.result import Result
 from psajax.features.constraints.stage import finding_of
 from psajax.features.noise.best_draw import BestDraw
 from psajax.features.restarts.stage import Restarting
+from psajax.features.restarts.state import has_restarts, restarts_of
 from psajax.features.rules import recognition
 from psajax.generation.stage import stage_named
 from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
 
-# (point, its key's data or None, run) -> the value to be minimised, and any excesses
-ValueAt = Callable[[NDArray[Any], Any, int], NDArray[Any]]
-
 _RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
-_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", descents.NAME, recognition.NAME)
+_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", descents.NAME, recognition.NAME, missing.NAME)
 _REMEDY = "restore that, or start afresh"
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
+_NEARBY = 0.1  # of the first widths
 
 
 def require_same(earlier: Result, identity: Mapping[str, str | None], source: str) -> None:
@@ -87,12 +89,26 @@ def _untouched(first: State, saved: Columns) -> Columns:
     }
 
 
-def require_same_function(problem: Problem, earlier: Result, source: str, state: State, value_at: ValueAt) -> None:
-    """Its value at the saved point decides, since no digest of code can."""
-    name = problem.function_name
+def require_same_function(
+    problem: Problem, earlier: Result, source: str, state: State, outputs_at: review.OutputsAt
+) -> None:
+    """Raise a `CheckpointError` unless the function gives the saved best value. No digest of code could decide that.
+
+    If the function may have changed, a point on which a search has converged must also be a minimum still.
+    """
+    name, runs = problem.function_name, _RUNS_COMPARED if problem.request.jit else 1
     same_name = earlier._identity.get("fun name", name) == name
     try:
-        is_same = _is_same_function(state, value_at, same_name, _RUNS_COMPARED if problem.request.jit else 1)
+        is_same = _is_same_function(state, outputs_at, same_name, runs)
+        if is_same and earlier._identity.get(FINGERPRINT, problem.fingerprint) != problem.fingerprint:
+            has_converged = (
+                restarts_of(state).converged
+                if has_restarts(state)
+                else np.isin(state.status, (Status.XTOL, Status.FTOL))
+            )
+            tried = np.flatnonzero(has_converged & (state.best_f < np.inf))[:runs]
+            places = review.sloped(problem, outputs_at, state, tried, np.ones_like(state.x_scale), _NEARBY)
+            is_same = not any(_repeats(state, outputs_at, int(run)) for run in np.flatnonzero(places >= 0))
     except OtherConstraints:
         is_same = False
     if not is_same:
@@ -100,7 +116,19 @@ def require_same_function(problem: Problem, earlier: Result, source: str, state:
         raise CheckpointError(f"{source} is from another problem: its {differs} differs; {_REMEDY}")
 
 
-def _is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_try: int) -> bool:
+def _value_at(outputs_at: review.OutputsAt, key: Any, run: int, x: Any) -> NDArray[Any]:
+    return outputs_at(np.asarray(x)[None], None if key is None else key[None], np.array([run]))[0]  # type: ignore[no-any-return]
+
+
+def _repeats(state: State, outputs_at: review.OutputsAt, run: int) -> bool:
+    """Say whether the function gives one value twice. If it has noise, a lower value nearby shows nothing."""
+    if stage_named(state, BestDraw.name) is not None:
+        return False
+    first, second = (_value_at(outputs_at, None, run, state.best_x[run]) for _ in range(2))
+    return np.array_equal(first, second)
+
+
+def _is_same_function(state: State, outputs_at: review.OutputsAt, same_name: bool, runs_to_try: int) -> bool:
     """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
     has_value = (state.best_f if finding_of(state) is None else state.violation) < np.inf
     for run in np.flatnonzero(has_value)[:runs_to_try]:
@@ -108,7 +136,7 @@ def _is_same_function(state: State, value_at: ValueAt, same_name: bool, runs_to_
         key = None
         if (draw := stage_named(own, BestDraw.name)) is not None and (key := draw.key_words(own)) is None:
             return same_name
-        if not _explains_all(own, lambda x, key=key, run=run: value_at(x, key, int(run)), same_name):  # type: ignore[misc]
+        if not _explains_all(own, functools.partial(_value_at, outputs_at, key, int(run)), same_name):
             return False
     return True
 

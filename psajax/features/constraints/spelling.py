@@ -58,7 +58,7 @@ def _own_rule(name: str, given: Any, lower: float, fun: Any, arguments: int, noi
 def _scipy_rule(name: str, given: Any) -> Rule:
     if isinstance(given, Mapping):
         for typo in () if "args" in given else difflib.get_close_matches("args", list(map(str, given)), 1, 0.7):
-            warnings.warn(f"{name}: the key {typo!r} is ignored; did you mean 'args'?", stacklevel=2)
+            raise ValueError(f"{name} has the key {typo!r}, which would be ignored; did you mean 'args'?")
         kind = checks.one_of(f"{name}['type']", str(given.get("type")).lower(), ("ineq", "eq"))
         if not callable(given.get("fun")):
             raise TypeError(f"{name}['fun'] must be a function, not {given.get('fun')!r}")

@@ -7,7 +7,7 @@ from jax import Array
 
 from psajax.features.descents.ledger import MOST_COUNTED, Ledger, Origin
 from psajax.features.descents.walk import Walk, Walker
-from psajax.features.restarts.state import APART
+from psajax.features.restarts.state import APART, restarts_of
 from psajax.features.restarts.tolerances import SLACK, rounding, sameness
 from psajax.kernels.lanes import choose, keep
 from psajax.state.params import Params
@@ -20,6 +20,7 @@ _RETURNED = 0.03  # of the margin
 _BARREN_SHARE = 8  # so many descents that cannot move use up the credit
 _WIDEST_HOP = 16.0  # of the first widths
 _HOP_IF_BACK, _HOP_IF_AWAY = 1.3, 0.84  # so that two in five come back
+_FAR = 1e3  # first widths
 _RIVAL = 2.0  # times the lowest sum of squares
 
 
@@ -34,7 +35,11 @@ class Comparison(NamedTuple):
 
 def compared(ledger: Ledger, walk: Walk, state: State, params: Params) -> Comparison:
     gap, apart = jnp.abs(walk.f - ledger.f), jnp.abs(walk.x - ledger.x)
-    is_near = jnp.all(apart <= APART * jnp.minimum(state.x_scale, jnp.maximum(jnp.abs(ledger.x), 1)), axis=0)
+    reach = jnp.maximum(APART, jnp.sqrt(params.ftol))  # values that are rough place a minimum less well
+    # A minimum far beyond the first widths shows that those say nothing of how well it can be placed.
+    way = jnp.abs(ledger.x - restarts_of(state).origin.mean)
+    unit = jnp.where(way > _FAR * state.x_scale, way, jnp.minimum(state.x_scale, jnp.maximum(jnp.abs(ledger.x), 1)))
+    is_near = jnp.all(apart <= reach * unit, axis=0)
     noise = max(_SOLVER_NOISE, float(jnp.finfo(gap.dtype).eps) ** 0.5) * jnp.minimum(jnp.abs(ledger.f), state.f_scale)
     is_level = (gap <= sameness(state, params)) & (gap < jnp.inf)
     is_there = is_near & (is_level | (gap <= noise))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
+from psajax.features.restarts.state import APART
 from psajax.kernels import orthogonal
 from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import choose, keep
@@ -79,7 +80,9 @@ def _scales(matrix: Array, widths: Array) -> Array:
     typical = jnp.exp(
         jnp.sum(keep(is_felt, jnp.log(effect), 0)) / jnp.maximum(jnp.sum(is_felt), 1).astype(effect.dtype)
     )
-    most = typical * float(jnp.finfo(effect.dtype).eps) ** -0.25
+    gap = float(jnp.finfo(effect.dtype).eps) ** -0.25
+    # Columns that differ so much are often nearly parallel too, as powers of a date are, and need digits for that.
+    most = typical * keep(jnp.max(effect) > typical * gap, jnp.full_like(typical, gap**0.5), gap)
     return widths * keep(effect > most, most / effect, 1)
 
 
@@ -141,7 +144,9 @@ class Marquardt(Walker):
         second = (found, outcome.x + outcome.step, _CORRECTION * memory.length)
         trial, *step = trial_of(*choose(corrects, second, (factor, outcome.x, radius)), frame, is_bounded)
         promised, length = choose(corrects, [promised, memory.length], step)
-        rests = jnp.abs(promised) <= outcome.negligible
+        # Data may be tiny beside the first residuals. A gain that seems negligible may then need a long step.
+        is_long = jnp.any(jnp.abs(trial - outcome.x) > APART * frame.widths) & (promised > POOR * outcome.f)
+        rests = (jnp.abs(promised) <= outcome.negligible) & ~is_long
         return Proposal(Region(factor, radius, length, corrects), trial, promised, _hope(factor), rests)
 
 

@@ -1,5 +1,6 @@
 """A caller's residuals as an objective like any other, which can still be asked for them."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -24,9 +25,8 @@ def as_arrays(residuals: Any) -> Any:
 
     def checked(leaf: Any) -> Any:
         array = xp.asarray(checks.unmasked(leaf))
-        if array.dtype.kind not in "iufV":
-            remedy = "its real and imaginary parts apart" if array.dtype.kind == "c" else "NaN where it fails"
-            raise TypeError(f"residuals must return real numbers, not of type {array.dtype}; return {remedy}")
+        if array.dtype.kind not in "iufcV":
+            raise TypeError(f"residuals must return numbers, not of type {array.dtype}; return NaN where it fails")
         return array
 
     arrays = jax.tree.map(checked, residuals, is_leaf=_is_row)
@@ -36,9 +36,20 @@ def as_arrays(residuals: Any) -> Any:
 
 
 def joined_leaves(arrays: Any, xp: Any, leading: int = 0) -> Any:
-    """Behind so many `leading` axes."""
+    """Return the numbers of a pytree as one real vector, behind so many `leading` axes. A complex one gives two."""
     leaves = [leaf for leaf in jax.tree.leaves(arrays) if leaf.size]
-    return xp.concatenate([leaf.reshape(*leaf.shape[:leading], -1) for leaf in leaves], axis=-1)
+    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,))]
+    return xp.concatenate([part.reshape(*part.shape[:leading], -1) for part in parts], axis=-1)
+
+
+def names_of(residuals: Any) -> list[str]:
+    """Return a name for each entry of `joined_leaves(residuals)`."""
+    return [
+        f"residuals{jax.tree_util.keystr(path)}{list(index) or ''}"
+        for path, leaf in jax.tree.leaves_with_path(residuals)
+        for _ in range(1 + (leaf.dtype.kind == "c"))
+        for index in np.ndindex(leaf.shape)
+    ]
 
 
 class SumOfSquares:
@@ -47,6 +58,7 @@ class SumOfSquares:
     def __init__(self, function: Callable[..., Any], is_vectorized: bool, returns_more: bool) -> None:
         """A function that `returns_more` gives a tuple, with the residuals first."""
         self.__wrapped__, self._is_vectorized, self._returns_more = function, is_vectorized, returns_more
+        self._omitted: Any = None
         self.__qualname__ = getattr(function, "__qualname__", type(function).__qualname__)
 
     def __call__(self, point: Any, *rest: Any) -> Any:
@@ -57,9 +69,27 @@ class SumOfSquares:
             raise TypeError("with constraints=True or equalities=True, residuals must return a tuple, themselves first")
         return self._summed(as_arrays(result[0]), point), *result[1:]
 
-    def residuals(self, point: Any, *rest: Any) -> Any:
+    def without(self, omitted: Any) -> "SumOfSquares":
+        """Return a copy whose `vector` has 0 where the mask `omitted` is true."""
+        other = copy.copy(self)
+        other._omitted = omitted
+        return other
+
+    def as_given(self, point: Any, *rest: Any) -> Any:
+        """Return the residuals alone, unchanged."""
         result = self.__wrapped__(point, *rest)
-        return as_arrays(result[0] if self._returns_more else result)
+        return result[0] if self._returns_more else result
+
+    def residuals(self, point: Any, *rest: Any) -> Any:
+        return as_arrays(self.as_given(point, *rest))
+
+    def vector(self, residuals: Any, leading: int = 0) -> Any:
+        """Return the residuals that count, as one vector behind so many `leading` axes."""
+        xp: Any = jnp if checks.is_traced((residuals, self._omitted)) else np
+        flat = joined_leaves(residuals, xp, leading)
+        if self._omitted is None or flat.shape[-1] != len(self._omitted):  # a failure may be a lone NaN
+            return flat
+        return xp.where(self._omitted[(None,) * leading], 0, flat)
 
     def _summed(self, residuals: Any, point: Any) -> Any:
         if self._is_vectorized:
@@ -67,7 +97,7 @@ class SumOfSquares:
             for leaf in (leaf for leaf in jax.tree.leaves(residuals) if leaf.shape[:1] != rows):
                 raise ValueError(f"residuals must have a row for each of {rows[0]} points, not shape {leaf.shape}")
         xp: Any = jnp if checks.is_traced(residuals) else np
-        flat = joined_leaves(residuals, xp, int(self._is_vectorized))
+        flat = self.vector(residuals, int(self._is_vectorized))
         return self.total(flat if flat.dtype == np.float64 else flat.astype(np.float32 if xp is jnp else np.float64))
 
     @staticmethod
