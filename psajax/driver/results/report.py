@@ -19,6 +19,7 @@ from psajax.state.space import Everywhere
 from psajax.state.status import Status
 
 SIGNED = ("best_f", "generation_best")
+FINGERPRINT = "fun fingerprint"  # among a result's identity
 _LIMITS = (Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.TIME_LIMIT, Status.NO_IMPROVEMENT)
 
 
@@ -49,7 +50,8 @@ def result_of(
     np.copyto(status, int(reason), where=could_go_on)
     np.copyto(status, int(Status.MAX_GENERATIONS), where=could_go_on & (state.generation >= problem.max_generations))
     if problem.has_target:
-        success = (best_f <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
+        attained = np.asarray(state._replace(best_f=best_f).attained)
+        success = (attained <= problem.params.target.astype(best_f.dtype)) & ((best_f < np.inf) | (finding is None))
         status = np.where(success, np.int32(Status.TARGET), status)
     elif any(stage.collapses for stage in problem.structure.stages):
         success = np.zeros_like(status, bool)
@@ -81,7 +83,7 @@ def result_of(
         "restarts": np.zeros(len(status), status.dtype) if restarts is None else restarts.counts.searches - 1,
     }
 
-    reached = reached_at(state)
+    reached, about_fun = reached_at(state), {"fun name": problem.function_name or "", FINGERPRINT: problem.fingerprint}
 
     def shaped(array: Any, copy: bool | None = True) -> Any:
         """The caller may change a copy, and the search can still go on from its state."""
@@ -97,7 +99,7 @@ def result_of(
         grid=problem.grid.labels,
         reached_at=None if reached is None else shaped(reached),
         _state=storage.named(state),
-        _identity=problem.identity | ({} if problem.function_name is None else {"fun name": problem.function_name}),
+        _identity=problem.identity | ({} if problem.function_name is None else about_fun),
         _excesses=() if finding is None else problem.excesses or (),
         **as_fields({name: shaped(value, copy=None) for name, value in per_run.items()}),
     )
