@@ -28,7 +28,7 @@ def to_host(tree: Any) -> Any:
         pinned = jax.device_put(
             pinned, {k: leaf.sharding.with_memory_kind("pinned_host") for k, leaf in pinned.items()}
         )
-    return structure.unflatten([np.asarray(pinned.get(place, leaf)) for place, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [np.asarray(pinned.get(place, leaf)) for place, leaf in enumerate(leaves)])
 
 
 def _is_on_a_gpu(leaf: Any) -> bool:

@@ -105,14 +105,16 @@ def test_segments_are_ranked_and_summed_among_themselves(monkeypatch, pairs):
     count = np.repeat(np.maximum(3 * lengths - np.arange(len(lengths)) % 5, 1), lengths).astype(np.int32)
     values = np.random.default_rng(0).choice([-0.0, 0, 1, 2, 3, np.inf], (3, len(head))).astype(np.float32)
     values[3 * (np.arange(len(head)) - head) + np.arange(3)[:, None] >= count] = np.nan
-    smaller, not_larger = map(np.asarray, jax.jit(lambda: wide_ranking.rank_segments(values, head, count, 210))())
+    smaller, not_larger = map(
+        np.asarray, jax.jit(wide_ranking.rank_segments, static_argnums=3)(values, head, count, 210)
+    )
     assert values.size > 4 * 512  # so it is sorted in windows
     for row, lane in np.argwhere(~np.isnan(values)):
         rivals = values[:, head == head[lane]]
         assert smaller[row, lane] == np.sum(rivals < values[row, lane])
         assert not_larger[row, lane] == np.sum(rivals <= values[row, lane])
     terms = np.where(head == 71, np.nan, np.arange(len(head), dtype=np.float32))
-    sums = jax.jit(lambda: segments.reduce_to_heads(jnp.add, terms, head, jnp.int32(70)))()
+    sums = jax.jit(lambda: segments.reduce_to_heads(jnp.add, terms, jnp.asarray(head), jnp.int32(70)))()
     np.testing.assert_array_equal(sums[np.unique(head)], np.add.reduceat(terms, np.unique(head)))
 
 

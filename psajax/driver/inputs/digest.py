@@ -38,7 +38,7 @@ def digest(value: Any) -> str:
 
 
 def _bytes_of(array: NDArray[Any]) -> Iterator[Any]:
-    """Yield the array's bytes in order. One that repeats a single row, as many runs' start does, is not copied whole."""
+    """Yield the array's bytes in order. One that repeats a row, as a start for many runs does, is not copied."""
     if array.ndim and array.size and is_repeated(array):
         row = array[:1].tobytes()
         rows = max(_BYTES_AT_ONCE // len(row), 1)

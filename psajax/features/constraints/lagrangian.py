@@ -11,7 +11,7 @@ from psajax.features.constraints.state import Lagrangian, Penalty
 from psajax.kernels.lanes import keep
 from psajax.kernels.matrices import row_dots, weighted_sum
 from psajax.kernels.quadratic import nonnegative
-from psajax.kernels.ranking import rank_at_once
+from psajax.kernels.wide_ranking import rank_at_once
 
 _FEWEST_POINTS = 3
 _BRIEFLY = 3  # generations

@@ -18,7 +18,7 @@ from psajax.generation.structure import Structure
 from psajax.kernels import spline
 from psajax.kernels.hints import materialised
 from psajax.kernels.lanes import choose, keep, lanes_first, lanes_last
-from psajax.kernels.ranking import rank_at_once
+from psajax.kernels.wide_ranking import rank_at_once
 from psajax.state.run import State
 
 _REACH = 3  # of the step to the model's optimum, in lengths of a random step
