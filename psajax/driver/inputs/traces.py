@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from psajax import checks
 from psajax.compiler import Program, content, trace
 from psajax.driver.inputs import precision
 from psajax.features.objectives import Function
@@ -41,7 +42,9 @@ def require_faithful(
     summary, has_drawn = _summary(program, constants), random_states() != states_before
     if summary not in _faithful or has_drawn:
         for _ in range(_TRIALS_IF_DRAWN if has_drawn else 1):
-            if _summary(*trace(function.outputs, *examples)) != summary:
+            again = trace(function.outputs, *examples)
+            # A function that loads its data in its first call may have kept an array of the first trace.
+            if not checks.is_traced(again[1]) and _summary(*again) != summary:
                 raise TypeError(
                     "fun gives other numbers each time it is called, as it does with numpy.random, and tracing would "
                     "freeze them; pass jit=False, or draw them with jax.random from the key that noisy=True gives it"

@@ -118,11 +118,13 @@ class History:
         dense, generations = {}, generations or int(entries["generation"].max(initial=0))
         if not generations:
             return {}
+        places = run.astype(np.intp) * generations + (entries["generation"] - 1)
         for name, column in entries.items():
-            shape = (self._runs, generations, *column.shape[1:])
-            dense[name] = _blank(shape, column.dtype)
-            dense[name][run, entries["generation"] - 1] = column
-        last = np.maximum.accumulate(np.maximum(dense["generation"] - 1, 0), axis=1)
+            flat = _blank((self._runs * generations, *column.shape[1:]), column.dtype)
+            flat[places] = column
+            dense[name] = flat.reshape(self._runs, generations, *column.shape[1:])
+        ended = np.flatnonzero((dense["generation"] == 0).any(axis=1))
+        last = np.maximum.accumulate(np.maximum(dense["generation"][ended] - 1, 0), axis=1)
         for name in (name for name in _HELD if name in dense):
-            dense[name] = dense[name][np.arange(self._runs)[:, None], last]
+            dense[name][ended] = dense[name][ended[:, None], last]
         return dense

@@ -95,7 +95,7 @@ def result_of(
     return Result(
         x=problem.space.point(shaped(best_x)),
         mean=problem.space.point(shaped(mean)),
-        history=jax.tree.map(shaped, history) if history else None,
+        history={name: shaped(column, copy=None) for name, column in sorted(history.items())} if history else None,
         grid=problem.grid.labels,
         reached_at=None if reached is None else shaped(reached),
         _state=storage.named(state),
