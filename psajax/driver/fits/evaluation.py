@@ -57,7 +57,7 @@ class Compiled:
             x, words, run = point
             return at(x, None if words is None else wrap_keys(words), data.of_run(run))
 
-        with on_mesh(self._mesh):
+        with on_mesh(self._mesh), self._problem.for_its_plan():
             return trace(at_one, self._data, jax.tree.map(operator.itemgetter(0), self._typed(points)))
 
     def _mapped(self, traced: tuple[Program, Any], points: Points) -> Any:

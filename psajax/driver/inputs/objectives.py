@@ -120,7 +120,7 @@ def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
         traces.require_faithful(function, examples, objective.program, constants[: objective.constants], random_states)
     _require_64_bits_in_callbacks(objective.program)
     if problem.may_descend:
-        with on_mesh(objective.mesh):
+        with on_mesh(objective.mesh), problem.for_its_plan():
             whole = space.whole[space.free]
             walker, objective, more = descents.offered(function, request, whole, objective, examples[0], arrays)
         problem.descend_with(walker)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.batch.frozen import with_frozen_functions
+from psajax.batch.plans.choice import plan_for
 from psajax.compiler import Program, for_any_program, kept
 from psajax.driver import memory
 from psajax.driver.context import devices_for, require_concrete
@@ -40,6 +42,7 @@ from psajax.features.start import joined_by
 from psajax.features.surrogate.stage import NOT_WITH_CONSTRAINTS, Surrogate
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
+from psajax.kernels.hints import compiling_for
 from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
 
@@ -127,6 +130,10 @@ class Problem:
         return np.where(
             self.space.whole[self.space.free], np.round(self._beginning.first_mean), self._beginning.first_mean
         )
+
+    def for_its_plan(self) -> AbstractContextManager[None]:
+        """Return a context in which a trace takes the kernels that suit this problem's device."""
+        return compiling_for(cpu=plan_for(self.devices[0].platform).for_cpu)
 
     def descend_with(self, walker: Walker | None) -> None:
         """Only the function shows which walker suits it. No run may have begun."""

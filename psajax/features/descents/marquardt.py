@@ -31,13 +31,7 @@ def factor_of(jacobian: Array, residuals: Array) -> Array:
     (m, n), both = jacobian.shape, jnp.column_stack([jacobian, residuals])
     if m <= n:
         return jnp.pad(both, ((0, n - m), (0, 0)))
-    # This is traced with the caller's function, before there is a plan.
-    factor: Array = lax.platform_dependent(
-        both,
-        cpu=lambda both: jnp.linalg.qr(both, mode="r")[:n],
-        default=lambda both: orthogonal.leading_rows_of_r(both, n),
-    )
-    return factor
+    return jnp.linalg.qr(both, mode="r")[:n] if for_cpu() else orthogonal.leading_rows_of_r(both, n)
 
 
 def product(matrix: Array, vector: Array) -> Array:
