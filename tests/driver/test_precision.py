@@ -78,11 +78,17 @@ def test_wide_integers_tiny_values_and_a_parabola_in_the_years_are_fitted():
         np.testing.assert_allclose(tiny.x, [1.6e-19, 0.7], rtol=1e-3)
     least = np.polyfit(YEARS - 2005, parabola(np.zeros(3)), 2, full=True)[1][0]
     assert fit(parabola, np.zeros(3), 1.0).fun == pytest.approx(least, rel=1e-6)
-    rough = fit(parabola, np.zeros(3), 1.0, runs=8, dtype="float32")
-    is_short = rough.fun > 1.1 * least
-    assert is_short.any()
-    assert not rough.success[is_short].any()
-    assert any("dtype='float64'" in message for message in rough.message[is_short])
+    assert (fit(parabola, np.zeros(3), 1.0, runs=8, dtype="float32").fun < 1.1 * least).all()
+
+
+@pytest.mark.slow
+def test_a_fit_that_float32_cannot_finish_claims_no_success():
+    data = 0.01 * (YEARS - 2005) ** 3 + 0.5 * NOISE[:35]
+    least = np.polyfit(YEARS - 2005, data, 3, full=True)[1][0]
+    rough = fit(lambda p: sum(p[k] * YEARS**k for k in range(4)) - data, np.zeros(4), 1.0, runs=8, dtype="float32")
+    assert (rough.fun > 2 * least).all()
+    assert not rough.success.any()
+    assert all("dtype='float64'" in message for message in rough.message)
 
 
 def test_minimize_takes_64_bits_for_data_that_need_them_or_refuses_by_name():
