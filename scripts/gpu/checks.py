@@ -34,9 +34,12 @@ def _runs(name: str, runs: int, dtype: str, generations: int) -> Callable[[], Ro
     return lambda: {"mean": _means(results[-1]), "nfev": results[-1].nfev, "repeats": repeats}
 
 
+def _gaps(found: Row, reference: Row) -> Any:
+    return np.abs(found["mean"] - reference["mean"]).max(axis=1)
+
+
 def share_that_matches(found: Row, reference: Row, tolerance: float) -> float:
-    gaps = np.abs(found["mean"] - reference["mean"]).max(axis=1)
-    return float(np.mean((gaps <= tolerance) & (found["nfev"] == reference["nfev"])))
+    return float(np.mean((_gaps(found, reference) <= tolerance) & (found["nfev"] == reference["nfev"])))
 
 
 def same_runs(scale: float) -> Iterator[Planned]:
@@ -47,7 +50,8 @@ def same_runs(scale: float) -> Iterator[Planned]:
             def compared(found: Row, reference: Row, tolerance: float = tolerance) -> Row:
                 share = share_that_matches(found, reference, tolerance)
                 is_right = share >= _LEAST_SHARE and found["repeats"]
-                return {"runs_as_on_the_cpu": share, "calls_agree": found["repeats"]} | verdict(is_right)
+                row = {"runs_as_on_the_cpu": share, "median_gap": float(np.median(_gaps(found, reference)))}
+                return row | {"calls_agree": found["repeats"]} | verdict(is_right)
 
             # A fit reaches its minimum in a few steps, and from there rounding decides which step is its last.
             arguments = name, _RUNS, dtype, min(generations, 3) if name.startswith("fits") else generations
