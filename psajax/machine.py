@@ -38,7 +38,10 @@ def _left_by_ulimit() -> Iterator[int]:
 
 
 def _limit_files(membership: Path, root: Path) -> Iterator[Path]:
-    """Of this process's control groups and all above them: a scheduler such as SLURM limits the job, not the root."""
+    """Yield the files that may hold a memory limit for this process's control groups and for all groups above them.
+
+    The root's file is not enough, because a scheduler such as SLURM sets its limit on the job's group.
+    """
     try:
         lines = membership.read_text().splitlines()
     except OSError:

@@ -160,8 +160,9 @@ class Lab:
         max_evals: int | None = None,
         only_metrics: bool = False,
     ) -> Outcome:
-        """With a `target` runs go on to convergence, with no box. Otherwise all make the same `generations`.
+        """Make the runs of every cell on one benchmark, as a single batch, and return their results and history.
 
+        With a `target`, the runs have no bounds and go on until they converge. Otherwise all make `generations`.
         With `only_metrics` the history holds just what `run_metrics` reads, which saves a large study most of its time.
         """
         with settings(np.dtype(self.dtype)):

@@ -45,7 +45,7 @@ def decay_fits(runs: int) -> Search:
 
 
 def wide_fits(runs: int) -> Search:
-    """With 40 parameters, which is more than a GPU's library decomposes in a batch."""
+    """Return a batch of fits with 40 parameters, which is more than a GPU's library decomposes in one batch."""
     random = np.random.default_rng(1)
     inputs = random.normal(size=(200, 40)) / 40**0.5
     return _fits(runs, lambda p: jnp.tanh(inputs @ p), random.normal(size=40), np.zeros(40))

@@ -53,7 +53,10 @@ def _psajax(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
 
 
 def _evosax(cell: Cell, dtype: str, generations: int) -> Callable[[], Row]:
-    """Its best points and values come back to the host, where psajax brings each run's whole state."""
+    """Compile evosax's CMA-ES for this cell, and return a function that times it.
+
+    The time includes copying only its best points and values to the host, whereas psajax copies each run's whole state.
+    """
     jax.config.update("jax_enable_x64", dtype == "float64")
     runs, keys = evosax_runs(cell, generations=generations), cell.keys()
     answers = operator.attrgetter("best_solution", "best_fitness")

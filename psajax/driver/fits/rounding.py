@@ -38,7 +38,10 @@ def _tolerance(noise: float, count: int, total: float) -> float:
 
 
 class Rounding:
-    """It watches one run's descents. Only two different points with the very same residuals make it measure."""
+    """Detect that a model rounds its output during one run's descents, and find an `ftol` that allows for it.
+
+    Measuring the rounding costs calls, so it starts only when two different points give exactly the same residuals.
+    """
 
     def __init__(self, problem: Problem, objective: HostObjective, run: int) -> None:
         self._problem, self._objective, self._run = problem, objective, run
