@@ -33,12 +33,10 @@ def _points(problem: Problem) -> Iterator[NDArray[Any]]:
     """Yield points around each run's start, as free coordinates in the caller's units."""
     space, runs, random = problem.space, np.arange(problem.runs), np.random.default_rng(0)
     state = jax.device_get(problem.first_state(runs))
-    lower, upper = (np.broadcast_to(side, (problem.seeds, space.dim)) for side in space.bounds() or (-np.inf, np.inf))
+    lower, upper = (side[runs % problem.seeds] for side in problem.bounds_by_seed())
     for width in _WIDTHS:
         x = state.best_x + width * state.x_scale * random.normal(size=space.dim)
-        x = np.clip(
-            np.where(space.whole[space.free], np.round(x), x), *(side[runs % problem.seeds] for side in (lower, upper))
-        )
+        x = np.clip(np.where(space.whole[space.free], np.round(x), x), lower, upper)
         yield space.complete(x.astype(problem.dtype))[:, space.free]
 
 

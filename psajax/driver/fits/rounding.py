@@ -59,8 +59,7 @@ class Rounding:
             return None
         self._measured_at, state = lowest[0], run.state()
         direction = np.where(space.whole[space.free], 0, state.x_scale[0] * np.linspace(0.6, 1, space.dim))
-        lower, upper = (np.atleast_2d(side) for side in space.bounds() or (-np.inf, np.inf))
-        lower, upper = lower[self._run % len(lower)], upper[self._run % len(upper)]
+        lower, upper = (side[self._run % self._problem.seeds] for side in self._problem.bounds_by_seed())
         direction = np.where(upper - point < point - lower, -direction, direction)
 
         def residuals_at(step: float) -> NDArray[Any]:

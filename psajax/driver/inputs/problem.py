@@ -131,6 +131,12 @@ class Problem:
             self.space.whole[self.space.free], np.round(self._beginning.first_mean), self._beginning.first_mean
         )
 
+    def bounds_by_seed(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the search's lower and upper bounds as `[seeds, n]` arrays, with infinity for an open side."""
+        lower, upper = self.space.bounds() or (-np.inf, np.inf)
+        shape = (self.seeds, self.space.dim)
+        return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
+
     def for_its_plan(self) -> AbstractContextManager[None]:
         """Return a context in which a trace takes the kernels that suit this problem's device."""
         return compiling_for(cpu=plan_for(self.devices[0].platform).for_cpu)

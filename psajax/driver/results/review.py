@@ -106,10 +106,7 @@ def sloped(
     found, rounding = np.full(len(state.status), -1), _rounding(state, problem)
     places = np.argsort(-widths[runs], axis=1)[:, :_MOST_PROBED]
     run, place, sign = (each.ravel() for each in np.broadcast_arrays(runs[:, None, None], places[..., None], [-1, 1]))
-    lower, upper = (
-        np.broadcast_to(side, (problem.seeds, problem.space.dim))
-        for side in problem.space.bounds() or (-np.inf, np.inf)
-    )
+    lower, upper = problem.bounds_by_seed()
     words, whole, step = key_words_of_best(state), problem.space.whole[problem.space.free], _FIRST_STEP
     step = max(step, 10 * float(problem.params.xtol.max()))
     while len(run) and step <= farthest:
