@@ -5,12 +5,12 @@ from types import ModuleType
 
 from psajax import compiler, functions
 from psajax.core.step import Step
-from psajax.driver.api import least_squares, minimize, sweep
-from psajax.driver.ask_tell import AskTell
-from psajax.driver.inputs.per_run import per_run
-from psajax.driver.results.archive import CheckpointError
-from psajax.driver.results.result import Result
+from psajax.runtime.api import least_squares, minimize, sweep
+from psajax.runtime.ask_tell import AskTell
 from psajax.scipy_adapter import scipy_method
+from psajax.solve.inputs.per_run import per_run
+from psajax.solve.results.archive import CheckpointError
+from psajax.solve.results.result import Result
 from psajax.state.params import Params
 from psajax.state.run import Branch, Info, Population, State
 from psajax.state.status import Status

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.driver.results.result import Result
+from psajax.solve.results.result import Result
 
 __all__ = ["band", "history"]
 

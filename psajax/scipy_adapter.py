@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from psajax.driver.api import KEYWORDS, request_of
-from psajax.driver.inputs.bounds import flat, suggested_sigma
-from psajax.driver.inputs.methods import OPTIONS
-from psajax.driver.inputs.space import Space
-from psajax.driver.inputs.tree import Tree, as_point
-from psajax.driver.results.result import Result
-from psajax.driver.solve import solve
 from psajax.features.rules.written import KINDS, Written
+from psajax.runtime.api import KEYWORDS, request_of
+from psajax.runtime.job import solve
+from psajax.solve.inputs.bounds import flat, suggested_sigma
+from psajax.solve.inputs.methods import OPTIONS
+from psajax.solve.inputs.space import Space
+from psajax.solve.inputs.tree import Tree, as_point
+from psajax.solve.results.result import Result
 
 
 def scipy_method(

@@ -4,11 +4,11 @@ import dataclasses
 import math
 from typing import Any
 
-from psajax.driver.inputs.methods import METHODS
 from psajax.features.restarts.kind import Kind
 from psajax.features.restarts.probes import Probes
 from psajax.features.restarts.schemes import AUTO, SCHEMES
 from psajax.features.restarts.searches import Fresh, Global, Halfway, Refining, Scout
+from psajax.solve.inputs.methods import METHODS
 
 
 def _without(kind: type[Kind]) -> dict[str, Any]:

@@ -9,11 +9,24 @@ ROOMS = [
     "paper",
     "bench",
     "functions",
-    "driver",
+    "runtime",
+    "solve",
     "strategy",
     "features",
 ]
-ROOMS += ["batch", "generation", "core", "state", "covariance", "compiler", "kernels", "machine", "tables", "checks"]
+ROOMS += [
+    "batch",
+    "generation",
+    "core",
+    "state",
+    "covariance",
+    "arrays",
+    "compiler",
+    "kernels",
+    "machine",
+    "tables",
+    "checks",
+]
 
 
 def sources(root, rooms=ROOMS):

@@ -6,13 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.driver.inputs.problem import Problem
 from psajax.features.milestones import Milestones
 from psajax.features.objectives import Function
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import keep
+from psajax.solve.problem import Problem
 from psajax.state.status import Status
 
 

@@ -19,14 +19,14 @@ from psajax.bench.problems import Problem, Standard
 from psajax.bench.report import Report
 from psajax.bench.suite import Suite, seed_of
 from psajax.bench.trials import TARGETS, Cell, Trials, file_name
-from psajax.driver import memory
-from psajax.driver.api import request_of
-from psajax.driver.context import settings
-from psajax.driver.inputs import problem as driven
-from psajax.driver.inputs.request import Request
-from psajax.driver.pieces import OnePiece
-from psajax.driver.progress import counter
-from psajax.driver.solve import Job
+from psajax.runtime.api import request_of
+from psajax.runtime.context import settings
+from psajax.runtime.job import Job
+from psajax.runtime.pieces import OnePiece
+from psajax.runtime.progress import counter
+from psajax.solve import memory
+from psajax.solve import problem as driven
+from psajax.solve.request import Request
 from psajax.state.status import Status
 
 _FIXED = (

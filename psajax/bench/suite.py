@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from psajax import compiler
 from psajax.bench.problems import Problem
-from psajax.driver.context import devices_for
 from psajax.features.objectives import one_value
+from psajax.runtime.context import devices_for
 
 
 def seed_of(seed: int, problem: Problem, dim: int) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 import psajax
-from psajax.driver.results.archive import require_writable
+from psajax.solve.results.archive import require_writable
 
 FORMAT_VERSION = 1
 

@@ -14,12 +14,12 @@ from psajax import checks, tables
 from psajax.bench.problems import NOISELESS
 from psajax.cli import output
 from psajax.cli.flags import flag_adder, imported
-from psajax.driver.inputs.methods import RULES
-from psajax.driver.inputs.numbers import READ_BY
 from psajax.paper import published
 from psajax.paper.kappa import KAPPAS, Study, kappa_study
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Benchmark, Lab, from_bbob
 from psajax.paper.running_times import running_times
+from psajax.solve.inputs.methods import RULES
+from psajax.solve.inputs.numbers import READ_BY
 from psajax.tables import Row, grouped, text_of
 
 _BBOB = {f"f{number}": number for number in NOISELESS}

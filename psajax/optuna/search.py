@@ -13,9 +13,6 @@ from numpy.typing import NDArray
 from optuna.trial import FrozenTrial, TrialState
 
 from psajax.core.constants import default_popsize
-from psajax.driver.ask_tell import AskTell
-from psajax.driver.context import settings
-from psajax.driver.results.result import Result
 from psajax.features.restarts.kind import Role
 from psajax.features.restarts.state import progress_of, restarts_of
 from psajax.features.surrogate import stage as surrogates
@@ -24,6 +21,9 @@ from psajax.optuna.encoding import Encoding, Point
 from psajax.optuna.ledger import Ledger, standing
 from psajax.optuna.repeats import Tried
 from psajax.optuna.spaces import Space, kinds
+from psajax.runtime.ask_tell import AskTell
+from psajax.runtime.context import settings
+from psajax.solve.results.result import Result
 
 _SIGMA = 1 / 6  # of each range
 

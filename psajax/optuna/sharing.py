@@ -6,11 +6,11 @@ import warnings
 
 from optuna.study import Study
 
-from psajax.driver.results.archive import CheckpointError
 from psajax.optuna.ledger import Ledger
 from psajax.optuna.search import Lesson, Search
 from psajax.optuna.spaces import Space
 from psajax.optuna.store import LONGEST, Header, Store, Stored
+from psajax.solve.results.archive import CheckpointError
 
 _FEWEST_BETWEEN_SNAPSHOTS = 100  # trials
 _SNAPSHOT_BYTES_PER_TRIAL = 400

@@ -11,7 +11,7 @@ from typing import Any
 
 from optuna.study import Study
 
-from psajax.driver.results.archive import CheckpointError
+from psajax.solve.results.archive import CheckpointError
 
 FORMAT_VERSION = 2
 LONGEST = 30_000  # characters, which JSON's escapes may double; MySQL's column holds 65,535 bytes

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from psajax.driver.results.history import Columns
 from psajax.paper import published
 from psajax.paper.lab import BENCHMARKS, EQUATIONS, Cell, Lab, columns_of, half_width, run_metrics
+from psajax.runtime.history import Columns
 from psajax.tables import Row
 
 KAPPAS = tuple(step / 10 for step in range(11))

@@ -18,24 +18,24 @@ from psajax.batch.plans.choice import Plan, plan_for
 from psajax.bench import problems
 from psajax.bench.suite import Suite
 from psajax.compiler import Program, compiled, without_hangs
-from psajax.driver import memory
-from psajax.driver.api import request_of
-from psajax.driver.context import settings
-from psajax.driver.inputs.methods import RULES
-from psajax.driver.inputs.objectives import compiled_objective
-from psajax.driver.inputs.per_run import per_run
-from psajax.driver.inputs.problem import Problem
-from psajax.driver.pieces import OnePiece
-from psajax.driver.results import history
-from psajax.driver.results.history import Columns
-from psajax.driver.results.result import Result
-from psajax.driver.solve import Job
 from psajax.features.objectives import Function, one_value
 from psajax.features.rules.choice import Use
 from psajax.generation.stopping import Convergence
 from psajax.generation.structure import Structure
 from psajax.paper import published
 from psajax.paper.equations import Endless, Fence, Printed, PrintedEquations, Shift, Variant, variant_of
+from psajax.runtime import history
+from psajax.runtime.api import request_of
+from psajax.runtime.context import settings
+from psajax.runtime.history import Columns
+from psajax.runtime.job import Job
+from psajax.runtime.pieces import OnePiece
+from psajax.solve import memory
+from psajax.solve.inputs.methods import RULES
+from psajax.solve.inputs.per_run import per_run
+from psajax.solve.objectives import compiled_objective
+from psajax.solve.problem import Problem
+from psajax.solve.results.result import Result
 from psajax.state.params import UNLIMITED, Params, make_params
 from psajax.state.run import Info, State
 from psajax.tables import Row

@@ -15,13 +15,13 @@ from psajax.batch import loop
 from psajax.batch.objective import Data
 from psajax.batch.plans import choice, slabs
 from psajax.compiler import jaxprs
-from psajax.driver import context
-from psajax.driver.engines import devices
-from psajax.driver.inputs import methods
 from psajax.features.objectives import Function
 from psajax.features.recipe import checked_structure
 from psajax.functions import rastrigin
 from psajax.paper import lab
+from psajax.runtime import context
+from psajax.runtime.engines import devices
+from psajax.solve.inputs import methods
 
 
 def calls_of_a_generation(structure, popsize):

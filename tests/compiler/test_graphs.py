@@ -10,8 +10,8 @@ import pytest
 
 import psajax
 from psajax.compiler import compiling
-from psajax.driver.engines import devices
 from psajax.functions import rastrigin
+from psajax.runtime.engines import devices
 
 
 @dataclasses.dataclass(frozen=True)

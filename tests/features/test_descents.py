@@ -6,8 +6,8 @@ import pytest
 
 import psajax
 from psajax import Status
-from psajax.driver.engines import devices
 from psajax.functions import rastrigin
+from psajax.runtime.engines import devices
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 

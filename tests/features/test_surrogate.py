@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import psajax
-from psajax.driver.api import request_of
-from psajax.driver.inputs.problem import Problem
 from psajax.features.surrogate.stage import Surrogate
 from psajax.kernels import spline
+from psajax.runtime.api import request_of
+from psajax.solve.problem import Problem
 
 CALL = {"x0": [3, 4], "sigma0": 2, "max_popsize": 48}
 

@@ -2,11 +2,11 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from psajax.driver.inputs.methods import METHODS, Method
 from psajax.features.restarts.kind import Kind
 from psajax.features.restarts.schemes import SCHEMES, Scheme
 from psajax.features.restarts.searches import Global
 from psajax.features.restarts.state import progress_of
+from psajax.solve.inputs.methods import METHODS, Method
 
 
 @dataclasses.dataclass(frozen=True)

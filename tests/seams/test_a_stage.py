@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from psajax import Status
-from psajax.driver.inputs.methods import METHODS, Method
 from psajax.generation.stage import Stage
+from psajax.solve.inputs.methods import METHODS, Method
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""From a caller's problem to a result: checks, evaluation on the host, progress, files. Private."""

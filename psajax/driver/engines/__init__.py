@@ -1,1 +1,0 @@
-"""Advancing runs, on devices or on the host."""

@@ -1,1 +1,0 @@
-"""A caller's arguments, checked and flattened."""

@@ -1,1 +1,0 @@
-"""`Result`, its history and its file."""

@@ -1,0 +1,1 @@
+"""An engine advances runs, on devices or from Python."""

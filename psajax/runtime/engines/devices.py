@@ -1,0 +1,308 @@
+"""Advance the runs of a JAX objective: in blocks, over all cores, devices and hosts.
+
+Runs are independent, so blocks need no collective operation while they run. Each is one compiled loop,
+and threads keep the devices, or a CPU's cores, busy.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import time
+import weakref
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from psajax.batch import loop
+from psajax.batch.objective import Data, Objective
+from psajax.batch.plans.buckets import power_of_two_below
+from psajax.batch.plans.choice import Plan, plan_for
+from psajax.compiler import compiled, compiler_options, cores, without_hangs
+from psajax.generation.structure import Structure
+from psajax.kernels.hints import VECTOR_LANES
+from psajax.kernels.lanes import lanes_first, lanes_last
+from psajax.kernels.packing import Layout, Packed, pack
+from psajax.runtime import history
+from psajax.runtime.context import on_mesh
+from psajax.runtime.engines import parts_loop
+from psajax.runtime.engines.blocks import Block, Blocks
+from psajax.runtime.engines.clock import Clock
+from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
+from psajax.runtime.history import Columns
+from psajax.runtime.transfers import to_host
+from psajax.solve import memory
+from psajax.state.params import UNLIMITED, Params, as_count
+from psajax.state.run import State
+
+_FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
+_NARROWEST, _NARROW_BLOCKS = 4, 32  # lanes, and blocks of a larger batch
+_SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
+_NUMBERS_MADE_AT_ONCE = 2**21  # of first states
+_MOST_MADE_AT_ONCE = 16  # blocks
+_TOLERATED_PADDING = 1 / 16
+_WARY_GENERATIONS = 8  # a call, if an evaluation may become dear without warning and the device can read no clock
+_PAGES_FETCHED = 8  # at a time, from an accelerator
+
+RunLanes = Callable[..., tuple[State, Array, Any]]  # like `loop.run_lanes`
+
+
+@without_hangs
+def segment(
+    plan: Plan,
+    structure: Structure,
+    objective: Objective,
+    record: loop.Recorder | None,
+    pages: int,
+    run_lanes: RunLanes,
+    state: State,
+    params: Params,
+    data: Data,
+    limits: tuple[Any, ...],
+) -> tuple[State, Array, Any]:
+    """`limits` are this call's generations and evaluations, the run's last generation, and any alarm.
+
+    Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history.
+    """
+    generations, allowance, max_generations, alarm = limits
+    with plan.tracing():
+        params = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(state.status), *leaf.shape[1:])), params)
+        state, params = loop.prepared(state, params)
+        own = loop.Limits(jnp.minimum(generations, max_generations - state.generation), allowance, alarm)
+        run = jnp.arange(len(state.status), dtype=jnp.int32)
+        after, made, book = run_lanes(plan, structure, objective, state, params, data, run, own, record, pages)
+    work = jnp.stack([made, as_count(loop.spent(state, after))])
+    return lanes_first(after), jnp.concatenate([after.status, after.generation, after.evaluations, work]), book
+
+
+def packed_segment(layouts: tuple[Layout, Layout], *arguments: Any) -> tuple[Packed, Array, Any]:
+    *static, state, params, data, limits = arguments
+    state, params = lanes_first((layouts[0].unpack(state), layouts[1].unpack(params)))
+    state, numbers, book = segment(*static, state, params, data, limits)
+    return pack(lanes_last(state)), numbers, book
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _some_pages(book: Any, start: Array, count: int) -> Any:
+    pages = jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), book)
+    return history.decomposed_if_small(pages)
+
+
+def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
+    """For runs that are shared in so many ways. A CPU takes powers of two, so that similar batches compile once.
+
+    Pinned populations make blocks equally dear, so there it takes another size if that spares much padding.
+    """
+    share = -(-runs // ways)
+    lanes = plan.block_lanes(structure, power_of_two_below(share) if plan.for_cpu and share >= 64 else share)
+    if not plan.for_cpu or structure.adapts_population or lanes % VECTOR_LANES:
+        return lanes
+    sizes = range(2 * lanes - VECTOR_LANES, lanes // 2, -VECTOR_LANES)
+    tightest = min(sizes, key=lambda size: (-share % size, abs(size - lanes)))
+    return tightest if -share % lanes - -share % tightest > _TOLERATED_PADDING * share else lanes
+
+
+def _most_lanes(plan: Plan, objective: Objective, runs: int) -> int:
+    """A descent's step takes all of a block's lanes through the objective's loops, until the slowest is done."""
+    waits = plan.for_cpu and objective.has_lone_points_in_loops
+    return power_of_two_below(max(runs / _NARROW_BLOCKS, _NARROWEST)) if waits else UNLIMITED
+
+
+@dataclasses.dataclass
+class _Pace:
+    """What a call may take. It is known once the program has run."""
+
+    generations: float = 1
+    evaluations: float = 1
+    is_known: bool = False
+
+
+# By program, and then by lanes and devices: a later batch need not feel its way again.
+_paces: weakref.WeakKeyDictionary[Any, dict[Any, _Pace]] = weakref.WeakKeyDictionary()
+
+
+class DeviceEngine:
+    def __init__(
+        self,
+        structure: Structure,
+        objective: Objective,
+        data: Data,
+        devices: list[Any],
+        one_of_many: bool,
+        start: Start,
+    ) -> None:
+        """Per-run `data` repeat if they are shorter than the runs.
+
+        For `one_of_many` batches a CPU keeps to one small block: it compiles once, and a slow run holds few others up.
+        """
+        first, params, max_generations, record, _ = start
+        self._runs = runs = len(params.rule)
+        self._max_generations, self._mesh = max_generations, objective.mesh
+        self._x64 = jnp.result_type(float) == np.float64
+        self._history = start.history()
+
+        self._processes = jax.process_count() if runs > 1 and self._mesh is None else 1
+        # On a mesh, every evaluation takes all its devices.
+        devices = devices[: -(-runs // self._processes)] if self._mesh is None else self._mesh.local_devices[:1]
+        self._plan = plan = plan_for(devices[0].platform)
+        lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
+        calls_python = any(each.calls_python for each in (objective.program, *structure.programs))
+        self._clock, self._longest_call = None, UNLIMITED
+        may_leap = calls_python or objective.program.has_open_loop  # in cost
+        if may_leap:
+            # The devices of a mesh must agree on when to stop.
+            clock = Clock(devices) if devices[0].platform == "cpu" and self._mesh is None else None
+            if clock is not None and clock.is_shared:
+                self._clock = clock
+            else:
+                self._longest_call = _WARY_GENERATIONS
+        self._devices = self._threads = len(devices)
+        if devices[0].platform == "cpu" and calls_python:
+            self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
+        elif plan.for_cpu and self._mesh is None:
+            self._threads = max(self._threads, min(cores(), -(-runs // lanes) if lanes else runs // _FEW_LANES))
+        # Every process must cut the batch alike, whatever its own hardware.
+        ways = max(self._threads, self._devices) if self._processes == 1 else jax.device_count()
+        small = lanes is None and runs * structure.matrix_entries <= _SMALL_JOB
+        lanes = lanes or min(_block_lanes(plan, structure, runs, ways), _most_lanes(plan, objective, runs))
+
+        page = history.page_numbers(structure, lanes, plan.for_cpu)
+        self._pages = 0 if record is None else history.pages_per_call(page)
+        fills_cores = self._threads >= cores()
+        options = compiler_options(devices[0], small or lanes < _FEW_LANES, objective.program.has_fft, fills_cores)
+        # A call that fails takes a donated state with it, and the caller's Python may well raise.
+        self._donates = not plan.for_cpu and not calls_python
+
+        own = -(-runs // (lanes * self._processes))
+        itemsize = objective.dtype.itemsize
+        memory.require_on_device(devices[0], structure, -(-own // len(devices)) * lanes, self._pages * page, itemsize)
+        first_slot = own * lanes * jax.process_index() if self._processes > 1 else 0
+        slots = np.arange(first_slot, first_slot + own * lanes, dtype=np.int32)
+        together, in_parts = None, lanes == runs == 1 and parts_loop.pays(plan, structure, objective, devices[0])
+        # For a few blocks, unpacking costs more compiling than it saves, unless the loop would pack them anyway.
+        if plan.for_cpu and (own > self._threads or in_parts):
+            fit = max(_NUMBERS_MADE_AT_ONCE // (lanes * memory.state_numbers(structure)), 1)
+            together = 1 if len(devices) > 1 or runs == 1 else min(fit, _MOST_MADE_AT_ONCE)
+        self._blocks = Blocks(
+            slots.reshape(own, lanes), devices, self._mesh, first, params, data, together, not plan.for_cpu
+        )
+
+        static = (plan, structure, objective, record, self._pages, parts_loop.run_lanes if in_parts else loop.run_lanes)
+        if self._blocks.layouts is None:
+            self._call = compiled(segment, *static, options=options, donate=(0,) * self._donates)
+        else:
+            self._call = compiled(packed_segment, self._blocks.layouts, *static, options=options)
+        # In rounds. A CPU's call gets new memory for the state, so a large one should be rare.
+        self._shortest_call = np.clip(plan.for_cpu * lanes * memory.state_numbers(structure) / 2**21, 1 / 8, 8)
+        paces = {} if may_leap or objective.program.has_branch else _paces.setdefault(self._call, {})
+        self._pace = paces.setdefault((lanes, *devices), _Pace())
+        self._pool: ThreadPoolExecutor | None = None
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[None]:
+        """Compile, and keep the threads. Leaving waits for the calls under way, so the blocks are at rest."""
+        # Ctrl-C reaches only the main thread, so on another it cannot part a donated state from its successor.
+        self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 or self._donates else None
+        with contextlib.nullcontext() if self._clock is None else self._clock.ticking():
+            try:
+                if not self._pace.is_known or self._history is not None:
+                    self._each(lambda block: self._work(block, 0), self._blocks.all[: self._devices])
+                yield
+            finally:
+                if self._pool is not None:
+                    self._pool.shutdown(cancel_futures=True)
+
+    def advance(self, one_generation: bool, deadline: float) -> None:
+        with jax.enable_x64(self._x64):
+            last = self._blocks.close_ranks(self._max_generations, self._threads)
+        active = [block for block in self._blocks if block.standing.active(last).any()]
+        seconds = ROUND_SECONDS * max(min(1, self._threads / max(len(active), 1)), self._shortest_call)
+
+        def take_turn(block: Block) -> None:
+            start, reached = time.monotonic(), int(block.standing.generation.max())
+            if start > deadline and reached:
+                return
+            # Whenever time runs out, no block is far ahead of another.
+            most = 1 if one_generation else max(reached, 1) if deadline < np.inf else UNLIMITED
+            self._paced(block, min(most, self._longest_call), last, seconds, deadline)
+
+        self._each(take_turn, active)
+
+    def _paced(self, block: Block, most: int, last: int, seconds: float, deadline: float) -> None:
+        """One call of about so many `seconds`."""
+        start, pace = time.monotonic(), self._pace
+        generations = min(int(pace.generations), most, UNLIMITED if self._history is None else self._pages)
+        made, spent = self._work(block, generations, pace.evaluations, last, min(start + 2 * seconds, deadline))
+        growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
+        # A quick call may have been short only because its runs ended.
+        least = pace if growth >= 1 else _Pace()
+        pace.generations = max(least.generations, made * growth)
+        pace.evaluations = max(least.evaluations, spent * growth)
+        pace.is_known = True
+
+    def _each(self, work: Any, blocks: list[Block]) -> None:
+        list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
+
+    def _work(
+        self, block: Block, generations: int, allowance: float = 1, last: int = 0, latest: float = np.inf
+    ) -> tuple[int, int]:
+        alarm = None if self._clock is None else self._clock.alarm(block.place, latest)
+        limits = np.int32(generations), np.float32(allowance), np.int32(last), alarm
+        place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
+        with jax.enable_x64(self._x64), place:
+            state, numbers, book = self._call(block.state, block.params, block.data, limits)
+            numbers = to_host(numbers)
+            made, spent = numbers[-2:].tolist()
+            if self._history is not None:  # also with no generation: a process without runs must know the columns
+                self._history.add(self._blocks.rows(block.slots), self._filled_pages(book, made))
+        if self._blocks.layouts is not None:
+            state = {name: np.asarray(matrix) for name, matrix in state.items()}
+        block.state, block.standing = state, Standing(*numbers[:-2].reshape(3, -1))
+        return made, spent
+
+    def _filled_pages(self, book: Any, made: int) -> Columns:
+        if not self._plan.for_cpu:  # a CPU's arrays are the host's
+            count = min(_PAGES_FETCHED, self._pages)
+            book = joined([_some_pages(book, np.int32(start), count) for start in range(0, max(made, 1), count)])
+        return {name: np.asarray(column)[:made] for name, column in book.items()}
+
+    def _of_all_processes(self, tree: Any) -> Any:
+        """With a new leading axis of processes."""
+        if self._processes == 1:
+            return jax.tree.map(lambda leaf: leaf[None], tree)
+        from jax.experimental import multihost_utils
+
+        return multihost_utils.process_allgather(tree)
+
+    def _gathered(self, own: Any) -> Any:
+        everywhere = self._of_all_processes(own)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self._runs], everywhere)
+
+    def standing(self) -> Standing:
+        standing: Standing = self._gathered(self._blocks.standing())
+        return standing
+
+    def agree(self, *flags: bool) -> tuple[bool, ...]:
+        return tuple(bool(flag) for flag in self._of_all_processes(np.array(flags)).any(axis=0))
+
+    def snapshot(self) -> State:
+        state: State = self._gathered(self._blocks.states())
+        return state
+
+    def best_so_far(self, state: State) -> tuple[Any, Any]:
+        return state.best_x, state.best_f
+
+    def history(self) -> Columns | None:
+        if self._history is None:
+            return None
+        if self._processes == 1:
+            return self._history.columns()
+        generations = int(self.standing().generation.max())
+        columns = self._history.columns(generations) if generations else {}
+        rows = self._blocks.rows(self._blocks.in_order([block.slots for block in self._blocks]))
+        own: Columns = self._gathered({name: column[rows] for name, column in columns.items()})
+        return own

@@ -1,0 +1,155 @@
+"""Advance runs from Python, one compiled call per generation."""
+
+import abc
+import contextlib
+import copy
+import operator
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from psajax.features.descents.stage import Descents
+from psajax.features.noise import noticing
+from psajax.generation.stage import stage_named
+from psajax.generation.structure import Structure
+from psajax.kernels.draws import Noisy
+from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
+from psajax.runtime.engines.host_objective import HostObjective
+from psajax.runtime.engines.host_run import Evaluation, HostRun
+from psajax.runtime.engines.parts import Counters
+from psajax.runtime.engines.rounding import Rounding
+from psajax.runtime.history import Columns
+from psajax.solve.problem import Problem
+from psajax.state.run import State
+from psajax.state.status import RUNNING
+
+
+def _begun(
+    structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
+) -> list[HostRun]:
+    state, runs = jax.device_get(start.first(np.arange(len(start.params.rule)), device)), []
+    for number in range(len(state.status)):
+        own = jax.tree.map(operator.itemgetter(slice(number, number + 1)), (state, start.params))
+        runs.append(HostRun(structure, own[0], own[1], device, noisy, start.record, evaluation))
+    return runs
+
+
+class TakingTurns(abc.ABC):
+    """An engine, but for how a generation gets its values."""
+
+    def __init__(
+        self, structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
+    ) -> None:
+        self._max_generations = start.max_generations
+        self._runs = _begun(structure, noisy, device, start, evaluation)
+        self._history = start.history()
+        self._turn = 0
+
+    @abc.abstractmethod
+    def _generation(self, number: int) -> Any:
+        """Of that run. Returns its page of history."""
+
+    def _goes_on(self, counters: Counters) -> bool:
+        return bool(counters.status == RUNNING and counters.generation < self._max_generations)
+
+    def open(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
+    def advance(self, one_generation: bool, deadline: float) -> None:
+        end = min(time.monotonic() + ROUND_SECONDS, deadline)
+        while True:
+            moved = False
+            for _ in self._runs:
+                number, self._turn = self._turn, (self._turn + 1) % len(self._runs)
+                if self._goes_on(self._runs[number].counters):
+                    page, moved = self._generation(number), True
+                    if self._history is not None:
+                        pages = {name: np.asarray(column)[None] for name, column in page.items()}
+                        self._history.add(np.array([number]), pages)
+                    if not one_generation and time.monotonic() > end:
+                        return
+            if one_generation or not moved:
+                return
+
+    def standing(self) -> Standing:
+        return Standing(*np.array([run.counters[:3] for run in self._runs]).T)
+
+    def agree(self, *flags: bool) -> tuple[bool, ...]:
+        return flags
+
+    def snapshot(self) -> State:
+        state: State = joined([run.state() for run in self._runs])
+        return state
+
+    def best_so_far(self, state: State) -> tuple[Any, Any]:
+        return state.best_x, state.best_f
+
+    def history(self) -> Columns | None:
+        return None if self._history is None else self._history.columns()
+
+
+class HostEngine(TakingTurns):
+    """For values that come from outside JAX."""
+
+    def __init__(self, problem: Problem, objective: HostObjective, start: Start) -> None:
+        super().__init__(problem.structure, objective.noisy, problem.devices[0], start)
+        self._problem, self._objective, self._start = problem, objective, start
+        self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None  # a run, its candidates and values
+        self._roundings = [Rounding(problem, objective, number) for number in range(len(self._runs))]
+
+    def open(self) -> contextlib.AbstractContextManager[None]:
+        return self._objective.open()
+
+    def _generation(self, number: int) -> Any:
+        run = self._runs[number]
+        if run.wants_offer:
+            size = stage_named(self._problem.structure, Descents.name).walker.residuals
+            point = run.ask()[0][0]
+            found = self._objective.with_residuals(point, number, size)
+            page = run.tell(found[None])
+            if (ftol := self._roundings[number].ftol_after(point, found, run)) is not None:
+                run.change(ftol=ftol)
+            return page
+        if run.is_constrained or not self._objective.may_be_constrained:
+            run.prepare()
+        x, keys = run.ask()
+        repeats = self._problem.looks_for_noise and not any(each.counters.generation for each in self._runs)
+        x = noticing.with_repeat(x) if repeats else x
+        outputs: list[Any] = [None] * len(x)
+        self._unfinished = (number, x, outputs)
+        self._objective.fill(outputs, x, keys, number)
+        values = np.array(outputs)
+        if repeats and noticing.shows_noise(values):
+            run = self._begin_under_noise()[number]
+        if values.ndim > 1 and not run.is_constrained:
+            # On copies, so that Ctrl-C cannot leave the runs of two kinds.
+            runs = [copy.copy(each) for each in self._runs]
+            for each in runs:
+                each.constrain(values.shape[1] - 1)
+            self._runs, run = runs, runs[number]
+        page = run.tell(noticing.without_repeat(values) if repeats else values)
+        self._unfinished = None
+        return page
+
+    def _begin_under_noise(self) -> list[HostRun]:
+        problem = self._problem
+        problem.take_for_noisy()
+        start = self._start._replace(first=problem.first_state, params=problem.params)
+        self._runs = _begun(problem.structure, self._objective.noisy, problem.devices[0], start)
+        return self._runs
+
+    def best_so_far(self, state: State) -> tuple[Any, Any]:
+        best_x, best_f = np.array(state.best_x), np.array(state.best_f)
+        if self._unfinished is None:
+            return best_x, best_f
+        number, x, outputs = self._unfinished
+        if rows := [row for row, output in enumerate(outputs) if output is not None]:
+            x, table = x[rows], np.reshape([outputs[row] for row in rows], (len(rows), -1))
+            values = np.where((table[:, 1:] <= 0).all(axis=1), table[:, 0], np.inf)
+            row = np.argmin(np.where(np.isnan(values), np.inf, values))
+            if values[row] < best_f[number]:
+                best_x[number], best_f[number] = x[row], values[row]
+        return best_x, best_f

@@ -1,0 +1,85 @@
+"""The loop of one tiny run, made of the parts that Python would call one by one.
+
+Each of those is a single kernel, so the loop is about twice as fast as a batch's.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from psajax.batch import loop
+from psajax.batch.exchange import Whole, exchanges
+from psajax.batch.objective import Data, Objective
+from psajax.batch.plans import buckets, cpu
+from psajax.batch.plans.choice import Plan
+from psajax.generation.selection import Selection
+from psajax.generation.structure import Structure
+from psajax.kernels.hints import LARGEST_TINY
+from psajax.kernels.packing import Layout, Packed, pack
+from psajax.runtime.engines import parts
+from psajax.runtime.engines.parts import Counters, Setting
+from psajax.state.params import Params
+from psajax.state.run import State
+
+
+def pays(plan: Plan, structure: Structure, objective: Objective, device: Any) -> bool:
+    """Larger products, and a stage's own exchange, call libraries, which one kernel cannot."""
+    is_tiny = max(structure.matrix_entries, structure.dim * structure.min_popsize) <= LARGEST_TINY
+    return is_tiny and parts.can_serve(plan, objective, device) and isinstance(exchanges(structure)[0], Whole)
+
+
+class _Run(NamedTuple):
+    packed: Packed
+    counters: Array
+
+    @property
+    def status(self) -> Array:
+        return Counters.among(self.counters).status  # type: ignore[no-any-return]
+
+    @property
+    def evaluations(self) -> Array:
+        return Counters.among(self.counters).evaluations  # type: ignore[no-any-return]
+
+
+def run_lanes(
+    plan: Plan,
+    structure: Structure,
+    objective: Objective,
+    state: State,
+    params: Params,
+    data: Data,
+    run: Array,
+    limits: loop.Limits,
+    record: loop.Recorder | None,
+    pages: int,
+) -> tuple[State, Array, Any]:
+    """`loop.run_lanes` for one lane on a CPU."""
+    setting = Setting(structure, Layout.of((state, params)), objective.noisy, record)
+    step = jax.jit(functools.partial(_generation, setting, objective, data, run))
+    first = _Run(pack((state, params)), Counters.of(state).joined())
+    last, made, book = loop.repeated(lambda now, _: step(now), first, limits, pages)
+    return setting.layout.unpack(last.packed)[0], made, book
+
+
+def _generation(setting: Setting, objective: Objective, data: Data, run: Array, now: _Run) -> tuple[_Run, Any]:
+    structure = setting.structure
+    usual = exchanges(structure)[0]
+    larger = tuple(bucket for bucket in buckets.for_block(structure, 1) if bucket.capacity > usual.capacity)
+
+    def in_parts() -> Selection:
+        asked, key_words = parts.ask(setting, usual, now.packed)
+        values = parts.values(objective, usual.rows_at_once, None, data, asked.x, key_words, now.counters)
+        return parts.select(setting, usual, now.packed, (asked, values, None))  # type: ignore[no-any-return]
+
+    def as_in_a_batch() -> Selection:
+        return cpu.select(structure, objective, setting.layout.unpack(now.packed)[0], data, run, larger)
+
+    popsize = Counters(*now.counters).popsize
+    selection = lax.cond(popsize > usual.capacity, as_in_a_batch, in_parts) if larger else in_parts()
+    learnt = parts.update(setting, now.packed, selection)
+    if setting.hands_over:
+        rest = functools.partial(parts.hand_over, setting, learnt.packed, learnt.counters, learnt.info)
+        learnt = lax.cond(Counters(*learnt.counters).handover != 0, rest, lambda: learnt)
+    return _Run(learnt.packed, learnt.counters), learnt.page

@@ -1,0 +1,154 @@
+"""Carry out a request: resume or start, advance in rounds, and keep what has been found whatever happens."""
+
+import contextlib
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from psajax.runtime import history
+from psajax.runtime.context import on_mesh, settings
+from psajax.runtime.pieces import OnePiece, pieces_of
+from psajax.runtime.progress import progress_bar
+from psajax.runtime.work import Work
+from psajax.solve.readings import first_that_suits
+from psajax.solve.request import Request
+from psajax.solve.results.result import Result
+from psajax.state.params import UNLIMITED
+from psajax.state.status import Status
+
+CHECKPOINT_SECONDS = 1.0
+_WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time
+_RAISED_INSIDE = (
+    "psajax: the error came from inside the compiled objective, which should return NaN for a point that fails "
+    "(in diffrax, pass throw=False and test the solution's result)"
+)
+
+
+def solve(request: Request) -> Result:
+    began = time.monotonic()
+
+    def prepared(request: Request) -> tuple[Job, Any]:
+        with settings(request.dtype):
+            return Job(pieces_of(request), began), request.dtype
+
+    job, dtype = first_that_suits(request, prepared)
+    with settings(dtype):
+        return job.run()
+
+
+class Job:
+    """Use it inside the `settings` for the problem's dtype."""
+
+    def __init__(self, pieces: OnePiece, began: float) -> None:
+        self._pieces, self._request = pieces, pieces.request
+        self._first, request = pieces.problems[0], pieces.request  # they agree on all that is read of it
+        self._deadline = began + self._first.max_time
+        self._max_evals = np.concatenate([problem.params.max_evals for problem in pieces.problems])
+        if request.callback is not None and not callable(request.callback):
+            raise TypeError(f"callback must be a function of the result so far, not {request.callback!r}")
+        if request.polish is not None and (request.noisy or not request.jit):
+            raise ValueError("polish follows gradients, so it needs a JAX objective without noise; drop it")
+        if request.history and self._first.max_generations < UNLIMITED and not request.has_ceilings:
+            self._require_history_room(min(self._first.max_generations, int(self._max_evals.max()) // 2))
+
+        self.seconds = 0.0  # of the search itself, once a JAX objective has been compiled
+        earlier, source = request.earlier.found
+        parts = [None] * len(pieces.problems) if earlier is None else pieces.parted(earlier, source)
+        self._works = [Work(problem, part, source) for problem, part in zip(pieces.problems, parts, strict=True)]
+        self._agree = self._works[0].engine.agree
+
+    def _require_history_room(self, generations: int) -> None:
+        history.require_room(len(self._max_evals), generations, self._first.space.dim, self._first.dtype.itemsize)
+
+    def run(self) -> Result:
+        try:
+            with contextlib.ExitStack() as opened:
+                for work in self._works:
+                    opened.enter_context(work.engine.open())
+                start = time.monotonic()
+                reason = self._rounds()
+                self.seconds = time.monotonic() - start
+            if self._request.polish is not None:
+                self._save(self._result(reason))
+            result = self._pieces.joined([work.final_result(reason) for work in self._works])
+        except BaseException as error:
+            if _came_from_inside(error):
+                error.add_note(_RAISED_INSIDE)
+            # Gathering a result would wait for the other processes, and a failed device may have lost its runs.
+            if jax.process_count() == 1:
+                with contextlib.suppress(RuntimeError):
+                    self._rescue(error)
+            raise
+        self._save(result)
+        self._agree(True)  # no process goes on to read the checkpoint before it is written
+        return result
+
+    def _turns(self) -> Iterator[list[Work]]:
+        """Those that advance next. A callback is called after a generation of all."""
+        while active := [work for work in self._works if work.goes_on]:
+            yield from ([work] for work in active) if self._request.callback is None else [active]
+
+    def _rounds(self) -> Status:
+        request, next_save = self._request, time.monotonic()
+        with progress_bar(request.progress, self._max_evals, self._first.max_generations, self._first.label) as show:
+            for turn in self._turns():
+                moved = [work.advance(request.callback is not None, self._deadline) for work in turn]
+                show([work.standing for work in self._works])
+                if request.history:
+                    self._require_history_room(max(int(work.standing.generation.max()) for work in turn))
+                asked = request.callback is not None and any(moved) and self._callback_says_stop(request.callback)
+                asked, late, save = self._agree(asked, time.monotonic() > self._deadline, time.monotonic() >= next_save)
+                if asked or late:
+                    return Status.CALLBACK if asked else Status.TIME_LIMIT
+                if save and request.checkpoint is not None:
+                    start = time.monotonic()
+                    self._save(self._result(Status.RUNNING))
+                    next_save = time.monotonic() + max(CHECKPOINT_SECONDS, _WORK_PER_SAVE * (time.monotonic() - start))
+        return Status.RUNNING
+
+    def _callback_says_stop(self, callback: Callable[[Result], Any]) -> bool:
+        so_far = self._pieces.joined([work.so_far() for work in self._works])
+        try:
+            with on_mesh(self._request.mesh):
+                answer = callback(so_far)
+        except StopIteration:
+            return True
+        if (
+            not isinstance(answer, bool | np.bool_ | np.ndarray | jax.Array)
+            or np.dtype(getattr(answer, "dtype", bool)) != bool
+        ):
+            return False
+        if np.size(answer) != 1:
+            raise ValueError(
+                f"callback returned {np.size(answer)} booleans, but all runs stop together; use all() or any()"
+            )
+        return bool(answer)
+
+    def _result(self, reason: Status) -> Result:
+        return self._pieces.joined([work.result(reason) for work in self._works])
+
+    def _save(self, result: Result) -> None:
+        """A failed write must not end a search that is going well."""
+        if self._request.checkpoint is None or jax.process_index():
+            return
+        try:
+            result.save(self._request.checkpoint)
+        except OSError as error:
+            path = os.fspath(self._request.checkpoint)
+            warnings.warn(f"checkpoint {path!r} was not updated ({error}); the one before stands", stacklevel=2)
+
+    def _rescue(self, error: BaseException) -> None:
+        result = self._result(Status.INTERRUPTED)
+        self._save(result)
+        error.partial_result = result  # type: ignore[attr-defined]
+        advice = "" if _came_from_inside(error) else "; pass it as resume= to go on"
+        error.add_note(f"psajax: the best point so far is in this exception's `partial_result`{advice}")
+
+
+def _came_from_inside(error: BaseException) -> bool:
+    return "error calling callback" in str(error) and "KeyboardInterrupt" not in str(error)

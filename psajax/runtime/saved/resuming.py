@@ -1,0 +1,182 @@
+"""From a result back to a state that can go on, if it is of the problem at hand."""
+
+import functools
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from psajax.features.constraints.stage import finding_of
+from psajax.features.noise.best_draw import BestDraw
+from psajax.features.restarts.stage import Restarting
+from psajax.features.restarts.state import has_restarts, restarts_of
+from psajax.features.rules import recognition
+from psajax.generation.stage import stage_named
+from psajax.runtime.history import Columns
+from psajax.solve.fits import missing
+from psajax.solve.inputs import descents
+from psajax.solve.problem import OtherConstraints, Problem
+from psajax.solve.report import FINGERPRINT, SIGNED
+from psajax.solve.results.archive import CheckpointError
+from psajax.solve.results.result import Result
+from psajax.solve.review import claims as review
+from psajax.state import storage
+from psajax.state.run import State
+from psajax.state.status import Status
+
+_RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
+_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", descents.NAME, recognition.NAME, missing.NAME)
+_REMEDY = "restore that, or start afresh"
+_REPEATS = 200
+_REPEAT_SECONDS = 2.0
+_NEARBY = 0.1  # of the first widths
+
+
+def require_same(earlier: Result, identity: Mapping[str, str | None], source: str) -> None:
+    for name, now in identity.items():
+        then = earlier._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN) else now)
+        if then != now and not (name == recognition.NAME and then and now and recognition.are_alike(then, now)):
+            raise CheckpointError(f"{source} is from another problem: its {name} differs; {_REMEDY}")
+
+
+def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Columns | None]:
+    """The state and history in `earlier`, with the runs that only a limit had stopped running again."""
+    absent = {name: None for name in _ABSENT_UNLESS_GIVEN if name not in problem.identity}
+    require_same(earlier, problem.identity | absent, source)
+    if "seed" in earlier._identity:
+        problem.identity.setdefault("seed", earlier._identity["seed"])
+    if problem.request.history and not earlier.history and np.any(earlier.nit):
+        raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
+
+    if np.any(earlier.nit):
+        # Where only an evaluation shows them, `require_same_function` compares them.
+        known = problem.excesses if problem.constraints or problem.request.fun is None else ()
+        if known is not None and known != earlier._excesses:
+            raise CheckpointError(f"{source} is from another problem: its constraints differ; {_REMEDY}")
+        if earlier._excesses:
+            problem.require_no_surrogate()
+        problem.excesses = earlier._excesses
+
+    first = problem.first_state(np.arange(1))
+    state = storage.from_named(first, _untouched(first, earlier._state) | earlier._state)
+    if (beyond := state.evaluations > problem.params.max_evals).any():
+        raise CheckpointError(
+            f"{source} has spent {state.evaluations[beyond].max()} evaluations; max_evals counts them too, so raise it"
+        )
+    reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
+    if (restarting := stage_named(state, Restarting.name)) is not None:
+        hopeful = restarting.has_hope(state, problem.params)
+        reopened |= hopeful & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS, Status.INFEASIBLE))
+    state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
+
+    if not earlier.history:
+        return state, None
+    axes = len(problem.shape)
+    history = {name: column.reshape(problem.runs, *column.shape[axes:]) for name, column in earlier.history.items()}
+    history |= {name: problem.sign * history[name] for name in SIGNED}
+    return state, history | {"mean": problem.space.searched(history["mean"])}
+
+
+def _untouched(first: State, saved: Columns) -> Columns:
+    """A search that was saved without a surrogate may go on with one, and one that had not begun with constraints."""
+    popsize = saved["current.popsize"]
+    empty = {name: array for name, array in storage.named(first).items() if name not in saved}
+    return {name: np.repeat(np.asarray(array), len(popsize), axis=0) for name, array in empty.items()} | {
+        "surrogate.due": popsize
+    }
+
+
+def require_same_function(
+    problem: Problem, earlier: Result, source: str, state: State, outputs_at: review.OutputsAt
+) -> None:
+    """Raise a `CheckpointError` unless the function gives the saved best value. No digest of code could decide that.
+
+    If the function may have changed, a point on which a search has converged must also be a minimum still.
+    """
+    name, runs = problem.function_name, _RUNS_COMPARED if problem.request.jit else 1
+    same_name = earlier._identity.get("fun name", name) == name
+    try:
+        is_same = _is_same_function(state, outputs_at, same_name, runs)
+        if is_same and earlier._identity.get(FINGERPRINT, problem.fingerprint) != problem.fingerprint:
+            has_converged = (
+                restarts_of(state).converged
+                if has_restarts(state)
+                else np.isin(state.status, (Status.XTOL, Status.FTOL))
+            )
+            tried = np.flatnonzero(has_converged & (state.best_f < np.inf))[:runs]
+            places = review.sloped(problem, outputs_at, state, tried, np.ones_like(state.x_scale), _NEARBY)
+            is_same = not any(_repeats(state, outputs_at, int(run)) for run in np.flatnonzero(places >= 0))
+    except OtherConstraints:
+        is_same = False
+    if not is_same:
+        differs = "fun or a constraint" if problem.constraints else "fun"
+        raise CheckpointError(f"{source} is from another problem: its {differs} differs; {_REMEDY}")
+
+
+def _value_at(outputs_at: review.OutputsAt, key: Any, run: int, x: Any) -> NDArray[Any]:
+    return outputs_at(np.asarray(x)[None], None if key is None else key[None], np.array([run]))[0]  # type: ignore[no-any-return]
+
+
+def _repeats(state: State, outputs_at: review.OutputsAt, run: int) -> bool:
+    """Say whether the function gives one value twice. If it has noise, a lower value nearby shows nothing."""
+    if stage_named(state, BestDraw.name) is not None:
+        return False
+    first, second = (_value_at(outputs_at, None, run, state.best_x[run]) for _ in range(2))
+    return np.array_equal(first, second)
+
+
+def _is_same_function(state: State, outputs_at: review.OutputsAt, same_name: bool, runs_to_try: int) -> bool:
+    """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
+    has_value = (state.best_f if finding_of(state) is None else state.violation) < np.inf
+    for run in np.flatnonzero(has_value)[:runs_to_try]:
+        own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
+        key = None
+        if (draw := stage_named(own, BestDraw.name)) is not None and (key := draw.key_words(own)) is None:
+            return same_name
+        if not _explains_all(own, functools.partial(_value_at, outputs_at, key, int(run)), same_name):
+            return False
+    return True
+
+
+def _explains_all(state: State, outputs_at: Callable[[Any], NDArray[Any]], same_name: bool) -> bool:
+    finding = finding_of(state)
+    found, saved = outputs_at(state.best_x), np.ravel(state.best_f if finding is None else finding.outputs)
+    return all(
+        _explains(state, lambda x, i=i: float(outputs_at(x)[i]), float(found[i]), float(saved[i]), same_name)  # type: ignore[misc]
+        for i in np.flatnonzero(saved < np.inf)
+    )
+
+
+def _explains(state: State, evaluate: Callable[[Any], float], value: float, saved: float, same_name: bool) -> bool:
+    gap, relative = abs(value - saved), float(np.finfo(state.best_f.dtype).eps) ** 0.75
+    if value == saved or (np.isfinite(saved) and gap <= relative * abs(saved)):
+        return True
+
+    def varies() -> bool:
+        return not np.array_equal(evaluate(state.best_x), value, equal_nan=True)
+
+    if varies():  # noise of its own
+        return same_name
+    if gap <= _rounding(state, evaluate, value, ceiling=relative * max(float(state.f_scale), 1)):
+        return True
+    # The noise may be rare, and the saved value one of its outliers.
+    end = time.monotonic() + _REPEAT_SECONDS
+    return same_name and any(varies() for _ in range(_REPEATS) if time.monotonic() < end)
+
+
+def _rounding(state: State, evaluate: Callable[[Any], float], value: float, ceiling: float) -> float:
+    """How far another order of operations may move the value: what the last digit of x does, or a few of f's steps."""
+    x, eps = state.best_x, np.finfo(state.best_x.dtype).eps
+
+    def change(step: Any) -> float:
+        moved = np.asarray(state.space.nearest(x + step))
+        return float(np.nan_to_num(abs(evaluate(moved.astype(x.dtype)) - value), posinf=0))
+
+    last_digit = max(change(eps * x), change(-eps * x))
+    smallest, step = last_digit, eps * np.maximum(np.abs(x), np.minimum(state.x_scale, 1))
+    for power in range(1, np.finfo(x.dtype).nmant // 2):
+        smallest = smallest or change(np.minimum(4**power * step, state.x_scale))
+    return float(4 * last_digit + min(16 * smallest, ceiling) + 32 * eps * min(float(state.f_scale), 1))

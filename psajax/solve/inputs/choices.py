@@ -1,0 +1,103 @@
+"""What "auto" chooses from the problem, where the caller has not. A saved search keeps the choices that it had."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psajax import checks
+from psajax.core.constants import default_popsize
+from psajax.features.noise.averaging import Averaging
+from psajax.features.pacing import Pacing
+from psajax.features.recipe import BOUNDED_ABOVE, MANY_DIMENSIONS
+from psajax.kernels.draws import PAIRED, SHARED
+from psajax.solve.inputs import numbers
+from psajax.solve.inputs.grid import Grid
+from psajax.solve.inputs.methods import METHODS, Method
+from psajax.solve.inputs.space import Space
+from psajax.solve.request import Request
+from psajax.solve.results.remarks import CHOICES
+
+_LARGEST_MATRIX = 2000  # dimensions
+_TO_LEARN_A_MATRIX = 20  # n² evaluations
+
+
+class Choices(NamedTuple):
+    correction: str
+    factorization: str
+    restarts: str | None
+    is_paced: bool = False
+    expects_shared_noise: bool = False
+
+    @staticmethod
+    def plain(method: str) -> "Choices":
+        """Those of a file that names none."""
+        recipe = METHODS[method]
+        return Choices(recipe.correction, recipe.factorization, recipe.restarts)
+
+    @property
+    def depends_on_noise(self) -> bool:
+        """In few dimensions a first search that noise has stalled is soon over."""
+        return self.is_paced and self != self.under_noise()
+
+    def under_noise(self) -> "Choices":
+        return self._replace(restarts="noisy")
+
+    def applied_to(self, method: str) -> Method:
+        recipe, is_averaged = METHODS[method], self.is_paced and self == self.under_noise()
+        return recipe._replace(
+            correction=self.correction,
+            factorization=self.factorization,
+            restarts=self.restarts,
+            expects_shared_noise=self.expects_shared_noise,
+            stages=(*recipe.stages, *[Pacing()] * self.is_paced, *[Averaging()] * is_averaged),
+        )
+
+    def identity(self, method: str) -> dict[str, str]:
+        # The text is compared on resuming, and older files lack this choice.
+        named = {name: each for name, each in self._asdict().items() if each or name != "expects_shared_noise"}
+        return {} if self == Choices.plain(method) else {CHOICES: json.dumps(named)}
+
+
+def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str, Any], is_constrained: bool) -> Choices:
+    plain, n = Choices.plain(request.method), space.dim
+    if request.noisy == PAIRED:
+        return _for_pairs(request, options.get("factorization", "low_rank"))
+    if request.method != "auto":
+        return plain
+    if (saved := request.saved_identity()) is not None:
+        return plain._replace(**json.loads(saved.get(CHOICES, "{}")))
+    has_many = n > MANY_DIMENSIONS
+    # Constraints and integers press a search thin in many directions, which only a matrix can follow.
+    prefers_matrix = is_constrained or space.whole.any()
+    is_large = has_many and (n > _LARGEST_MATRIX or not (prefers_matrix or _affords_matrix(request, grid, n)))
+    form = options.get("factorization", "low_rank" if is_large and np.ndim(request.cov0) < 2 else plain.factorization)
+    choices = Choices(
+        correction="bounded" if n > BOUNDED_ABOVE else plain.correction,
+        factorization=form if has_many else plain.factorization,
+        restarts=plain.restarts,
+        is_paced=has_many,
+        expects_shared_noise=request.noisy == SHARED,
+    )
+    is_noisy = request.noisy == SHARED or (request.noisy and choices.depends_on_noise)
+    return choices.under_noise() if is_noisy else choices
+
+
+def _for_pairs(request: Request, form: Any) -> Choices:
+    for is_amiss, given in (
+        (request.method != "auto", f"method={request.method!r}"),
+        (form != "low_rank", f"factorization={form!r}"),
+        (np.ndim(request.cov0) > 1, "the matrix cov0"),
+    ):
+        if is_amiss:
+            remedy = f"leave out {given}, or pass noisy={SHARED!r}"
+            raise ValueError(f"noisy={PAIRED!r} needs method='auto' and its low-rank form; {remedy}")
+    return Choices("bounded", form, "noisy", is_paced=True)
+
+
+def _affords_matrix(request: Request, grid: Grid, n: int) -> bool:
+    evaluations = numbers.limit(request, grid, "max_evals")
+    generations = checks.limit("max_generations", request.max_generations) or np.inf
+    budget = numbers.default_budget(n) if evaluations is None else np.max(evaluations)
+    return bool(min(budget, generations * default_popsize(n)) >= _TO_LEARN_A_MATRIX * n * n)

@@ -1,0 +1,109 @@
+"""Each run's `Params`: its rules, their numbers and its limits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from psajax import checks
+from psajax.features.rules.choice import Use
+from psajax.features.rules.written import CORRECTION, POPULATION, Written
+from psajax.generation.structure import Structure
+from psajax.solve.inputs import methods, per_run
+from psajax.solve.inputs.grid import Grid
+from psajax.solve.request import Request
+from psajax.state.params import UNLIMITED, Params, Rule, make_params
+
+READ_BY = {"kappa": ("reformulated", "scaled"), "significance": ("reformulated",)}
+_FOR_A_CHANGING_POPULATION = {
+    "alpha": "use method='psa'",
+    "beta": "use method='psa'",
+    POPULATION: "use method='psa'",
+    "max_popsize": "set popsize, not max_popsize",
+}
+
+
+def require_effect(request: Request, grid: Grid) -> None:
+    """Of every option that is given, on at least one of the methods."""
+    given = {name for name, value in request.options.items() if value is not None} | set(grid.values)
+    given -= set(grid.parameters)
+    names = [checks.one_of("method", name, methods.METHODS) for name in grid.values.get("method", [request.method])]
+    recipes, which = [methods.METHODS[name] for name in names], " or ".join(map(repr, names))
+    corrections = {each or recipe.correction for each in grid.rules[CORRECTION] for recipe in recipes}
+    for number, readers in READ_BY.items():
+        if number in given and not corrections & set(readers):
+            if any(isinstance(each, Written) for each in corrections):
+                raise ValueError(f"{number} has no effect, since your correction has no such parameter; drop it")
+            raise ValueError(f"{number} has no effect on method {which}; use method='reformulated' or set correction")
+    for name, remedy in _FOR_A_CHANGING_POPULATION.items():
+        if name in given and all(recipe.fixed_population for recipe in recipes):
+            raise ValueError(f"{name} steers the population, but method {which} has a fixed population: {remedy}")
+
+
+def _given(request: Request, grid: Grid, names: Any) -> dict[str, Any]:
+    """A number, one for each run, or a schedule."""
+    swept = {name: grid.for_each_run(name) for name in names if name in grid.values}
+    fixed = {name: request.options[name] for name in names if request.options.get(name) is not None}
+    for name, value in fixed.items():
+        if not (name == "kappa" and callable(value) and name not in grid.parameters):
+            checks.number(name, value, finite=False)
+    return fixed | swept
+
+
+def own_rules(request: Request, grid: Grid) -> list[Use]:
+    settings = set(methods.OPTIONS) - set(methods.NUMBERS)
+    given = _given(request, grid, [name for name in grid.parameters if name not in settings])
+    return [
+        Use(rule, grid.for_each_run(rule.kind, [each == rule for each in grid.rules[rule.kind]]), given)
+        for rule in grid.own_rules()
+    ]
+
+
+def params_of(
+    request: Request, grid: Grid, structure: Structure, own: str, uses: Sequence[Use], max_time: float
+) -> Params:
+    """`own` is the method's correction."""
+    codes = [Rule.NONE if isinstance(each, Written) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
+    numbers = _given(request, grid, methods.NUMBERS)
+    for rule, applies, _ in uses:
+        # A rule's parameter takes the name over, or a sweep of it would change two things at once.
+        for name in numbers.keys() & rule.parameters.keys():
+            numbers[name] = np.where(applies, getattr(make_params(0), name), numbers[name])
+    for name in (name for name in numbers if name in grid.values and name not in grid.parameters):
+        make_params(0, **{name: grid.values[name]})  # so that an error gives the place in the grid's list
+    limits = _limits(request, grid, structure, max_time)
+    params = make_params(grid.for_each_run(CORRECTION, codes) if len(codes) > 1 else codes[0], **numbers, **limits)
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (math.prod(grid.shape),)), params)  # type: ignore[no-any-return]
+
+
+def limit(request: Request, grid: Grid, name: str) -> Any:
+    """None, a number, or one for each run."""
+    if name in grid.values:
+        return grid.for_each_run(name)
+    if (value := getattr(request, name)) is None:
+        return None
+    found = per_run.table(name, value, grid.seeds, lambda name, one: np.array([checks.number(name, one, finite=False)]))
+    return found[0] if found.ndim == 1 else np.resize(found[:, 0], math.prod(grid.shape))
+
+
+def default_budget(n: int) -> int:
+    return min(100_000 * n, 10**7)
+
+
+def _limits(request: Request, grid: Grid, structure: Structure, max_time: float) -> Mapping[str, Any]:
+    n, limits = structure.dim, {}
+    max_evals, target = limit(request, grid, "max_evals"), limit(request, grid, "target")
+    has_budget = max_evals is not None or not checks.is_unlimited(request.max_generations)
+    if max_time == math.inf and (request.has_ceilings or not has_budget):
+        limits["max_evals"] = max(default_budget(n), structure.min_popsize)
+        limits["patience"] = min(20_000 * n, 10**6)
+    if max_evals is not None:
+        limits["max_evals"] = np.minimum(max_evals, UNLIMITED)
+        if np.min(max_evals) < structure.min_popsize:
+            raise ValueError(
+                f"max_evals = {np.min(max_evals):g} is less than one population of {structure.min_popsize}; "
+                "raise it, or lower popsize"
+            )
+    return limits if target is None else limits | {"target": -target if request.maximize else target}

@@ -1,0 +1,192 @@
+"""The caller's function, with its arguments, traced for JAX."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from psajax.batch import chunks
+from psajax.batch.objective import Data, Objective
+from psajax.compiler import Program, compiled, compiler_options, detached, key_type, without_hangs
+from psajax.features.objectives import Function
+from psajax.kernels.draws import wrap_keys
+from psajax.runtime.context import on_mesh, require_concrete
+from psajax.solve.inputs import descents, precision, traces
+from psajax.solve.inputs.arguments import as_tuple, differing_data, is_passed
+from psajax.solve.problem import Problem
+
+
+def checked_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The shared and the per-seed arguments."""
+    request = problem.request
+    if not callable(request.fun):
+        raise TypeError(f"fun must be a function, not a {type(request.fun).__name__}")
+    args, run_args = problem.args, as_tuple(request.run_args)
+    if run_args and request.runs is None:
+        raise ValueError("run_args needs runs=N; for a single run use args")
+    run_args = tuple(np.asarray(arg) if isinstance(arg, list) and np.isscalar(arg[0]) else arg for arg in run_args)
+    for leaf in jax.tree.leaves(run_args):
+        if np.shape(leaf)[:1] != (problem.seeds,):
+            raise ValueError(
+                f"run_args need a leading axis of runs = {problem.seeds}, but one has shape {np.shape(leaf)}"
+            )
+    return args, run_args
+
+
+def _as_data(leaf: Any) -> Array:
+    return jnp.asarray(detached(leaf))
+
+
+def _explicit_mesh(arrays: Any) -> Any:
+    """A mesh that is part of an array's type, so that a program with this array runs nowhere else."""
+    meshes = (getattr(getattr(leaf, "sharding", None), "mesh", None) for leaf in jax.tree.leaves(arrays))
+    return next((mesh for mesh in meshes if mesh is not None and not mesh.are_all_axes_auto), None)
+
+
+def _swept_arguments(problem: Problem) -> dict[int, Array]:
+    """By their places, the leaves of `args` that differ between cells, with a row for each run."""
+    if "args" not in problem.grid.values:
+        return {}
+    columns = differing_data(problem.grid.values["args"])
+    assert columns is not None
+    return {
+        place: jnp.asarray(
+            problem.grid.for_each_run("args", column), problem.dtype if type(column[0]) is float else None
+        )
+        for place, column in columns.items()
+    }
+
+
+def function_of(problem: Problem) -> tuple[Function, Data]:
+    """With the arrays among its arguments. Those of a run have a row for each seed, or for each run."""
+    request, space = problem.request, problem.space
+    if request.workers is not None:
+        raise ValueError("workers applies to jit=False; a JAX objective is already evaluated in parallel")
+    args, run_args = checked_arguments(problem)
+    if not jax.enable_x64.value:
+        for name, given in (("args", args), ("run_args", run_args), ("grid['args']", problem.grid.values.get("args"))):
+            precision.require_intact(name, given)
+    leaves, structure = jax.tree.flatten(args)
+    swept = _swept_arguments(problem)
+    shared = {place: _as_data(leaf) for place, leaf in enumerate(leaves) if is_passed(leaf) and place not in swept}
+    own, own_structure = jax.tree.flatten(jax.tree.map(_as_data, run_args))
+
+    def arguments(arrays: tuple[Array, ...]) -> tuple[Any, ...]:
+        passed = dict(zip([*shared, *swept], arrays, strict=False))
+        common = jax.tree.unflatten(structure, [passed.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return *common, *jax.tree.unflatten(own_structure, arrays[len(passed) :])
+
+    function = problem.function(
+        request.fun,
+        request.noisy,
+        problem.constraints,
+        bool(request.vectorized),
+        bool(request.maximize),
+        space.point,
+        arguments,
+        problem.note_excesses,
+    )
+    data = Data.of(tuple(shared.values()), (*swept.values(), *own))
+    if (omitted := problem.omitted) is None:
+        return function, data
+    differs = bool((omitted != omitted[0]).any())
+    data = Data((*data.leaves, jnp.asarray(omitted if differs else omitted[0])), (*data.per_run, differs))
+    return dataclasses.replace(function, omits=True), data
+
+
+def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
+    (function, data), request, space = function_of(problem), problem.request, problem.space
+    arrays = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if own else leaf for leaf, own in data.pairs())
+    examples = (jax.ShapeDtypeStruct((space.dim,), space.dtype), key_type() if request.noisy else None, arrays)
+    random_states = traces.random_states()
+    try:
+        objective, constants = _traced_where_it_runs(function, examples, request.mesh)
+    except Exception as error:
+        if "masked arrays are not supported" in str(error):
+            raise TypeError("fun closes over a masked array, which JAX refuses; pass that array in args") from error
+        if not _needs_real_numbers(error):
+            raise
+        raise TypeError(
+            f"fun{' or a constraint' * bool(problem.constraints)} cannot be traced by JAX ({type(error).__name__}): "
+            "pass jit=False for NumPy or plain Python code, or write it with jax.numpy and pass any pandas "
+            "objects in args"
+        ) from error
+    with on_mesh(objective.mesh):
+        traces.require_faithful(function, examples, objective.program, constants[: objective.constants], random_states)
+    _require_64_bits_in_callbacks(objective.program)
+    if problem.may_descend:
+        with on_mesh(objective.mesh), problem.for_its_plan():
+            whole = space.whole[space.free]
+            walker, objective, more = descents.offered(function, request, whole, objective, examples[0], arrays)
+        problem.descend_with(walker)
+        constants += more
+    return objective, Data((*constants, *data.leaves), (False,) * len(constants) + data.per_run)
+
+
+def _require_64_bits_in_callbacks(program: Program) -> None:
+    """XLA may call Python on a thread of its own, where only the setting of the whole process holds."""
+    if not jax.enable_x64.get_global() and program.dtypes_through_python & {"float64", "complex128", "int64", "uint64"}:
+        raise ValueError(
+            "fun passes 64-bit numbers through a callback, which dtype='float64' and jax.enable_x64 do not reach; "
+            "start Python with JAX_ENABLE_X64=1, or use jit=False"
+        )
+
+
+def _traced_where_it_runs(
+    function: Function, examples: tuple[Any, Any, Any], callers_mesh: Any
+) -> tuple[Objective, tuple[Array, ...]]:
+    """It gets no mesh if it can do without, so that the runs can be spread."""
+    try:
+        objective, constants = function.traced(*examples)
+    except Exception:
+        if callers_mesh is None:
+            raise
+        mesh = callers_mesh
+    else:
+        require_concrete(constants)
+        mesh = _explicit_mesh((constants, examples[2]))
+        if mesh is None:
+            return objective, constants
+    with on_mesh(mesh):
+        return function.traced(*examples, mesh=mesh)
+
+
+def _needs_real_numbers(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return True
+    signs = ("Tracer", "JAX arrays are immutable")
+    return any(sign in str(error) for sign in signs) or _needs_real_numbers(error.__cause__)
+
+
+def outputs_at(
+    objective: Objective, device: Any, data: Data, at_once: int, x: NDArray[Any], key_words: Any, runs: NDArray[Any]
+) -> NDArray[Any]:
+    """Return the value and any excesses at each of the points `x`. They go `at_once`, so that one program serves."""
+    at_once = min(
+        at_once, chunks.points_that_fit(objective.program.peak_bytes + data.bytes_of_a_run, device.platform == "cpu")
+    )
+    evaluate = compiled(_outputs_at, objective, options=compiler_options(device, True, objective.program.has_fft))
+    rows = np.minimum(np.arange(-(-len(x) // at_once) * at_once), len(x) - 1).reshape(-1, at_once)
+    with on_mesh(objective.mesh):
+        parts = [
+            evaluate(data, jax.tree.map(operator.itemgetter(each), (x, key_words, runs.astype(np.int32))))
+            for each in rows
+        ]
+    return np.concatenate(parts)[: len(x)].reshape(len(x), -1)
+
+
+@without_hangs
+def _outputs_at(objective: Objective, data: Data, points: tuple[Array, Array | None, Array]) -> Array:
+    def at_one(x: Array, key_words: Array | None, run: Array) -> Array:
+        return objective.function(x, None if key_words is None else wrap_keys(key_words), data.of_run(run))
+
+    if len(points[0]) == 1:
+        return at_one(*jax.tree.map(operator.itemgetter(0), points))[None]
+    return jax.vmap(at_one)(*points)

@@ -1,0 +1,98 @@
+"""Refine each run's best point with an optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from psajax import checks
+from psajax.batch import chunks
+from psajax.batch.objective import Data, Objective
+from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
+from psajax.runtime.context import on_mesh
+from psajax.solve.objectives import function_of
+from psajax.solve.problem import Problem
+
+_RUNS_AT_ONCE = 1024
+_GRADIENT_MEMORY = 8  # times that of a value, since a gradient keeps what the value frees along the way
+
+Polisher = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def polisher(problem: Problem, objective: Objective) -> Polisher:
+    """`(best_x, best_f) -> (x, f)`, never worse or infeasible. It is traced now, so a mismatch shows at once."""
+    import optax
+
+    (function, data), request, space = function_of(problem), problem.request, problem.space
+    if not (hasattr(request.polish, "init") and hasattr(request.polish, "update")):
+        raise TypeError(f"polish must be an optax optimiser such as optax.lbfgs(), not {request.polish!r}")
+    optimiser = optax.with_extra_args_support(request.polish)
+    steps = checks.whole("polish_steps", request.polish_steps)
+    mesh, on_cpu = objective.mesh, problem.devices[0].platform == "cpu"
+    fitting = chunks.points_that_fit(_GRADIENT_MEMORY * objective.program.peak_bytes + data.bytes_of_a_run, on_cpu)
+    box = np.array(space.bounds() or (-np.inf, np.inf), space.dtype)
+    whole = space.whole[space.free]
+
+    def weights(flat: Array) -> Any:
+        """The point as the optimiser sees it, without a module's other leaves."""
+        return space.tree.assemble(space.tree.leaves(space.tree.unflatten(flat)), carry=False)
+
+    def free(point: Any) -> Array:
+        return space.tree.flatten_traced(point, space.dtype)[space.free]
+
+    def refine(data: Data, start: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        best_x, best_f, run = start
+        leaves = data.of_run(run)
+        lower, upper = jnp.asarray(box)[:, run % problem.seeds] if box.ndim == 3 else box
+
+        def inside(point: Any) -> Array:
+            x = free(point)
+            # Unlike clip, this keeps the whole gradient on a bound.
+            x = jnp.where(whole, best_x, x)
+            return jnp.where(x < lower, lower, jnp.where(x > upper, upper, jnp.where(jnp.isfinite(x), x, best_x)))
+
+        def value_fn(point: Any) -> Array:
+            return jnp.ravel(function.outputs(inside(point), None, leaves))[0]
+
+        def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, state, kept_x, kept_f = carry
+            point = weights(space.with_held(x))
+            value, gradient = jax.value_and_grad(value_fn)(point)
+            slope = free(gradient)
+            blocked = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
+            full = jnp.zeros(space.tree.size, x.dtype).at[space.free].set(jnp.where(blocked, 0, slope))
+            gradient = weights(full)
+            updates, after = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+            better = value < kept_f
+            if problem.constraints:
+                better &= jnp.all(function.outputs(x, None, leaves)[1:] <= 0)
+            x_next = inside(optax.apply_updates(point, updates))
+            return x_next, after, jnp.where(better, x, kept_x), jnp.where(better, value, kept_f)
+
+        first = (best_x, optimiser.init(weights(space.with_held(best_x))), best_x, best_f)
+        polished: tuple[Array, Array] = lax.fori_loop(0, steps + 1, step, first)[2:]
+        return polished
+
+    def refine_all(data: Data, best_x: Array, best_f: Array) -> Any:
+        batch = min(problem.runs, _RUNS_AT_ONCE, fitting)
+        return lax.map(functools.partial(refine, data), (best_x, best_f, jnp.arange(problem.runs)), batch_size=batch)
+
+    shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]
+    with on_mesh(mesh):
+        program, constants = trace(refine_all, data, *shapes)
+    polish = compiled(_polish, program, options=compiler_options(problem.devices[0], False, program.has_fft))
+
+    def polished(best_x: Any, best_f: Any) -> Any:
+        with on_mesh(mesh):
+            return jax.device_get(polish(constants, data, best_x, best_f))
+
+    return polished
+
+
+@without_hangs
+def _polish(program: Program, *arguments: Any) -> Any:
+    return program(*arguments)

@@ -1,0 +1,1 @@
+"""These modules hold `Result`, its message and its file format."""

@@ -1,0 +1,151 @@
+"""The file format: a NumPy `.npz` of `group/name` arrays and one JSON header. It holds no pickle."""
+
+import contextlib
+import io
+import json
+import os
+import re
+import secrets
+import socket
+import tempfile
+import time
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from psajax.runtime.history import Columns
+from psajax.solve.results.migrations import migrate
+
+Place = str | os.PathLike[str] | io.BytesIO
+
+FORMAT_VERSION = 6
+_FORMAT = "psajax-result"
+_ABANDONED_SECONDS = 24 * 3600
+
+
+class CheckpointError(ValueError):
+    """A checkpoint or saved result cannot be used. The file is left as it is."""
+
+
+def require_writable(name: str, path: str | os.PathLike[str]) -> None:
+    """Make the folder of the file `path`, and fail now if a later write would."""
+    try:
+        if Path(path).is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=Path(path).parent):
+            pass
+    except OSError as error:
+        raise ValueError(f"{name}: cannot write {os.fspath(path)!r} ({error.strerror}); choose another place") from None
+
+
+def write(path: Place, header: Mapping[str, Any], groups: Mapping[str, Columns]) -> None:
+    """The file at `path` is the old one or the new one, whenever the process dies."""
+    names = {group: list(arrays) for group, arrays in groups.items()}
+    text = json.dumps({"format": _FORMAT, "version": FORMAT_VERSION, "groups": names, **header})
+    arrays: dict[str, Any] = {f"{g}/{name}": array for g, members in groups.items() for name, array in members.items()}
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    if isinstance(path, io.BytesIO):
+        np.savez(path, **arrays)
+        return
+    path = Path(path).resolve()
+    _remove_abandoned(path)
+    partial = path.with_name(f"{_partial_prefix(path)}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _partial_prefix(path: Path) -> str:
+    return f".{path.name[:48]}."
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Each writer has a file of its own, which stays behind if its process is killed."""
+    pattern = re.compile(re.escape(_partial_prefix(path)) + r"(?:([0-9a-f]{8})-(\d+)-[0-9a-f]{8}\.)?partial")
+    with contextlib.suppress(OSError):
+        for other in path.parent.iterdir():
+            if match := pattern.fullmatch(other.name):
+                has_died = match[1] == _machine() and not _is_alive(int(match[2]))
+                if has_died or time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
+                    other.unlink()
+
+
+def _is_alive(process: int) -> bool:
+    if os.name != "posix":  # on Windows the question would end the process
+        return True
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+def read(path: Place) -> tuple[dict[str, Any], dict[str, Columns]]:
+    name = "the buffer" if isinstance(path, io.BytesIO) else os.fspath(path)
+    with io.BytesIO(path.getvalue()) if isinstance(path, io.BytesIO) else Path(path).open("rb") as file:
+        try:
+            # NumPy stops reading where a member's own header says, and so may never reach its checksum.
+            with zipfile.ZipFile(file) as container:
+                if container.testzip() is not None:
+                    raise zipfile.BadZipFile("a checksum differs")
+            members = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(members["header"].tobytes())
+            if header["format"] != _FORMAT:
+                raise KeyError("format")
+            if header["version"] <= FORMAT_VERSION:
+                groups = {g: {n: members[f"{g}/{n}"] for n in names} for g, names in header["groups"].items()}
+                migrate(header, groups)
+                return header, groups
+        except MemoryError:
+            raise
+        except Exception as error:  # damage reaches parsers and decompressors, each with errors of its own
+            raise CheckpointError(
+                f"{name!r} is truncated, damaged or not a psajax file; move it away or choose another path"
+            ) from error
+    raise CheckpointError(
+        f"{name!r} has format version {header['version']}, newer than this psajax reads; upgrade psajax"
+    )
+
+
+def describe_tree(tree: Any) -> Any:
+    """A pytree's structure as JSON, children in the order of its leaves."""
+    if tree is None:
+        return None
+    if jax.tree_util.all_leaves([tree]):
+        return "leaf"
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [describe_tree(child) for _, child in children]}
+    return {"dict": [[_plain_key(path[0]), describe_tree(child)] for path, child in children]}
+
+
+def _plain_key(entry: Any) -> str | int:
+    key = next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
+    return key if isinstance(key, str | int) else str(key)
+
+
+def build_tree(description: Any, leaves: Iterator[Any]) -> Any:
+    if description is None:
+        return None
+    if description == "leaf":
+        return next(leaves)
+    ((kind, children),) = description.items()
+    if kind == "dict":
+        return {key: build_tree(child, leaves) for key, child in children}
+    return (list if kind == "list" else tuple)([build_tree(child, leaves) for child in children])
