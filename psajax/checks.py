@@ -14,6 +14,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def require_fixed(name: str, value: Any) -> None:
+    """Refuse a traced value for an argument that shapes the program."""
+    if is_traced(value):
+        raise TypeError(f"{name} shapes the program, so it cannot be traced; pass a Python value or a NumPy array")
+
+
 def unmasked(value: Any) -> Any:
     """NaN for what a masked array hides. NumPy's conversions would reveal the number under the mask."""
     if isinstance(value, list | tuple) and any(isinstance(item, list | tuple | np.ndarray) for item in value):
@@ -59,22 +65,24 @@ def numbers(
     return array
 
 
-def number(name: str, value: Any, **limits: Any) -> float:
+def number(name: str, value: Any, **limits: Any) -> Any:
+    """Return `value` as a float if it is in range, or as it is if it is traced."""
     array = numbers(name, value, **limits)
     if array.ndim:
         raise ValueError(f"{name} must be one number, but it has shape {array.shape}")
-    return float(array)
+    return array if is_traced(array) else float(array)
 
 
 def whole(name: str, value: Any, at_least: int = 1) -> int:
     """`value` as an int; `1e6` counts as whole."""
+    require_fixed(name, value)
     if isinstance(value, bool) or not number(name, value, at_least=at_least).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     return int(value)
 
 
 def is_unlimited(value: Any) -> bool:
-    return value is None or (np.ndim(value) == 0 and bool(value == np.inf))
+    return value is None or (not is_traced(value) and np.ndim(value) == 0 and bool(value == np.inf))
 
 
 def limit(name: str, value: Any, at_least: int = 1) -> int | None:

@@ -2,18 +2,19 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from psajax.features.rules.written import KINDS, Written
-from psajax.runtime.api import KEYWORDS, request_of
+from psajax.runtime.api import request_of
 from psajax.runtime.job import solve
 from psajax.solve.inputs.bounds import flat, suggested_sigma
 from psajax.solve.inputs.methods import OPTIONS
 from psajax.solve.inputs.space import Space
 from psajax.solve.inputs.tree import Tree, as_point
+from psajax.solve.request import KEYWORDS
 from psajax.solve.results.result import Result
 
 
@@ -49,7 +50,7 @@ def scipy_method(
     unknown = {name: keywords.pop(name) for name in list(keywords) if name not in known}
     if given := [name for name, value in unknown.items() if value is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(given)}", OptimizeWarning, stacklevel=3)
-    x0 = as_point(x0)
+    x0, bounds = as_point(x0), list(bounds) if isinstance(bounds, Iterator) else bounds
     tree = Tree.of(x0)
     space = Space.of(tree, *flat(tree, bounds=bounds), np.dtype(float), keywords.get("integrality"))
     start = np.clip(tree.flatten("x0", x0), space.lower, space.upper)
@@ -78,5 +79,5 @@ def scipy_method(
     hook = None if callback is None else relay
     x0 = tree.unflatten(start)
     request = request_of(fun, x0, sigma0, args=args, bounds=bounds, callback=hook, **translated | keywords)
-    request.has_ceilings = keywords.get("max_evals") is None and keywords.get("max_generations") is None
-    return converted(solve(request))
+    has_ceilings = keywords.get("max_evals") is None and keywords.get("max_generations") is None
+    return converted(solve(request.replace(has_ceilings=has_ceilings)))

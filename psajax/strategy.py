@@ -284,8 +284,9 @@ class PSACMAES:
         self._check(state)
         if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
             raise ValueError("params holds a batch of settings; map over it with jax.vmap")
-        frozen = with_frozen_functions(self._structure, cast_params(params, state.best_f.dtype), state)
-        return with_own_rules(*frozen, [Use(rule) for rule in self._rules], state.best_f.dtype, state)
+        params, key = cast_params(params, state.best_f.dtype), self._structure.start and wrap_keys(state.key)
+        frozen = with_frozen_functions(self._structure, params, state.generation, key)
+        return with_own_rules(*frozen, [Use(rule) for rule in self._rules], state.best_f, state.generation)
 
     def _traced(
         self, state: State, fun: Any, noisy: Noisy, *constraints: Any

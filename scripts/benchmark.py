@@ -9,6 +9,7 @@ from speed import sizes, studies, sweeps
 from speed.against import against, package_at
 from speed.contenders import installed
 from speed.first_answer import first_answer, tiers
+from speed.period_fits import period_fits
 from speed.timing import Row
 
 from psajax import checks, tables
@@ -30,6 +31,7 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
         studies.scaling,
         first_answer,
         tiers,
+        period_fits,
         studies.cold,
         studies.host,
         sweeps.own_rule,
@@ -39,6 +41,7 @@ PARTS: dict[str, Callable[[float], Iterator[Row]]] = {
 _NEEDS = {
     **dict.fromkeys(("solving", "host", "dimensions", "first_answer"), ("cma",)),
     **dict.fromkeys(("drawn", "diagonal", "low_rank"), ("evosax",)),
+    "period_fits": ("optimistix",),
     "suite": ("cma", "ioh", "bbobax"),
 }
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from psajax.arrays import example
 from psajax.batch import chunks
 from psajax.compiler import Program
 from psajax.generation import sampling
@@ -31,6 +32,14 @@ class Data:
 
     def pairs(self) -> list[tuple[Array, bool]]:
         return list(zip(self.leaves, self.per_run, strict=True))
+
+    def after(self, constants: tuple[Array, ...]) -> "Data":
+        """Return the data with these shared arrays in front."""
+        return Data((*constants, *self.leaves), (False,) * len(constants) + self.per_run)
+
+    def examples(self) -> tuple[Any, ...]:
+        """Return arguments like those of one run, with which to trace a function."""
+        return tuple(example(leaf.shape[1:], leaf.dtype) if own else leaf for leaf, own in self.pairs())
 
     def of_run(self, run: Array) -> tuple[Array, ...]:
         """Those that are shorter than the runs repeat."""

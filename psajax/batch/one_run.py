@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.batch import loop, validity
+from psajax.batch.derivatives import without_derivative
 from psajax.batch.evaluators import Evaluator
 from psajax.batch.objective import Data
 from psajax.batch.plans.choice import Plan, by_device, by_device_now
@@ -52,10 +53,10 @@ def step(structure: Structure, evaluator: Evaluator, data: Any, state: State, pa
         return after, info
 
     state = validity.failed_unless(validity.are_valid(params), state)
-    result: tuple[State, Info] = _planned(
-        structure, checked_step, lambda states: (states, idle_info(states)), evaluator.effects, data, state, params
+    planned = functools.partial(
+        _planned, structure, checked_step, lambda states: (states, idle_info(states)), evaluator.effects
     )
-    return result
+    return without_derivative(planned, data, state, params)  # type: ignore[no-any-return]
 
 
 def run(
@@ -63,10 +64,8 @@ def run(
 ) -> State:
     batched = functools.partial(loop.run_batch, structure, evaluator)
     state = validity.failed_unless(validity.are_valid(params), state)
-    after: State = _planned(
-        structure, batched, lambda states: states, evaluator.effects, data, state, params, generations
-    )
-    return after
+    planned = functools.partial(_planned, structure, batched, lambda states: states, evaluator.effects)
+    return without_derivative(planned, data, state, params, generations)  # type: ignore[no-any-return]
 
 
 def _planned(

@@ -35,8 +35,9 @@ class _TrueMilestones(Milestones):
         return generation._replace(verdict=keep(is_open, generation.verdict, int(Status.TARGET)))
 
 
-class Witnessed(Problem):
-    """Its `fun` returns the value that is seen and the true one. The last milestone ends a run."""
-
-    function = _SeenAndTrue
-    milestones = _TrueMilestones()
+def judged_by_true_values(problem: Problem) -> Problem:
+    """Return the problem for a `fun` that gives the value that is seen, and the true one for its milestones."""
+    beginning = dataclasses.replace(
+        problem.beginning, features={_TrueMilestones(): problem.beginning.features[Milestones()]}
+    )
+    return dataclasses.replace(problem, beginning=beginning, function=_SeenAndTrue)

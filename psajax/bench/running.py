@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.bench import problems
-from psajax.bench.noise import Witnessed
+from psajax.bench.noise import judged_by_true_values
 from psajax.bench.problems import Problem, Standard
 from psajax.bench.report import Report
 from psajax.bench.suite import Suite, seed_of
@@ -24,6 +24,7 @@ from psajax.runtime.context import settings
 from psajax.runtime.job import Job
 from psajax.runtime.pieces import OnePiece
 from psajax.runtime.progress import counter
+from psajax.runtime.saved.earlier import earlier_of
 from psajax.solve import memory
 from psajax.solve import problem as driven
 from psajax.solve.request import Request
@@ -141,7 +142,7 @@ class _Study:
                 )
             for dim in dims:
                 try:
-                    driven.Problem(self._request(name, chosen[0], dim, chosen[0].fun))
+                    driven.Problem.of(self._request(name, chosen[0], dim, chosen[0].fun))
                 except (ValueError, TypeError) as error:
                     raise type(error)(f"algorithms[{name!r}] in {dim}-D: {error}") from error
 
@@ -168,8 +169,10 @@ class _Study:
             for algorithm in self._algorithms:
                 for place, problem in enumerate(members):
                     request = self._request(algorithm, problem, dim, suite.objective(place))
-                    batch = driven.Problem(request) if problem.noisy is None else Witnessed(request)
-                    result = Job(OnePiece(batch), time.monotonic()).run()
+                    earlier = earlier_of(request)
+                    batch = driven.Problem.of(request.replace(saved=earlier and earlier.result._identity))
+                    batch = batch if problem.noisy is None else judged_by_true_values(batch)
+                    result = Job(OnePiece(batch), time.monotonic(), earlier).run()
                     if failed := np.count_nonzero(result.status == Status.INVALID_RULE):
                         raise ValueError(
                             f"algorithms[{algorithm!r}] failed in {failed} runs on {problem.name} in {dim}-D. "

@@ -12,11 +12,12 @@ from psajax.compiler.one_kernel import one_kernel
 from psajax.compiler.source import note_imported
 from psajax.compiler.splitting import split
 from psajax.compiler.store import folder_for_jax
-from psajax.compiler.tracing import Program, detached, freeze, key_type, trace
+from psajax.compiler.tracing import Program, closure_converted, detached, freeze, key_type, staged, trace
 
 __all__ = [
     "Program",
     "by_platform",
+    "closure_converted",
     "compiled",
     "compiler_options",
     "content",
@@ -35,6 +36,7 @@ __all__ = [
     "require_unforked",
     "side_by_side",
     "split",
+    "staged",
     "trace",
     "without_hangs",
 ]

@@ -187,6 +187,29 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, tuple[
     return Program(body, results), tuple(constants)
 
 
+def staged(function: Callable[[], Any]) -> tuple[Program, tuple[Array, ...]]:
+    """Do what `trace` does for a function that reaches the caller's code only through other programs."""
+    with _full_precision():
+        jaxpr, results = jax.make_jaxpr(function, return_shape=True)()
+    body, constants = jaxprs.hoisted(jaxprs.rewritten(jaxpr, jaxprs.unwrapped))
+    return Program(body, jax.tree.structure(results)), tuple(constants)
+
+
+def closure_converted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Return a function that takes all that this one closes over as its first argument, and those values.
+
+    Unlike a `Program`, it keeps every rule for derivatives.
+    """
+    with _full_precision():
+        jaxpr, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    (body, constants), structure = jaxprs.parts(jaxpr), jax.tree.structure(results)
+
+    def converted(constants: list[Any], *arguments: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(body, constants, *jax.tree.leaves(arguments)))
+
+    return converted, constants
+
+
 def freeze(function: Callable[..., Any], *examples: Any) -> Program:
     """For a small function with one result: its constants are part of the program."""
     return Program(*traced(lambda *arguments: jnp.asarray(function(*arguments)), examples))

@@ -1,15 +1,17 @@
 """The evaluation at which a run first reached each of some values."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from psajax.arrays import namespace
+from psajax.features.optional import Feature
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.stage import Stage, stage_named
+from psajax.generation.stage import Report
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import keep
 from psajax.state.run import State
@@ -21,12 +23,13 @@ class Marks(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Milestones(Stage):
+class Milestones(Feature):
     name: ClassVar[str] = "milestones"
     place: ClassVar[int] = 10  # before any stage ranks by other values than the objective's
+    takes_values: ClassVar[bool] = True
 
-    def set_at(self, state: State, levels: Array) -> State:
-        return self.put(state, Marks(levels, jnp.zeros_like(levels, jnp.int32)))
+    def set_up(self, state: State, numbers: Array) -> State:
+        return self.put(state, Marks(numbers, jnp.zeros_like(numbers, jnp.int32)))
 
     def for_sampling(self, state: State) -> tuple[Array, Array]:
         return self.of(state).levels, state.due
@@ -52,10 +55,6 @@ class Milestones(Stage):
         marks = marks._replace(reached=jnp.where(is_new, number, marks.reached))
         return generation._replace(after=self.put(generation.after, marks))
 
-
-def reached_at(state: State) -> Any:
-    """In NumPy, with infinity for a level that was not reached. None without milestones."""
-    if (stage := stage_named(state, Milestones.name)) is None:
-        return None
-    reached = np.asarray(stage.of(state).reached)
-    return np.where(reached > 0, reached, np.inf)
+    def report(self, structure: Structure, state: State, report: Report) -> Report:
+        reached = self.of(state).reached
+        return {"reached_at": namespace(reached).where(reached > 0, reached, np.inf)}

@@ -15,6 +15,7 @@ from psajax.features.constraints.repair import GRADIENTS
 from psajax.features.constraints.spelling import NONE, Constraints
 from psajax.kernels.draws import PAIRED, SHARED, Noisy
 
+IF_A_TUPLE = "; pass has_aux=True to keep the rest as result.aux, or constraints=True if it must be at most 0"
 _LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
 
 
@@ -22,6 +23,20 @@ def checked_noisy(noisy: Any) -> Noisy:
     if isinstance(noisy, str) and noisy not in (SHARED, PAIRED):
         raise ValueError(f"noisy must be True, False, {PAIRED!r} or {SHARED!r}, not {noisy!r}")
     return (SHARED if noisy == SHARED else PAIRED) if isinstance(noisy, str) else bool(noisy)
+
+
+class Part:
+    """One part of what a function with `has_aux` returns. It has that function's name and signature."""
+
+    def __init__(self, function: Callable[..., Any], place: int) -> None:
+        self.__wrapped__, self._place = function, place
+        self.__qualname__ = getattr(function, "__qualname__", type(function).__qualname__)
+
+    def __call__(self, *arguments: Any) -> Any:
+        result = self.__wrapped__(*arguments)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError("with has_aux=True, fun must return a pair (value, aux)")
+        return result[self._place]
 
 
 def _same(value: Any) -> Any:
@@ -39,7 +54,7 @@ class Function:
     maximize: bool = False
     point: Callable[[Array], Any] = _same  # from the searched coordinates
     arguments: Callable[[tuple[Array, ...]], tuple[Any, ...]] = _same  # from their arrays
-    note_excesses: Callable[[tuple[str, ...]], Any] = _same  # it is told their names
+    note_excesses: Callable[..., Any] = lambda *_: None  # it is told their names, and `sides_of_equalities`
     omits: bool = False  # the last of the arrays is a mask of the residuals that a `SumOfSquares` leaves out
 
     def traced(
@@ -67,8 +82,14 @@ class Function:
         """Return `fun`, with the mask of its missing data if it has one."""
         return self.fun.without(arrays[-1]) if self.omits else self.fun  # type: ignore[attr-defined]
 
+    def call(self, function: Callable[..., Any], x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Any:
+        """Call a function that takes the arguments of `fun`, at one point."""
+        point, key, arguments = self._as_called(x, key, arrays)
+        found = function(point, *[key] * bool(self.noisy), *arguments)
+        return jax.tree.map(lambda leaf: leaf[0], found) if self.vectorized else found
+
     def outputs(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Array:
-        """The value to be minimised, and then any excesses."""
+        """Return the value to be minimised, followed by any excesses."""
         constraints, (point, key, arguments) = self.constraints, self._as_called(x, key, arrays)
         values = constraints.values(point, key, arguments, self._count)
         result, values = constraints.joined(self.bound_to(arrays)(point, *[key] * bool(self.noisy), *arguments), values)
@@ -76,16 +97,13 @@ class Function:
         value = -value if self.maximize else value
         if not constraints:
             return value
-        self.note_excesses(constraints.names(values, self._count))
+        self.note_excesses(constraints.names(values, self._count), constraints.sides_of_equalities(values, self._count))
         excesses = constraints.excesses(values, self._count)
         return jnp.concatenate([value[None], jnp.ravel(excesses).astype(x.dtype)]) if excesses.size else value
 
     def residuals(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Any:
-        """Of a `SumOfSquares`, as it gives them."""
-        squares: Any = self.fun
-        point, key, arguments = self._as_called(x, key, arrays)
-        found = jax.tree.map(jnp.asarray, squares.residuals(point, *[key] * bool(self.noisy), *arguments))
-        return jax.tree.map(lambda leaf: leaf[0], found) if self.vectorized else found
+        """Return the residuals of a `SumOfSquares`, in the structure that the caller gives them."""
+        return jax.tree.map(jnp.asarray, self.call(self.fun.residuals, x, key, arrays))  # type: ignore[attr-defined]
 
     def vector(self, x: Array, arrays: tuple[Array, ...]) -> Array:
         return self.bound_to(arrays).vector(self.residuals(x, None, arrays)).astype(x.dtype)  # type: ignore[no-any-return]
@@ -111,7 +129,7 @@ class Function:
 def one_value(value: Any) -> Array:
     """An objective's result as a scalar."""
     if not isinstance(value, float | int) and not hasattr(value, "dtype"):
-        remedy = "; if it also returns constraints' values, pass constraints=True" * isinstance(value, tuple)
+        remedy = IF_A_TUPLE * isinstance(value, tuple)
         raise TypeError(f"fun must return one number, but it returned a {type(value).__name__}{remedy}")
     scalar = jnp.asarray(checks.unmasked(value))
     if scalar.size != 1:

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from psajax.generation.selection import Values
     from psajax.generation.structure import Structure
 
+# The fields of a result by name, with a leading axis of runs. A name that begins with "_" is a note for its message.
+Report = dict[str, Any]
 Holder = TypeVar("Holder", bound=Any)  # a State, Search, Sampler, Tile or Values: each has a dict `stages`
 
 
@@ -100,6 +102,10 @@ class Stage:
     def numbers(self, structure: Structure) -> tuple[int, int]:
         """About how many it keeps in a run, and in each search."""
         return 0, 0
+
+    def report(self, structure: Structure, state: State, report: Report) -> Report:
+        """Return the fields that it adds to the result, or changes. The arrays may be NumPy's, with runs first."""
+        return {}
 
     def violation(self, own: Any) -> Array | None:
         return None

@@ -23,6 +23,7 @@ from psajax.optuna.repeats import Tried
 from psajax.optuna.spaces import Space, kinds
 from psajax.runtime.ask_tell import AskTell
 from psajax.runtime.context import settings
+from psajax.solve import fields
 from psajax.solve.results.result import Result
 
 _SIGMA = 1 / 6  # of each range
@@ -54,6 +55,10 @@ class Lesson(NamedTuple):
 
 
 class _Run(AskTell):
+    def _review(self) -> tuple[Any, None]:
+        """Ask for no further points, since a study makes no claim of success."""
+        return fields.of_state(self._problem, self._run.state()), None
+
     @property
     def due(self) -> int:
         return self._run.counters.due

@@ -17,11 +17,9 @@ from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import Plan, plan_for
 from psajax.bench import problems
 from psajax.bench.suite import Suite
-from psajax.compiler import Program, compiled, without_hangs
+from psajax.compiler import compiled, without_hangs
 from psajax.features.objectives import Function, one_value
-from psajax.features.rules.choice import Use
 from psajax.generation.stopping import Convergence
-from psajax.generation.structure import Structure
 from psajax.paper import published
 from psajax.paper.equations import Endless, Fence, Printed, PrintedEquations, Shift, Variant, variant_of
 from psajax.runtime import history
@@ -30,13 +28,15 @@ from psajax.runtime.context import settings
 from psajax.runtime.history import Columns
 from psajax.runtime.job import Job
 from psajax.runtime.pieces import OnePiece
+from psajax.runtime.starts import first_state
+from psajax.runtime.work import Study
 from psajax.solve import memory
 from psajax.solve.inputs.methods import RULES
 from psajax.solve.inputs.per_run import per_run
-from psajax.solve.objectives import compiled_objective
+from psajax.solve.objectives import Solver
 from psajax.solve.problem import Problem
 from psajax.solve.results.result import Result
-from psajax.state.params import UNLIMITED, Params, make_params
+from psajax.state.params import UNLIMITED, make_params
 from psajax.state.run import Info, State
 from psajax.tables import Row
 
@@ -167,19 +167,21 @@ class Lab:
         """
         with settings(np.dtype(self.dtype)):
             experiment = Experiment(self, benchmark, cells, generations, target, max_evals)
-            experiment.record = _record_metrics if only_metrics else _record
-            job = Job(OnePiece(experiment), time.monotonic())
+            study = Study(benchmark.name, _record_metrics if only_metrics else _record, experiment.first_state, True)
+            job = Job(OnePiece(experiment.problem), time.monotonic(), study=study)
             result = job.run()
             columns = result.history or {}
             if columns:
-                objective, data = compiled_objective(experiment)
-                columns["error"] = np.asarray(compiled(_errors, objective)(data, columns["mean"]))
+                solver = Solver.of(experiment.problem)
+                columns["error"] = np.asarray(compiled(_errors, solver.objective)(solver.data, columns["mean"]))
             _require_no_lower(
                 benchmark, min(np.nanmin(each, initial=0) for each in (result.fun, columns.get("error", 0))), self.dtype
             )
             if columns:
                 columns["error"] = np.abs(columns["error"])
-        first_means = experiment.first_means(np.arange(experiment.runs)).reshape(len(cells), self.runs, self.dim)
+        first_means = experiment.first_means(np.arange(experiment.problem.runs)).reshape(
+            len(cells), self.runs, self.dim
+        )
         return Outcome(result, columns, first_means, job.seconds)
 
 
@@ -203,11 +205,8 @@ def _record_metrics(state: State, info: Info) -> dict[str, Array]:
     return {name: column for name, column in _record(state, info).items() if name in needed}
 
 
-class Experiment(Problem):
+class Experiment:
     """A call of `sweep` whose one axis is the cells, with the paper's equations, starts and box."""
-
-    record = staticmethod(_record)
-    is_one_of_many = True
 
     def __init__(
         self,
@@ -220,13 +219,13 @@ class Experiment(Problem):
         plan: Plan | None = None,
     ) -> None:
         """By default it is for the `plan` of its device."""
-        self._benchmark, self._cells, self.label = benchmark, cells, benchmark.name
+        self._benchmark, self._cells, self._lab = benchmark, cells, lab
         self._means = np.random.default_rng(lab.seed).uniform(*benchmark.start, (lab.runs, lab.dim)).astype(lab.dtype)
         request = request_of(
             lab.error,
             per_run(self._means),
             benchmark.sigma0,
-            "psa",
+            "reformulated",
             lab.runs,
             lab.seed,
             np.array(lab.benchmarks.index(benchmark), np.int32),
@@ -236,38 +235,34 @@ class Experiment(Problem):
             history=generations < UNLIMITED,
             run_args=lab.run_args,
             dtype=lab.dtype,
-            _grid={"kappa": [cell.kappa for cell in cells]},
         )
-        super().__init__(request)
+        problem = Problem.of(request.replace(grid={"kappa": [cell.kappa for cell in cells]}))
+        convergence = Endless() if target is None else Convergence()
+        params = make_params(
+            self._each(lambda cell: RULES[cell.correction], np.int32),
+            kappa=self._each(lambda cell: cell.kappa),
+            significance=self._each(lambda cell: cell.significance),
+            target=target,
+            max_evals=max_evals,
+        )
+        structure = dataclasses.replace(problem.structure, equations=PrintedEquations(), convergence=convergence)
+        self.problem = dataclasses.replace(problem, structure=structure, params=params)
         # A CPU's program needs no bound on the redraws, and without one it serves every study.
-        is_bounded = not (plan or plan_for(self.devices[0].platform)).for_cpu
+        is_bounded = not (plan or plan_for(request.devices[0].platform)).for_cpu
         self._stage = Printed(max(cell.redraws for cell in cells) * is_bounded)
 
     def _each(self, value: Callable[[Cell], Any], kind: Any = None, runs: Any = None) -> Any:
         """For each of these runs, by default all."""
-        runs = np.arange(self.runs) if runs is None else runs
-        return np.array([value(cell) for cell in self._cells], kind or self.dtype)[runs // self.seeds]
-
-    def _structure(self, restart: Program | None) -> Structure:
-        convergence = Endless() if self.request.target is None else Convergence()
-        return dataclasses.replace(super()._structure(restart), equations=PrintedEquations(), convergence=convergence)
-
-    def _params(self, uses: Sequence[Use]) -> Params:
-        return make_params(
-            self._each(lambda cell: RULES[cell.correction], np.int32),
-            kappa=self._each(lambda cell: cell.kappa),
-            significance=self._each(lambda cell: cell.significance),
-            target=self.request.target,
-            max_evals=self.request.max_evals,
-        )
+        runs = np.arange(len(self._cells) * self._lab.runs) if runs is None else runs
+        return np.array([value(cell) for cell in self._cells], kind or self._lab.dtype)[runs // self._lab.runs]
 
     def first_means(self, runs: NDArray[Any]) -> Any:
-        means, widened = self._means[runs % self.seeds], self._each(lambda cell: cell.starts_in_box, bool, runs)
+        means, widened = self._means[runs % self._lab.runs], self._each(lambda cell: cell.starts_in_box, bool, runs)
         means[widened] = np.interp(means[widened], self._benchmark.start, self._benchmark.box)
         return means
 
-    def first_state(self, runs: NDArray[Any], place: Any = None) -> State:
-        state: State = jax.device_get(super().first_state(runs, place))
+    def first_state(self, problem: Problem, runs: NDArray[Any], place: Any = None) -> State:
+        state: State = jax.device_get(first_state(problem, runs, place))
         each, (lower, upper) = functools.partial(self._each, runs=runs), self._benchmark.box
         fence = Fence(
             each(lambda cell: lower if cell.boxed else -np.inf),
@@ -281,7 +276,7 @@ class Experiment(Problem):
             shift=each(lambda cell: cell.shift, np.int32),
             scaled_by_sigma=each(lambda cell: cell.scaled_by_sigma, bool),
             rho=state.sigma,
-            fence=fence if self.request.target is None else None,
+            fence=fence if problem.request.target is None else None,
             forced=forced if forced.size else None,
             keeps_size=each(lambda cell: cell.fixed_population, bool),
         )
@@ -291,7 +286,7 @@ class Experiment(Problem):
         if forced.size:
             search = search._replace(size=forced[:, 0], popsize=forced[:, 0].astype(np.int32))
         state = self._stage.put(state._replace(search=search), variant)
-        return jax.device_put(state, place or self.devices[0])  # type: ignore[no-any-return]
+        return jax.device_put(state, place or problem.request.devices[0])  # type: ignore[no-any-return]
 
 
 @without_hangs

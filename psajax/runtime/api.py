@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from jax.typing import ArrayLike, DTypeLike
 from psajax import checks
 from psajax.features.constraints.spelling import TOLERANCE
 from psajax.features.descents.squares import SumOfSquares
+from psajax.features.objectives import Part, checked_noisy
 from psajax.kernels.draws import Noisy
+from psajax.runtime.context import callers_mesh, devices_for
 from psajax.runtime.job import solve
 from psajax.solve.fits.missing import POLICIES
 from psajax.solve.inputs.per_run import PerRun
@@ -60,9 +62,13 @@ def minimize(
     milestones: Any = None,
     log_scale: Any = None,
     gradients: bool | None = False,
+    has_aux: bool = False,
     **options: Any,
 ) -> Result:
     """Minimise `fun(x, *args)`, which maps one point to a number.
+
+    It works inside `jit`, `vmap`, `scan` and `shard_map`, without the options that need Python while it runs.
+    Under `grad` and `jvp`, `result.x` and `result.fun` have the derivatives of the minimum that was found.
 
     Args:
         fun: a JAX function, or any Python function with `jit=False`.
@@ -109,6 +115,7 @@ def minimize(
         log_scale: booleans like `sigma0`: positive coordinates whose order of magnitude is unknown. Their logarithms
             are searched, and `x0 + sigma0` lies one deviation above `x0`.
         gradients: let "auto" also descend along JAX's derivatives, for as long as that pays.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is that second part at `result.x`.
         **options: `kappa`, `significance`, `alpha`, `beta`, `correction`, `population`, `popsize`, `max_popsize`,
             `factorization`, `active`, `restarts`, `xtol` and `ftol`. `correction` and `population` may be functions
             of a `Step`, whose keyword parameters are then options too.
@@ -118,18 +125,30 @@ def minimize(
     >>> result.success, result.x.round(2).tolist()
     (True, [1.0, 1.0])
     """
-    return solve(Request(dict(locals())))
+    return solve(_request(**locals()))
+
+
+def _request(fun: Any, noisy: Any, has_aux: Any, **arguments: Any) -> Request:
+    """Return the request for these arguments of `minimize`, on the devices and the mesh that are set now."""
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, not {has_aux!r:.80}")
+    fun, aux = (Part(fun, 0), Part(fun, 1)) if has_aux and callable(fun) else (fun, None)
+    if isinstance(arguments["bounds"], Iterator):  # it may be read more than once
+        arguments["bounds"] = list(arguments["bounds"])
+    mesh, devices = callers_mesh(), devices_for(on_host=not arguments["jit"])
+    return Request(
+        fun, noisy=checked_noisy(noisy), has_aux=bool(has_aux), aux=aux, mesh=mesh, devices=devices, **arguments
+    )
 
 
 _SIGNATURE = inspect.signature(minimize)
-KEYWORDS = tuple(_SIGNATURE.parameters)[3:-1]
 
 
-def request_of(*arguments: Any, _grid: Mapping[str, Any] | None = None, **keywords: Any) -> Request:
-    """What `minimize` would be asked by this call."""
+def request_of(*arguments: Any, **keywords: Any) -> Request:
+    """Return what `minimize` would be asked by this call."""
     bound = _SIGNATURE.bind(*arguments, **keywords)
     bound.apply_defaults()
-    return Request(bound.arguments, _grid)
+    return _request(**bound.arguments)
 
 
 def least_squares(
@@ -147,7 +166,8 @@ def least_squares(
     """Minimise the sum of the squares of `residuals(x, *args)`, globally. It takes all of `minimize`'s keywords.
 
     The result also has `residuals`, `covariance` and `stderr`. The calls that give those are not in `nfev`.
-    It computes in float64 unless `dtype` says otherwise, and `bounds` may also be SciPy's `(lower, upper)`.
+    It computes in float64, unless it is traced or `dtype` says otherwise.
+    `bounds` may also be SciPy's `(lower, upper)`.
 
     Args:
         residuals: it returns an array or a pytree, real or complex.
@@ -171,10 +191,10 @@ def least_squares(
         raise TypeError("absolute_sigma must be True or False; to weigh the data, divide each residual by its error")
     given = (keywords.get(name) for name in ("constraints", "equalities"))
     returns_more = any(rule is True for each in given for rule in (each if isinstance(each, list | tuple) else [each]))
-    fun = SumOfSquares(residuals, bool(keywords.get("vectorized")), returns_more)
-    request = request_of(fun, x0, sigma0, method, runs, gradients=gradients, **keywords)
-    request.absolute_sigma, request.nan_policy = bool(absolute_sigma), checks.one_of("nan_policy", nan_policy, POLICIES)
-    return solve(request)
+    request = request_of(residuals, x0, sigma0, method, runs, gradients=gradients, **keywords)
+    fun = SumOfSquares(request.fun, bool(request.vectorized), returns_more)
+    nan_policy = checks.one_of("nan_policy", nan_policy, POLICIES)
+    return solve(request.replace(fun=fun, absolute_sigma=bool(absolute_sigma), nan_policy=nan_policy))
 
 
 def sweep(
@@ -195,4 +215,4 @@ def sweep(
     """
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid must map names to lists of values, such as {{'kappa': [0.3, 0.5]}}, not {grid!r}")
-    return solve(request_of(fun, x0, sigma0, method, runs, **keywords, _grid=grid))
+    return solve(request_of(fun, x0, sigma0, method, runs, **keywords).replace(grid=grid))

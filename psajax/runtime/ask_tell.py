@@ -1,5 +1,6 @@
 """Ask and tell on NumPy arrays, for evaluations that happen elsewhere."""
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,23 @@ from numpy.typing import ArrayLike
 
 from psajax.features.constraints.spelling import Constraints
 from psajax.features.noise import noticing
-from psajax.runtime.api import KEYWORDS, request_of
-from psajax.runtime.context import settings
+from psajax.generation.stage import Report
+from psajax.runtime.api import request_of
+from psajax.runtime.context import require_concrete, settings
 from psajax.runtime.engines.host_objective import host_values, with_excesses
 from psajax.runtime.engines.host_run import HostRun
-from psajax.runtime.saved import resuming
-from psajax.solve import report
+from psajax.runtime.saved import identity, resuming
+from psajax.runtime.saved.earlier import earlier_of
+from psajax.runtime.starts import first_state
+from psajax.solve import fields
+from psajax.solve.evaluations import Points
 from psajax.solve.inputs import labels
 from psajax.solve.problem import Problem, dtype_of
+from psajax.solve.request import KEYWORDS
 from psajax.solve.results.result import Result
+from psajax.solve.review.claims import reviewed
+from psajax.solve.review.noise import RECENT_VALUES
+from psajax.solve.review.verdicts import without_success
 from psajax.state.run import State
 from psajax.state.status import Status
 
@@ -40,12 +49,36 @@ _APPLY = (
 )
 
 
+class _Unanswered(Exception):
+    """The review needs values that the caller has not told yet. Its argument is the points."""
+
+
+class _Answers:
+    """The evaluations of a review, as the caller tells them. The review is run again with each new answer."""
+
+    def __init__(self) -> None:
+        self.recent = collections.deque[float](maxlen=RECENT_VALUES)
+        self.told: list[Any] = []
+        self.used = 0
+
+    def outputs(self, points: Points) -> Any:
+        if self.used == len(self.told):
+            raise _Unanswered(points.x)
+        self.used += 1
+        return self.told[self.used - 1]
+
+    def recent_values(self, run: int) -> list[float]:
+        return list(self.recent)
+
+
 class AskTell:
     """One run, with live candidates only, in float64.
 
     It takes `minimize`'s method options and its keywords `seed`, `lower`, `upper`, `bounds`, `max_evals`,
     `max_generations`, `target`, `maximize`, `cov0`, `inject`, `resume`, `dtype`, `surrogate`,
     `constraint_tol`, `integrality`, `milestones` and `log_scale`.
+
+    After the search, `ask` may give a few more points, whose values test its claim of success.
 
     >>> import numpy as np
     >>> search = AskTell([3.0, 4.0], 1.0, target=1e-8)
@@ -63,33 +96,63 @@ class AskTell:
             if name in KEYWORDS and name not in _APPLY:
                 raise TypeError(f"AskTell takes no {name}: you run the loop; use minimize for that")
         request = request_of(None, x0, sigma0, method, jit=False, **keywords)
+        require_concrete(vars(request), here=True)
+        earlier = earlier_of(request)
         with settings(dtype_of(request)):
-            self._problem = problem = Problem(request)
-            earlier = request.earlier.found[0]
-            state = (
-                problem.first_state(np.arange(1))
-                if earlier is None
-                else resuming.restored(problem, earlier, "resume")[0]
-            )
+            self._problem = Problem.of(request.replace(saved=earlier and earlier.result._identity))
+            self._identity = identity.of_problem(self._problem)
+            if earlier is None:
+                state = first_state(self._problem, np.arange(1))
+            else:
+                self._problem, state, _ = resuming.restored(self._problem, self._identity, earlier)
+                self._identity = resuming.with_saved_seed(self._identity, earlier)
             self._run = self._begun(state)
+        self._answers = _Answers()
+        self._reviewed: tuple[Report, Any] | None = None
 
     def _begun(self, state: State) -> HostRun:
-        return HostRun(self._problem.structure, state, self._problem.params, self._problem.devices[0])
+        return HostRun(self._problem.structure, state, self._problem.params, self._problem.request.devices[0])
 
     @property
     def _repeats(self) -> bool:
         return self._problem.looks_for_noise and not self._run.counters.generation
 
     @property
-    def done(self) -> bool:
+    def _has_ended(self) -> bool:
+        """Whether the search has, although its review may not."""
         status, generation, *_ = self._run.counters
-        return status != Status.RUNNING or generation >= self._problem.max_generations
+        return bool(status != Status.RUNNING or generation >= self._problem.max_generations)
+
+    def _review(self) -> tuple[Report, Any]:
+        """Return the report of a search that has ended, and the points that its review still needs, or None."""
+        if self._reviewed is None:
+            problem, state, answers = self._problem, self._run.state(), self._answers
+            with settings(problem.dtype):
+                report, answers.used = fields.of_state(problem, state), 0
+                try:
+                    self._reviewed = reviewed(problem, answers, state, report), None  # type: ignore[arg-type]
+                except _Unanswered as unanswered:
+                    (x,), spent = unanswered.args, int(state.evaluations[0]) + sum(map(len, answers.told))
+                    has_room = spent + len(x) <= problem.params.max_evals[0]
+                    unproven = report | {"success": np.zeros(1, bool)}
+                    self._reviewed = (
+                        (unproven, x)
+                        if has_room
+                        else (without_success(report, "is_unreviewed", report["success"]), None)
+                    )
+        return self._reviewed
+
+    @property
+    def done(self) -> bool:
+        return self._has_ended and self._review()[1] is None
 
     @property
     def result(self) -> Result:
         """The result so far. Save it, and pass it as `resume=` to go on in another process."""
         with settings(self._problem.dtype):
-            return report.result_of(self._problem, self._run.state())
+            state = self._run.state()
+            report = self._review()[0] if self._has_ended else fields.of_state(self._problem, state)
+            return resuming.resumable(self._problem, report, state, self._identity)
 
     def ask(self) -> Any:
         """The next candidates, with a leading axis of k. Until `tell`, it gives the same ones."""
@@ -98,6 +161,8 @@ class AskTell:
             return self._problem.space.point(self._asked())
 
     def _asked(self) -> Any:
+        if self._has_ended:
+            return self._review()[1].copy()
         x = self._run.ask()[0]
         return noticing.with_repeat(x) if self._repeats else x.copy()
 
@@ -118,10 +183,10 @@ class AskTell:
         The rows of pandas objects are matched to those of `x` by their index.
         """
         self._require_running()
-        problem, count = self._problem, self._run.counters.due
-        flat = problem.space.tree.flatten("x", x, (count,))
+        problem = self._problem
         with settings(problem.dtype):
             asked = problem.space.complete(self._asked())
+        flat = problem.space.tree.flatten("x", x, (count := len(asked),))
         values, constraints, equalities = (
             labels.rows_like(name, each, x, flat, asked)
             for name, each in (("values", values), ("constraints", constraints), ("equalities", equalities))
@@ -133,14 +198,22 @@ class AskTell:
             raise ValueError(
                 "tell needs constraints and equalities in every generation or in none; use NaN for a failure"
             )
+        outputs = minimised
         if is_constrained:
-            problem.require_no_surrogate()
-        outputs = with_excesses(problem, rules, minimised, found, count) if is_constrained else minimised
+            self._problem, outputs = with_excesses(problem, rules, minimised, found, count)
+        if self._has_ended:
+            # The rows may have come back in another order.
+            rows = np.argmin(abs(asked[:, None] - flat).sum(axis=2), axis=1)
+            is_in_order = np.allclose(flat, asked, rtol=1e-6, atol=0)
+            self._answers.told.append(outputs.reshape(count, -1)[slice(None) if is_in_order else rows])
+            self._reviewed = None
+            return
+        self._answers.recent.extend(minimised)
         with settings(problem.dtype):
             if self._repeats and np.array_equal(points[0], points[-1]):
                 if noticing.shows_noise(outputs):
-                    problem.take_for_noisy()
-                    self._run = self._begun(problem.first_state(np.arange(1)))
+                    self._problem = self._problem.under_noise()
+                    self._run = self._begun(first_state(self._problem, np.arange(1)))
                 points, outputs = np.vstack([points[:-1], self._run.ask()[0][-1]]), noticing.without_repeat(outputs)
             if is_constrained and not self._run.is_constrained:
                 self._run.constrain(outputs.shape[1] - 1)

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from psajax.compiler import require_unforked
+from psajax.solve.inputs.arguments import leaves_of
+from psajax.solve.readings import NeedsATrace
 
 
 def _is_tracing() -> bool:
     """It asks the CPU, since the first array on a GPU reserves most of its memory."""
-    require_unforked()
     return isinstance(jax.device_put(0, devices_for(on_host=True)[0]), jax.core.Tracer)
 
 
 def devices_for(on_host: bool) -> list[Any]:
     """Where the runs go. For a host's objective that is the CPU: a trip to a GPU would cost more than the update."""
+    require_unforked()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if on_host:
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
@@ -33,10 +35,6 @@ def callers_mesh() -> Any:
     return None if jax.sharding.get_abstract_mesh().empty or _is_tracing() else jax.sharding.get_mesh()
 
 
-def on_mesh(mesh: Any) -> Any:
-    return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
-
-
 @contextlib.contextmanager
 def settings(dtype: np.dtype[Any]) -> Iterator[None]:
     """64 bits where `dtype` asks for them, and no mesh, since the driver places its runs itself."""
@@ -49,15 +47,9 @@ def settings(dtype: np.dtype[Any]) -> Iterator[None]:
 
 
 def require_concrete(*values: Any, here: bool = False) -> None:
-    """Refuse traced `values` and, with `here`, any call under `jit`."""
+    """Raise `NeedsATrace` for traced `values` and, with `here`, for any call under `jit`."""
     if (here and _is_tracing()) or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves_of(values)):
-        raise TypeError(
-            "minimize, sweep and AskTell run in Python, so they cannot be called inside jit, vmap or grad. "
-            "For a batch pass runs= and run_args=; inside JAX code use PSACMAES.run"
+        raise NeedsATrace(
+            "AskTell, and a search with jit=False, run in Python, so they cannot be used inside jit, vmap or grad. "
+            "There use minimize with a JAX function, or PSACMAES"
         )
-
-
-def leaves_of(tree: Any) -> Iterator[Any]:
-    """Yield the leaves of anything that a caller passes. JAX warns about iterators, and cannot sort all keys."""
-    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict | Iterator | set | frozenset | range)):
-        yield from leaves_of(list(leaf.values())) if isinstance(leaf, dict) else [leaf]

@@ -12,9 +12,8 @@ from psajax.core.algorithm import Algorithm
 from psajax.covariance.matrix import LARGEST_DECOMPOSED
 from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import lanes_first, lanes_last
+from psajax.solve.results.archive import Columns
 from psajax.state.run import Info, State
-
-Columns = dict[str, NDArray[Any]]
 
 _LARGEST_BATCHED = 32  # above it, a GPU's library decomposes one matrix after another
 _MOST_PAGES = 64

@@ -11,11 +11,15 @@ import jax
 import numpy as np
 
 from psajax.runtime import history
-from psajax.runtime.context import on_mesh, settings
+from psajax.runtime.context import require_concrete, settings
 from psajax.runtime.pieces import OnePiece, pieces_of
 from psajax.runtime.progress import progress_bar
-from psajax.runtime.work import Work
-from psajax.solve.readings import first_that_suits
+from psajax.runtime.saved.earlier import Earlier, earlier_of
+from psajax.runtime.work import Study, Work
+from psajax.solve import polish, traced
+from psajax.solve.inputs import numbers
+from psajax.solve.objectives import on_mesh
+from psajax.solve.readings import NeedsATrace, first_that_suits, precisions
 from psajax.solve.request import Request
 from psajax.solve.results.result import Result
 from psajax.state.params import UNLIMITED
@@ -30,13 +34,24 @@ _RAISED_INSIDE = (
 
 
 def solve(request: Request) -> Result:
+    """Return the result of a request. It runs in Python, unless something in it turns out to be traced."""
     began = time.monotonic()
 
     def prepared(request: Request) -> tuple[Job, Any]:
         with settings(request.dtype):
-            return Job(pieces_of(request), began), request.dtype
+            return Job(pieces_of(request), began, earlier), request.dtype
 
-    job, dtype = first_that_suits(request, prepared)
+    try:
+        require_concrete(vars(request), here=True)
+        earlier, dtypes = earlier_of(request), precisions(request)
+        if earlier is not None:
+            request = request.replace(saved=earlier.result._identity)
+            dtypes = [earlier.dtype] if request.dtype is None else dtypes
+        job, dtype = first_that_suits(request, dtypes, prepared)
+    except NeedsATrace:
+        job = None
+    if job is None:
+        return traced.solve(request)
     with settings(dtype):
         return job.run()
 
@@ -44,22 +59,26 @@ def solve(request: Request) -> Result:
 class Job:
     """Use it inside the `settings` for the problem's dtype."""
 
-    def __init__(self, pieces: OnePiece, began: float) -> None:
-        self._pieces, self._request = pieces, pieces.request
+    def __init__(
+        self, pieces: OnePiece, began: float, earlier: Earlier | None = None, study: Study | None = None
+    ) -> None:
+        self._pieces, self._request, self._study = pieces, pieces.request, study or Study()
         self._first, request = pieces.problems[0], pieces.request  # they agree on all that is read of it
-        self._deadline = began + self._first.max_time
+        self._deadline = began + numbers.seconds(request)
+        for problem in pieces.problems:  # a rule or a random start may close over a traced value
+            constants = [program.baked_numbers for program in problem.structure.programs]
+            require_concrete(problem.params, problem.beginning.means, constants)
         self._max_evals = np.concatenate([problem.params.max_evals for problem in pieces.problems])
         if request.callback is not None and not callable(request.callback):
             raise TypeError(f"callback must be a function of the result so far, not {request.callback!r}")
-        if request.polish is not None and (request.noisy or not request.jit):
-            raise ValueError("polish follows gradients, so it needs a JAX objective without noise; drop it")
+        if request.polish is not None and not request.jit:
+            raise ValueError(polish.NEEDS_GRADIENTS)
         if request.history and self._first.max_generations < UNLIMITED and not request.has_ceilings:
             self._require_history_room(min(self._first.max_generations, int(self._max_evals.max()) // 2))
 
         self.seconds = 0.0  # of the search itself, once a JAX objective has been compiled
-        earlier, source = request.earlier.found
-        parts = [None] * len(pieces.problems) if earlier is None else pieces.parted(earlier, source)
-        self._works = [Work(problem, part, source) for problem, part in zip(pieces.problems, parts, strict=True)]
+        parts = [None] * len(pieces.problems) if earlier is None else pieces.parted(earlier)
+        self._works = [Work(problem, part, self._study) for problem, part in zip(pieces.problems, parts, strict=True)]
         self._agree = self._works[0].engine.agree
 
     def _require_history_room(self, generations: int) -> None:
@@ -95,7 +114,7 @@ class Job:
 
     def _rounds(self) -> Status:
         request, next_save = self._request, time.monotonic()
-        with progress_bar(request.progress, self._max_evals, self._first.max_generations, self._first.label) as show:
+        with progress_bar(request.progress, self._max_evals, self._first.max_generations, self._study.label) as show:
             for turn in self._turns():
                 moved = [work.advance(request.callback is not None, self._deadline) for work in turn]
                 show([work.standing for work in self._works])
@@ -112,7 +131,7 @@ class Job:
         return Status.RUNNING
 
     def _callback_says_stop(self, callback: Callable[[Result], Any]) -> bool:
-        so_far = self._pieces.joined([work.so_far() for work in self._works])
+        so_far = self._pieces.joined([work.result(with_history=False) for work in self._works])
         try:
             with on_mesh(self._request.mesh):
                 answer = callback(so_far)

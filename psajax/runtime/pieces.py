@@ -1,13 +1,13 @@
 """A sweep as problems that each have one program, and their results as one."""
 
-import copy
 import dataclasses
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,12 +16,12 @@ from psajax.runtime import history
 from psajax.runtime.history import Columns
 from psajax.runtime.saved import resuming
 from psajax.runtime.saved.digest import digest
+from psajax.runtime.saved.earlier import Earlier
 from psajax.solve import memory
-from psajax.solve.inputs import arguments, numbers, starts
+from psajax.solve.inputs import arguments, numbers, seeds
 from psajax.solve.inputs.grid import SHAPING, Grid
 from psajax.solve.problem import Problem
-from psajax.solve.request import Request, under
-from psajax.solve.results.remarks import IS_NOISY, IS_UNCONFIRMED, SLOPE
+from psajax.solve.request import KEYWORDS, Request
 from psajax.solve.results.result import PER_RUN, Result
 
 _SHAPE = "runs or grid"
@@ -34,7 +34,7 @@ class OnePiece:
     def joined(self, results: Sequence[Result]) -> Result:
         return results[0]
 
-    def parted(self, earlier: Result, source: str) -> list[Result]:
+    def parted(self, earlier: Earlier) -> list[Earlier]:
         return [earlier]
 
 
@@ -46,10 +46,10 @@ class Pieces(OnePiece):
         self.request, self._grid = request, grid
         self._places = [list(grid.values).index(name) for name in axes]
         self._identity = digest((grid.shape, grid.labels, axes))
-        seed = starts.fresh_seed() if request.seed is None else None
+        seed = seeds.fresh_seed() if request.seed is None else None
         cells = itertools.product(*(grid.values[name] for name in axes))
         self.problems = [
-            Problem(_piece(request, place, dict(zip(axes, cell, strict=True)), seed))
+            Problem.of(_piece(request, place, dict(zip(axes, cell, strict=True)), seed))
             for place, cell in enumerate(cells)
         ]
         size = sum(memory.search_bytes(each.structure, each.runs, each.dtype.itemsize) for each in self.problems)
@@ -72,85 +72,89 @@ class Pieces(OnePiece):
             leaves = zip(*(tree.leaves(getattr(each, name)) for each in results), strict=True)
             return tree.assemble([self._woven(leaf) for leaf in leaves])
 
-        fields = (*PER_RUN, *["reached_at"] * (results[0].reached_at is not None))
+        def woven(name: str) -> Any:
+            return jax.tree.map(lambda *parts: self._woven(parts), *(getattr(each, name) for each in results))
+
         state = {f"{i}/{name}": array for i, each in enumerate(results) for name, array in each._state.items()}
         identity = {f"{i}/{name}": text for i, each in enumerate(results) for name, text in each._identity.items()}
         identity |= {_SHAPE: self._identity, "excesses": json.dumps([each._excesses for each in results])}
-        excesses, outputs = self._best_outputs(results)
-        woven: dict[str, Any] = {name: self._woven([getattr(each, name) for each in results]) for name in fields}
+        excesses, notes = self._notes(results)
         return Result(
             x=points("x"),
             mean=points("mean"),
             history=self._history([each.history or {} for each in results]),
             grid=self._grid.labels,
-            _state=state | outputs | self._notes(results),
-            _identity=identity,
+            _notes=notes,
             _excesses=excesses,
-            **woven,
+            _state=state,
+            _identity=identity,
+            **{name: woven(name) for name in (*PER_RUN, "aux", "_features")},
         )
 
-    def _notes(self, results: Sequence[Result]) -> Columns:
-        """Return the reviews' notes for all runs of the grid, where `message` finds them."""
-        notes, shape = {}, self.problems[0].shape
-        for name in (IS_NOISY, IS_UNCONFIRMED, SLOPE):
-            if any(name in each._state for each in results):
-                parts = [each._state.get(name, np.zeros(math.prod(shape), int)).reshape(shape) for each in results]
-                notes[name] = self._woven(parts).ravel()
-        return notes
+    def _notes(self, results: Sequence[Result]) -> tuple[tuple[str, ...], Columns]:
+        """Return the pieces' lists of constraints end to end, and the notes for `message`.
+
+        A note that a piece lacks is 0 there, and the excess of a constraint that it lacks is −∞.
+        """
+        shape, lists = self.problems[0].grid.shape, list(dict.fromkeys(each._excesses for each in results))
+        names, parts = tuple(itertools.chain(*lists)), [dict(each._notes) for each in results]
+        for notes, result in zip(parts, results, strict=True) if names else ():
+            first, excesses = (
+                sum(map(len, lists[: lists.index(result._excesses)])),
+                np.full((*shape, len(names)), -np.inf),
+            )
+            excesses[..., first : first + len(result._excesses)] = notes.get("excesses", 0)
+            notes["excesses"] = excesses
+        noted, none = dict.fromkeys(itertools.chain(*parts)), np.zeros(shape, int)
+        return names, {name: self._woven([notes.get(name, none) for notes in parts]) for name in noted}
 
     def _history(self, parts: list[Columns]) -> Columns | None:
         if not any(parts):
             return None
-        parts = history.equally_long(parts, axis=len(self.problems[0].shape))
+        parts = history.equally_long(parts, axis=len(self.problems[0].grid.shape))
         return {name: self._woven([each[name] for each in parts]) for name in parts[0]}
 
-    def _best_outputs(self, results: Sequence[Result]) -> tuple[tuple[str, ...], Columns]:
-        """For `message`: the pieces' lists of constraints end to end, with −∞ where a run has no such one."""
-        lists = list(dict.fromkeys(each._excesses for each in results))
-        names, shape = tuple(itertools.chain(*lists)), self.problems[0].shape
-        if not names:
-            return (), {}
-        outputs = np.full((len(results), math.prod(shape), 1 + len(names)), -np.inf)
-        for own, result in zip(outputs, results, strict=True):
-            if result._excesses:
-                first = 1 + sum(map(len, lists[: lists.index(result._excesses)]))
-                own[:, first : first + len(result._excesses)] = result._state["best_outputs"][:, 1:]
-        woven = self._woven([own.reshape(*shape, -1) for own in outputs])
-        return names, {"best_outputs": woven.reshape(-1, 1 + len(names))}
-
-    def parted(self, earlier: Result, source: str) -> list[Result]:
-        """With no more than resuming needs."""
-        resuming.require_same(earlier, {_SHAPE: self._identity}, source)
+    def parted(self, saved: Earlier) -> list[Earlier]:
+        """Return each piece's part of a saved sweep, with no more than resuming needs."""
+        resuming.require_same(saved, {_SHAPE: self._identity})
+        earlier = saved.result
         made, excesses = self._unwoven(earlier.nit), json.loads(earlier._identity["excesses"])
         columns = {name: self._unwoven(column) for name, column in (earlier.history or {}).items()}
-        return [
+        parts = (
             dataclasses.replace(
                 earlier,
                 nit=made[i],
                 history={name: column[i] for name, column in columns.items()},
-                _state=under(f"{i}/", earlier._state),
-                _identity=under(f"{i}/", earlier._identity),
+                _state=_of_piece(i, earlier._state),
+                _identity=_of_piece(i, earlier._identity),
                 _excesses=tuple(excesses[i]),
             )
             for i in range(len(self.problems))
-        ]
+        )
+        return [Earlier(part, saved.source) for part in parts]
+
+
+def _of_piece(place: int, named: Mapping[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(f"{place}/"): value for name, value in named.items() if name.startswith(f"{place}/")}
 
 
 def _piece(request: Request, place: int, settings: dict[str, Any], seed: int | None) -> Request:
-    piece = copy.copy(request)
-    vars(piece).update({name: value for name, value in settings.items() if name in request.keywords})
-    piece.options = request.options | {name: value for name, value in settings.items() if name not in request.keywords}
-    piece.grid = {name: values for name, values in request.grid.items() if name not in settings}
-    piece.piece, piece.drawn_seed = place, seed
-    return piece
+    return request.replace(
+        **{name: value for name, value in settings.items() if name in KEYWORDS},
+        options=request.options | {name: value for name, value in settings.items() if name not in KEYWORDS},
+        grid={name: values for name, values in request.grid.items() if name not in settings},
+        piece=place,
+        drawn_seed=seed,
+        saved=None if request.saved is None else _of_piece(place, request.saved),
+    )
 
 
 def pieces_of(request: Request) -> OnePiece:
     if not request.grid:
-        return OnePiece(Problem(request))
+        return OnePiece(Problem.of(request))
     grid = Grid(request)
     axes = [name for name in grid.values if name in SHAPING]
     # Last, so that the pieces with one structure follow each other.
     if "args" in grid.values and not (request.jit and arguments.differing_data(grid.values["args"]) is not None):
         axes.append("args")
-    return Pieces(request, grid, axes) if axes else OnePiece(Problem(request, grid))
+    return Pieces(request, grid, axes) if axes else OnePiece(Problem.of(request, grid))

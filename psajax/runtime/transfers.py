@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax.arrays import is_repeated
+
 _SMALLEST_PINNED = 2**16  # bytes, of an array that is fetched alone
 
 
@@ -33,11 +35,6 @@ def to_host(tree: Any) -> Any:
 
 def _is_on_a_gpu(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and [device.platform for device in leaf.devices()] == ["gpu"]
-
-
-def is_repeated(array: NDArray[Any]) -> bool:
-    """Say whether the array is one row, broadcast along its leading axis."""
-    return len(array) > 1 and array.strides[0] == 0
 
 
 def rows_of(array: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:

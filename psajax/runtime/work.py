@@ -2,106 +2,116 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from psajax.features.descents.squares import SumOfSquares
+from psajax.batch.loop import Recorder
+from psajax.runtime import history
+from psajax.runtime.context import require_concrete
 from psajax.runtime.engines.devices import DeviceEngine
 from psajax.runtime.engines.engine import Engine, FirstStates, Start, taken_from
 from psajax.runtime.engines.host import HostEngine
 from psajax.runtime.engines.host_objective import HostObjective
 from psajax.runtime.engines.tiers import TieredEngine, begins_apart
-from psajax.runtime.saved import resuming
-from psajax.solve import objectives, report
-from psajax.solve.evaluations import Compiled, OnHost
+from psajax.runtime.evaluations import Compiled
+from psajax.runtime.saved import identity, resuming
+from psajax.runtime.saved.earlier import Earlier
+from psajax.runtime.starts import first_state
+from psajax.solve import fields, solver
+from psajax.solve.evaluations import Points
 from psajax.solve.fits import missing
-from psajax.solve.fits.fitting import fitted
 from psajax.solve.inputs import descents
-from psajax.solve.polish import Polisher, polisher
+from psajax.solve.objectives import Solver
 from psajax.solve.problem import Problem
 from psajax.solve.results.result import Result
-from psajax.solve.review import claims as review
 from psajax.state.status import Status
 
-_POINTS_PER_RUN, _MOST_POINTS = 8, 2**16  # in one call, when a result is reviewed
+
+class Study(NamedTuple):
+    """What a study of the paper's equations changes in how its batches run."""
+
+    label: str = "psajax"  # of the progress bar
+    record: Recorder = history.record
+    first_state: Callable[..., Any] = first_state
+    is_one_of_many: bool = False  # batches of one program, in sizes that differ
 
 
 class Work:
-    """It goes on from the `earlier` result, if there is one, which errors call `source`."""
+    """It goes on from the `earlier` search, if there is one."""
 
-    def __init__(self, problem: Problem, earlier: Result | None, source: str) -> None:
-        self.problem, request = problem, problem.request
-        self._polish: Polisher | None = None
+    def __init__(self, problem: Problem, earlier: Earlier | None, study: Study) -> None:
+        self._identity, self._study, request = identity.of_function(problem), study, problem.request
+        self._evaluations: Compiled | HostObjective
         self.engine: Engine
-        self._residuals: Callable[[], Compiled | OnHost]
-        self._outputs_at: review.OutputsAt
-        is_fit = isinstance(request.fun, SumOfSquares)
         if request.jit:
-            if is_fit and missing.are_omitted(problem):
-                missing.omit(problem, Compiled(problem, request.mesh))
-            objective, data = objectives.compiled_objective(problem)
-            if request.polish is not None:
-                self._polish = polisher(problem, objective)
-            self._residuals = functools.partial(Compiled, problem, objective.mesh)
-            structure, devices = problem.structure, problem.devices
-            evaluate = functools.partial(objectives.outputs_at, objective, devices[0], data)
-            self._outputs_at = functools.partial(evaluate, min(_POINTS_PER_RUN * problem.runs, _MOST_POINTS))
-            start = self._start(earlier, source, functools.partial(evaluate, 1))
-            if not problem.shape and begins_apart(structure, objective, devices[0]):
-                self.engine = TieredEngine(structure, objective, data, devices[0], start)
+            if problem.is_fit and missing.are_omitted(problem):
+                problem = missing.omitting(problem, Compiled(problem, request.mesh))
+            prepared = Solver.of(problem)
+            require_concrete(prepared.data)
+            self._evaluations = Compiled(prepared.problem, prepared.objective.mesh, prepared)
+            parts, start = (prepared.problem.structure, prepared.objective, prepared.data), self._start(earlier)
+            if not problem.grid.shape and begins_apart(*parts[:2], request.devices[0]):
+                self.engine = TieredEngine(*parts, request.devices[0], start)
             else:
-                self.engine = DeviceEngine(structure, objective, data, devices, problem.is_one_of_many, start)
+                self.engine = DeviceEngine(*parts, request.devices, study.is_one_of_many, start)
         else:
-            on_host = HostObjective(problem)
-            self._residuals, self._outputs_at = functools.partial(OnHost, on_host), on_host.outputs_at
-            if is_fit:
-                has_masks, has_failures = on_host.try_first_point()
+            self._evaluations = objective = HostObjective(problem)
+            if problem.is_fit:
+                has_masks, has_failures = objective.try_first_point()
                 if has_masks or missing.are_omitted(problem):
-                    missing.omit(problem, OnHost(on_host))
+                    objective.problem = missing.omitting(problem, objective)
                 elif has_failures and problem.runs == 1:
-                    missing.require_none(problem, OnHost(on_host))
+                    missing.require_none(problem, objective)
             if problem.may_descend:
-                problem.descend_with(descents.on_host(request, problem.space.dim, on_host.count_residuals))
-            self.engine = HostEngine(problem, on_host, self._start(earlier, source, on_host.outputs_at))
+                walker = descents.on_host(request, problem.space.dim, objective.count_residuals)
+                objective.problem = objective.problem.descending_with(walker)
+            self.engine = HostEngine(objective, self._start(earlier))
         self.standing = self.engine.standing()
 
-    def _start(self, earlier: Result | None, source: str, outputs_at: review.OutputsAt) -> Start:
-        problem, past = self.problem, None
-        first: FirstStates = problem.first_state
+    @property
+    def problem(self) -> Problem:
+        """The problem as it stands. A Python function may show noise or constraints only as the search goes."""
+        return self._evaluations.problem
+
+    def _start(self, earlier: Earlier | None) -> Start:
+        evaluations, past = self._evaluations, None
+        own = identity.of_problem(self.problem)
+        first: FirstStates = functools.partial(self._study.first_state, self.problem)
         if earlier is not None:
-            state, past = resuming.restored(problem, earlier, source)
-            resuming.require_same_function(problem, earlier, source, state, outputs_at)
-            first = taken_from(state)
+            evaluations.problem, state, past = resuming.restored(self.problem, own, earlier)
+            resuming.require_same_function(self.problem, self._identity, earlier, state, evaluations.one_by_one())
+            first, own = taken_from(state), resuming.with_saved_seed(own, earlier)
+        self._identity |= own
         # A history that was begun goes on, or the next checkpoint would lose it.
-        record = problem.record if problem.request.history or past else None
-        return Start(first, problem.params, problem.max_generations, record, past)
+        record = self._study.record if self.problem.request.history or past else None
+        return Start(first, self.problem.params, self.problem.max_generations, record, past)
 
     @property
     def goes_on(self) -> bool:
         return bool(self.standing.active(self.problem.max_generations).any())
 
     def advance(self, one_generation: bool, deadline: float) -> bool:
-        """One round. Returns whether any run made a generation."""
+        """Make one round, and say whether any run made a generation."""
         self.engine.advance(one_generation, deadline)
         before, self.standing = self.standing, self.engine.standing()
         return bool(np.any(self.standing.generation > before.generation))
 
-    def so_far(self) -> Result:
-        """Without the history, which is dear to gather."""
-        return report.result_of(self.problem, self.engine.snapshot())
-
-    def result(self, reason: Status) -> Result:
+    def result(self, reason: Status = Status.RUNNING, with_history: bool = True) -> Result:
         """Return what the runs have found, without evaluating anything."""
-        state = self.engine.snapshot()
-        best = self.engine.best_so_far(state) if reason == Status.INTERRUPTED else None
-        return report.result_of(self.problem, state, reason, self.engine.history(), best)
+        state = shown = self.engine.snapshot()
+        if reason == Status.INTERRUPTED:
+            best_x, best_f = self.engine.best_so_far(state)
+            shown = state._replace(best_x=best_x, best_f=best_f)  # type: ignore[arg-type]
+        past = self.engine.history() if with_history else None
+        return resuming.resumable(
+            self.problem, fields.of_state(self.problem, shown, reason), state, self._identity, past
+        )
 
     def final_result(self, reason: Status) -> Result:
         """Return the result after any polish, with its claims reviewed and a fit's uncertainty added."""
         problem, state = self.problem, self.engine.snapshot()
-        best = None if self._polish is None else self._polish(state.best_x, state.best_f)
-        result = report.result_of(problem, state, reason, self.engine.history(), best)
-        state = state if best is None else state._replace(best_x=best[0], best_f=best[1])
-        result = review.reviewed(problem, self._outputs_at, state, result)
-        is_fit = isinstance(problem.request.fun, SumOfSquares)
-        return fitted(problem, self._residuals(), state, result) if is_fit else result
+        report = solver.report(problem, self._evaluations, state, reason)
+        if problem.request.aux is not None:
+            report["aux"] = self._evaluations.aux(Points.at_best(problem, state, report))
+        return resuming.resumable(problem, report, state, self._identity, self.engine.history())

@@ -1,124 +1,151 @@
-"""The residuals at given points in the caller's units, and their Jacobian."""
+"""Evaluate the caller's function at chosen points, outside the search. These calls are not in `nfev`."""
 
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import NDArray
+from jax import Array, lax
 
-from psajax.batch import chunks
-from psajax.batch.objective import Data
-from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
+from psajax.arrays import example, example_key, varying
+from psajax.batch.objective import Data, Objective
+from psajax.compiler import Program, trace
 from psajax.features.descents.marquardt import factor_of
 from psajax.features.descents.offers import jacobians
-from psajax.features.descents.squares import joined_leaves
+from psajax.features.noise.best_draw import key_words_of_best
+from psajax.generation.stage import Report
 from psajax.kernels.draws import wrap_keys
-from psajax.runtime.context import on_mesh
-from psajax.runtime.engines.host_objective import HostObjective
-from psajax.solve.objectives import function_of
+from psajax.solve import polish
+from psajax.solve.objectives import Solver, function_of, on_mesh
 from psajax.solve.problem import Problem
-
-_NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256  # the second counts points
-
-# The free coordinates [k, n], their keys' data or None, and their runs [k]
-Points = tuple[NDArray[Any], Any, NDArray[Any]]
-# The residuals; `[R, Qᵀr]` of each Jacobian, or NaN if JAX cannot give it; and how many residuals are not always 0
-Factored = tuple[Any, NDArray[Any], NDArray[Any]]
+from psajax.state.run import State
 
 
-@without_hangs
-def _at_all(program: Program, at_once: int, constants: Any, data: Data, points: Points) -> Any:
-    def of_points(cut: Any) -> Any:
-        return jax.vmap(functools.partial(program, constants, data))(cut(points, 0))
+class Points(NamedTuple):
+    """Points of the free coordinates."""
 
-    return chunks.in_chunks(of_points, len(points[0]), at_once, 0, points[0])
+    x: Any  # [k, n]
+    key_words: Any  # [k, 2], the data of the keys for a noisy function, or None
+    runs: Any  # [k], the run to which each belongs
+
+    @staticmethod
+    def at_best(problem: Problem, state: State, report: Report) -> "Points":
+        """Return each run's reported point in the caller's units, with the key that gave its value."""
+        return Points(report["x"][:, problem.space.free], key_words_of_best(state), np.arange(problem.runs))
+
+    def rows(self, rows: Any) -> "Points":
+        """Return the points with these indices."""
+        return jax.tree.map(operator.itemgetter(rows), self)  # type: ignore[no-any-return]
 
 
-class Compiled:
-    """For a JAX function."""
+class Evaluations(Protocol):
+    """Each method returns arrays with a row for each point."""
 
-    def __init__(self, problem: Problem, mesh: Any) -> None:
-        (function, self._data), space = function_of(problem), problem.space
-        self._function = dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x)))
-        self._problem, self._mesh = problem, mesh
-        self._of_residuals: tuple[Program, Any] | None = None
-
-    def _typed(self, points: Points) -> Points:
-        return points[0].astype(self._problem.dtype), points[1], points[2].astype(np.int32)
-
-    def _traced(self, at: Callable[..., Any], points: Points) -> tuple[Program, Any]:
-        def at_one(data: Data, point: tuple[Array, Any, Array]) -> Any:
-            x, words, run = point
-            return at(x, None if words is None else wrap_keys(words), data.of_run(run))
-
-        with on_mesh(self._mesh), self._problem.for_its_plan():
-            return trace(at_one, self._data, jax.tree.map(operator.itemgetter(0), self._typed(points)))
-
-    def _mapped(self, traced: tuple[Program, Any], points: Points) -> Any:
-        program, constants = traced
-        numbers = sum(each.size for each in program.types) * points[0].shape[1]  # at least a Jacobian's
-        on_cpu = self._problem.devices[0].platform == "cpu"
-        at_once = chunks.points_that_fit(program.peak_bytes, on_cpu)
-        if on_cpu:
-            at_once = min(at_once, max(_NUMBERS_IN_CACHE // numbers, 1), _MOST_ON_A_CPU)
-        with on_mesh(self._mesh):
-            options = compiler_options(self._problem.devices[0], True, program.has_fft)
-            at_all = compiled(_at_all, program, at_once, options=options)
-            return jax.device_get(at_all(constants, self._data, self._typed(points)))
+    def outputs(self, points: Points) -> Any:
+        """Return the value to be minimised and any excesses, `[k, 1 + m]`. The points are the searched coordinates."""
 
     def residuals(self, points: Points) -> Any:
-        self._of_residuals = self._of_residuals or self._traced(self._function.residuals, points)
-        return self._mapped(self._of_residuals, points)
+        """Return a fit's residuals. Here and below, the points are in the caller's units."""
 
-    def with_factors(self, points: Points) -> Factored:
-        if self._problem.request.gradients is False:
-            return _without_factors(self.residuals(points), points)
+    def factored(self, points: Points) -> tuple[Any, Any, Any] | None:
+        """Return the residuals, `[R, Qᵀr]` of each Jacobian, and how many residuals are not always 0.
+
+        Return None if there are no derivatives.
+        """
+
+    def aux(self, points: Points) -> Any:
+        """Return what a function with `has_aux` gives beside its value."""
+
+    def recent_values(self, run: int) -> Any:
+        """Return the last few values that a Python function gave in this run's search."""
+
+    def polished(self, x: Any, f: Any) -> tuple[Any, Any]:
+        """Return each run's best point and value after the steps of the caller's optax optimiser."""
+
+
+class InATrace:
+    """The `Evaluations` of a JAX function. A subclass may run the same programs in another way."""
+
+    def __init__(self, problem: Problem, mesh: Any = None, solver: Solver | None = None) -> None:
+        """Until there is a `solver`, it can give only the residuals."""
+        self.problem, self.mesh, self._solver = problem, mesh, solver
+        # It is traced now, so that an optimiser that does not suit the function is refused before the search.
+        self._polish = None if solver is None or problem.request.polish is None else polish.traced(solver)
+
+    def mapped(self, objective: Objective, data: Data, points: Points) -> Any:
+        """Apply a program to points, in turns of one for each run, which bounds the memory under any `vmap`."""
+        at_one = functools.partial(at_point, objective, data)
+        points = varying(points._replace(x=points.x.astype(self.problem.dtype)))
+        return lax.map(at_one, points, batch_size=self.problem.runs if self.problem.runs > 1 else None)
+
+    def run(self, program: Program, *arguments: Any) -> Any:
+        """Call a program once."""
+        return program(*arguments)
+
+    @functools.cached_property
+    def _function(self) -> tuple[Any, Data]:
+        (function, data), space = function_of(self.problem), self.problem.space
+        return dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x))), data
+
+    def _traced(self, at: Callable[..., Any]) -> tuple[Objective, Data]:
+        problem, data = self.problem, self._function[1]
+        x, key = example((problem.space.dim,), problem.dtype), example_key() if problem.request.noisy else None
+        with on_mesh(self.mesh), problem.for_its_plan():
+            program, constants = trace(at, x, key, data.examples())
+        return Objective(program, len(constants), mesh=self.mesh), data.after(constants)
+
+    @functools.cached_property
+    def _residuals(self) -> tuple[Objective, Data]:
+        return self._traced(self._function[0].residuals)
+
+    @functools.cached_property
+    def _factored(self) -> tuple[Objective, Data] | None:
+        function = self._function[0]
 
         def vector(x: Array, key: Array | None, arrays: Any) -> tuple[Array, Any]:
-            residuals = self._function.residuals(x, key, arrays)
-            flat = self._function.bound_to(arrays).vector(residuals).astype(x.dtype)
+            residuals = function.residuals(x, key, arrays)
+            flat = function.bound_to(arrays).vector(residuals).astype(x.dtype)
             return flat, (flat, residuals)
 
-        def both(mode: Callable[..., Any], *given: Any) -> tuple[Any, Array, Array]:
+        def factored(mode: Callable[..., Any], *given: Any) -> tuple[Any, Array, Array]:
             jacobian, (flat, residuals) = mode(vector, has_aux=True)(*given)
             return residuals, factor_of(jacobian, flat), jnp.sum((flat != 0) | jnp.any(jacobian != 0, axis=1))
 
-        m, n = self._traced(vector, points)[0].types[0].size, points[0].shape[1]
-        for mode in jacobians(m, n):
+        m = sum(each.size * (1 + (each.dtype.kind == "c")) for each in self._residuals[0].program.types)
+        for mode in jacobians(m, self.problem.space.dim):
             try:
-                traced = self._traced(functools.partial(both, mode), points)
+                return self._traced(functools.partial(factored, mode))
             except Exception:  # each primitive that has no derivative says so in its own way
                 continue
-            return self._mapped(traced, points)  # type: ignore[no-any-return]
-        return _without_factors(self.residuals(points), points)
+        return None
 
-
-def _without_factors(residuals: Any, points: Points) -> Factored:
-    runs, n = points[0].shape
-    return residuals, np.full((runs, n, n + 1), np.nan), np.zeros(runs, int)
-
-
-class OnHost:
-    def __init__(self, objective: HostObjective) -> None:
-        self._objective = objective
+    def outputs(self, points: Points) -> Any:
+        assert self._solver is not None
+        return self.mapped(self._solver.objective, self._solver.data, points).reshape(len(points.x), -1)
 
     def residuals(self, points: Points) -> Any:
-        x, words, runs = points
-        found: list[Any] = []
-        with self._objective.open():
-            for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1):
-                found += self._objective.residuals(x[rows], None if words is None else words[rows], runs[rows[0]])
-        # A failed evaluation may be a lone NaN.
-        like = max(found, key=lambda each: joined_leaves(each, np).size)
-        failed = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), like)
-        found = [each if joined_leaves(each, np).size == joined_leaves(like, np).size else failed for each in found]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        return self.mapped(*self._residuals, points)
 
-    def with_factors(self, points: Points) -> Factored:
-        return _without_factors(self.residuals(points), points)
+    def factored(self, points: Points) -> tuple[Any, Any, Any] | None:
+        traced = None if self.problem.request.gradients is False else self._factored
+        return None if traced is None else self.mapped(*traced, points)
+
+    def aux(self, points: Points) -> Any:
+        return self.mapped(*self._traced(functools.partial(self._function[0].call, self.problem.request.aux)), points)
+
+    def recent_values(self, run: int) -> Any:
+        return np.empty(0)
+
+    def polished(self, x: Any, f: Any) -> tuple[Any, Any]:
+        assert self._polish is not None
+        return self.run(*self._polish, x, f)  # type: ignore[no-any-return]
+
+
+def at_point(objective: Objective, data: Data, point: Points) -> Any:
+    """Call the objective's program at one point."""
+    key = None if point.key_words is None else wrap_keys(point.key_words)
+    return objective.function(point.x, key, data.of_run(point.runs))

@@ -1,7 +1,7 @@
 """The caller's function, with its arguments, traced for JAX."""
 
+import contextlib
 import dataclasses
-import operator
 from typing import Any
 
 import jax
@@ -10,15 +10,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from psajax.batch import chunks
+from psajax import checks
+from psajax.arrays import example, example_key
 from psajax.batch.objective import Data, Objective
-from psajax.compiler import Program, compiled, compiler_options, detached, key_type, without_hangs
+from psajax.compiler import Program, detached
 from psajax.features.objectives import Function
-from psajax.kernels.draws import wrap_keys
-from psajax.runtime.context import on_mesh, require_concrete
 from psajax.solve.inputs import descents, precision, traces
 from psajax.solve.inputs.arguments import as_tuple, differing_data, is_passed
 from psajax.solve.problem import Problem
+
+
+def on_mesh(mesh: Any) -> Any:
+    """Return a context that sets this mesh, or does nothing for None."""
+    return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
 
 
 def checked_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -26,14 +30,14 @@ def checked_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...
     request = problem.request
     if not callable(request.fun):
         raise TypeError(f"fun must be a function, not a {type(request.fun).__name__}")
-    args, run_args = problem.args, as_tuple(request.run_args)
+    args, run_args = problem.grid.first_args(request), as_tuple(request.run_args)
     if run_args and request.runs is None:
         raise ValueError("run_args needs runs=N; for a single run use args")
     run_args = tuple(np.asarray(arg) if isinstance(arg, list) and np.isscalar(arg[0]) else arg for arg in run_args)
     for leaf in jax.tree.leaves(run_args):
-        if np.shape(leaf)[:1] != (problem.seeds,):
+        if np.shape(leaf)[:1] != (problem.grid.seeds,):
             raise ValueError(
-                f"run_args need a leading axis of runs = {problem.seeds}, but one has shape {np.shape(leaf)}"
+                f"run_args need a leading axis of runs = {problem.grid.seeds}, but one has shape {np.shape(leaf)}"
             )
     return args, run_args
 
@@ -44,7 +48,11 @@ def _as_data(leaf: Any) -> Array:
 
 def _explicit_mesh(arrays: Any) -> Any:
     """A mesh that is part of an array's type, so that a program with this array runs nowhere else."""
-    meshes = (getattr(getattr(leaf, "sharding", None), "mesh", None) for leaf in jax.tree.leaves(arrays))
+    meshes = (
+        getattr(getattr(leaf, "sharding", None), "mesh", None)
+        for leaf in jax.tree.leaves(arrays)
+        if not checks.is_traced(leaf)
+    )
     return next((mesh for mesh in meshes if mesh is not None and not mesh.are_all_axes_auto), None)
 
 
@@ -89,43 +97,60 @@ def function_of(problem: Problem) -> tuple[Function, Data]:
         bool(request.maximize),
         space.point,
         arguments,
-        problem.note_excesses,
     )
     data = Data.of(tuple(shared.values()), (*swept.values(), *own))
     if (omitted := problem.omitted) is None:
         return function, data
-    differs = bool((omitted != omitted[0]).any())
+    differs = problem.runs > 1 and (checks.is_traced(omitted) or bool((omitted != omitted[0]).any()))
     data = Data((*data.leaves, jnp.asarray(omitted if differs else omitted[0])), (*data.per_run, differs))
     return dataclasses.replace(function, omits=True), data
 
 
-def compiled_objective(problem: Problem) -> tuple[Objective, Data]:
-    (function, data), request, space = function_of(problem), problem.request, problem.space
-    arrays = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if own else leaf for leaf, own in data.pairs())
-    examples = (jax.ShapeDtypeStruct((space.dim,), space.dtype), key_type() if request.noisy else None, arrays)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver:
+    """A problem whose function has been traced. `solve/solver.py` has the functions that run it."""
+
+    problem: Problem  # with what the trace has shown
+    objective: Objective
+    data: Data
+    sides_of_equalities: NDArray[Any]  # see the method of `Constraints`
+
+    @staticmethod
+    def of(problem: Problem) -> "Solver":
+        """Trace the problem's function, and the derivatives that its descents need."""
+        (function, data), request, space, noted = function_of(problem), problem.request, problem.space, []
+        function = dataclasses.replace(function, note_excesses=lambda *facts: noted.append(facts))
+        examples = (example((space.dim,), space.dtype), example_key() if request.noisy else None, data.examples())
+        objective, constants = _faithfully_traced(function, examples, request.mesh)
+        names, sides = noted[0] if noted else (None, np.zeros(0, int))
+        problem = problem if names is None else problem.with_excesses(names)
+        if problem.may_descend:
+            with on_mesh(objective.mesh), problem.for_its_plan():
+                whole = space.whole[space.free]
+                walker, objective, more = descents.offered(function, request, whole, objective, *examples[::2])
+            problem, constants = problem.descending_with(walker), constants + more
+        return Solver(problem, objective, data.after(constants), sides)
+
+
+def _faithfully_traced(function: Function, examples: Any, mesh: Any) -> tuple[Objective, tuple[Array, ...]]:
+    """Return the objective and its constants, or raise an error that says why JAX cannot stand in for the function."""
     random_states = traces.random_states()
     try:
-        objective, constants = _traced_where_it_runs(function, examples, request.mesh)
+        objective, constants = _traced_where_it_runs(function, examples, mesh)
     except Exception as error:
         if "masked arrays are not supported" in str(error):
             raise TypeError("fun closes over a masked array, which JAX refuses; pass that array in args") from error
         if not _needs_real_numbers(error):
             raise
         raise TypeError(
-            f"fun{' or a constraint' * bool(problem.constraints)} cannot be traced by JAX ({type(error).__name__}): "
+            f"fun{' or a constraint' * bool(function.constraints)} cannot be traced by JAX ({type(error).__name__}): "
             "pass jit=False for NumPy or plain Python code, or write it with jax.numpy and pass any pandas "
             "objects in args"
         ) from error
     with on_mesh(objective.mesh):
         traces.require_faithful(function, examples, objective.program, constants[: objective.constants], random_states)
     _require_64_bits_in_callbacks(objective.program)
-    if problem.may_descend:
-        with on_mesh(objective.mesh), problem.for_its_plan():
-            whole = space.whole[space.free]
-            walker, objective, more = descents.offered(function, request, whole, objective, examples[0], arrays)
-        problem.descend_with(walker)
-        constants += more
-    return objective, Data((*constants, *data.leaves), (False,) * len(constants) + data.per_run)
+    return objective, constants
 
 
 def _require_64_bits_in_callbacks(program: Program) -> None:
@@ -148,7 +173,6 @@ def _traced_where_it_runs(
             raise
         mesh = callers_mesh
     else:
-        require_concrete(constants)
         mesh = _explicit_mesh((constants, examples[2]))
         if mesh is None:
             return objective, constants
@@ -163,30 +187,3 @@ def _needs_real_numbers(error: BaseException | None) -> bool:
         return True
     signs = ("Tracer", "JAX arrays are immutable")
     return any(sign in str(error) for sign in signs) or _needs_real_numbers(error.__cause__)
-
-
-def outputs_at(
-    objective: Objective, device: Any, data: Data, at_once: int, x: NDArray[Any], key_words: Any, runs: NDArray[Any]
-) -> NDArray[Any]:
-    """Return the value and any excesses at each of the points `x`. They go `at_once`, so that one program serves."""
-    at_once = min(
-        at_once, chunks.points_that_fit(objective.program.peak_bytes + data.bytes_of_a_run, device.platform == "cpu")
-    )
-    evaluate = compiled(_outputs_at, objective, options=compiler_options(device, True, objective.program.has_fft))
-    rows = np.minimum(np.arange(-(-len(x) // at_once) * at_once), len(x) - 1).reshape(-1, at_once)
-    with on_mesh(objective.mesh):
-        parts = [
-            evaluate(data, jax.tree.map(operator.itemgetter(each), (x, key_words, runs.astype(np.int32))))
-            for each in rows
-        ]
-    return np.concatenate(parts)[: len(x)].reshape(len(x), -1)
-
-
-@without_hangs
-def _outputs_at(objective: Objective, data: Data, points: tuple[Array, Array | None, Array]) -> Array:
-    def at_one(x: Array, key_words: Array | None, run: Array) -> Array:
-        return objective.function(x, None if key_words is None else wrap_keys(key_words), data.of_run(run))
-
-    if len(points[0]) == 1:
-        return at_one(*jax.tree.map(operator.itemgetter(0), points))[None]
-    return jax.vmap(at_one)(*points)

@@ -1,7 +1,6 @@
 """Refine each run's best point with an optax optimiser."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,31 +9,32 @@ import numpy as np
 from jax import Array, lax
 
 from psajax import checks
+from psajax.arrays import example
 from psajax.batch import chunks
-from psajax.batch.objective import Data, Objective
-from psajax.compiler import Program, compiled, compiler_options, trace, without_hangs
-from psajax.runtime.context import on_mesh
-from psajax.solve.objectives import function_of
-from psajax.solve.problem import Problem
+from psajax.batch.objective import Data
+from psajax.compiler import Program, trace
+from psajax.solve.objectives import Solver, function_of, on_mesh
 
+NEEDS_GRADIENTS = "polish follows gradients, so it needs a JAX objective without noise; drop it"
 _RUNS_AT_ONCE = 1024
 _GRADIENT_MEMORY = 8  # times that of a value, since a gradient keeps what the value frees along the way
 
-Polisher = Callable[[Any, Any], tuple[Any, Any]]
 
-
-def polisher(problem: Problem, objective: Objective) -> Polisher:
-    """`(best_x, best_f) -> (x, f)`, never worse or infeasible. It is traced now, so a mismatch shows at once."""
+def traced(solver: Solver) -> tuple[Program, Any, Data]:
+    """Return a program and its first two arguments. It takes the best points and values, and never gives worse ones."""
     import optax
 
+    problem, objective = solver.problem, solver.objective
     (function, data), request, space = function_of(problem), problem.request, problem.space
+    if request.noisy:
+        raise ValueError(NEEDS_GRADIENTS)
     if not (hasattr(request.polish, "init") and hasattr(request.polish, "update")):
         raise TypeError(f"polish must be an optax optimiser such as optax.lbfgs(), not {request.polish!r}")
     optimiser = optax.with_extra_args_support(request.polish)
     steps = checks.whole("polish_steps", request.polish_steps)
-    mesh, on_cpu = objective.mesh, problem.devices[0].platform == "cpu"
+    mesh, on_cpu = objective.mesh, request.devices[0].platform == "cpu"
     fitting = chunks.points_that_fit(_GRADIENT_MEMORY * objective.program.peak_bytes + data.bytes_of_a_run, on_cpu)
-    box = np.array(space.bounds() or (-np.inf, np.inf), space.dtype)
+    box = space.bounds() or (-np.inf, np.inf)
     whole = space.whole[space.free]
 
     def weights(flat: Array) -> Any:
@@ -47,7 +47,7 @@ def polisher(problem: Problem, objective: Objective) -> Polisher:
     def refine(data: Data, start: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         best_x, best_f, run = start
         leaves = data.of_run(run)
-        lower, upper = jnp.asarray(box)[:, run % problem.seeds] if box.ndim == 3 else box
+        lower, upper = jnp.asarray(box)[:, run % problem.grid.seeds] if np.ndim(box[0]) == 2 else box
 
         def inside(point: Any) -> Array:
             x = free(point)
@@ -81,18 +81,6 @@ def polisher(problem: Problem, objective: Objective) -> Polisher:
         batch = min(problem.runs, _RUNS_AT_ONCE, fitting)
         return lax.map(functools.partial(refine, data), (best_x, best_f, jnp.arange(problem.runs)), batch_size=batch)
 
-    shapes = [jax.ShapeDtypeStruct(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,))]
     with on_mesh(mesh):
-        program, constants = trace(refine_all, data, *shapes)
-    polish = compiled(_polish, program, options=compiler_options(problem.devices[0], False, program.has_fft))
-
-    def polished(best_x: Any, best_f: Any) -> Any:
-        with on_mesh(mesh):
-            return jax.device_get(polish(constants, data, best_x, best_f))
-
-    return polished
-
-
-@without_hangs
-def _polish(program: Program, *arguments: Any) -> Any:
-    return program(*arguments)
+        examples = (example(shape, space.dtype) for shape in ((problem.runs, space.dim), (problem.runs,)))
+        return *trace(refine_all, data, *examples), data

@@ -1,38 +1,74 @@
-"""Everything a caller may ask for, as given."""
+"""Everything that a caller may ask for, as it was given."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
-
-from psajax.features.objectives import checked_noisy
-from psajax.runtime.context import callers_mesh
-from psajax.runtime.saved.earlier import Earlier
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """Its attributes are the arguments of `minimize`, which lists and documents them, and the grid of `sweep`."""
+    """The fields up to `options` are the arguments of `minimize`, which documents them."""
 
-    def __init__(self, arguments: Mapping[str, Any], grid: Mapping[str, Any] | None = None) -> None:
-        vars(self).update(arguments)
-        self.noisy = checked_noisy(arguments["noisy"])
-        self.keywords = list(arguments)[3:-1]
-        self.grid, self.mesh = grid or {}, callers_mesh()
-        self.absolute_sigma = False  # of `least_squares`, as is the next
-        self.nan_policy = "raise"
-        self.has_ceilings = False  # `max_evals` and `max_generations` are not there to be spent
-        self.piece: int | None = None  # its place in a sweep, in another piece of which an option may have its effect
-        self.drawn_seed: int | None = None  # for `seed=None`, if several requests must share one
-        self.earlier = Earlier(self.checkpoint, self.resume)
+    fun: Any
+    x0: Any
+    sigma0: Any
+    method: str
+    runs: int | None
+    seed: Any
+    args: Any
+    lower: Any
+    upper: Any
+    max_evals: Any
+    max_generations: Any
+    target: Any
+    jit: bool
+    vectorized: bool
+    maximize: bool
+    history: bool
+    checkpoint: Any
+    bounds: Any
+    cov0: Any
+    inject: Any
+    resume: Any
+    run_args: Any
+    noisy: Any
+    workers: Any
+    callback: Any
+    max_time: Any
+    polish: Any
+    polish_steps: int
+    dtype: Any
+    progress: bool | None
+    surrogate: bool | None
+    constraints: Any
+    equalities: Any
+    constraint_tol: float
+    integrality: Any
+    milestones: Any
+    log_scale: Any
+    gradients: bool | None
+    has_aux: bool
+    options: dict[str, Any]
 
-    def saved_identity(self) -> dict[str, str] | None:
-        result = self.earlier.found[0]
-        return None if result is None else under("" if self.piece is None else f"{self.piece}/", result._identity)
+    devices: list[Any]  # on which the runs may go
+    mesh: Any  # that of an enclosing `jax.set_mesh`
+    aux: Callable[..., Any] | None = None  # with `has_aux`, it is called like `fun` and returns the rest of its result
+    grid: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of `sweep`
+    absolute_sigma: bool = False  # of `least_squares`, as is the next
+    nan_policy: str = "raise"
+    has_ceilings: bool = False  # `max_evals` and `max_generations` are limits, and not budgets to be spent
+    piece: int | None = None  # its place in a sweep, in another piece of which an option may have its effect
+    drawn_seed: int | None = None  # for `seed=None`, if several requests must share one
+    saved: Mapping[str, str] | None = None  # the identity of the search that goes on, whose choices are kept
 
-    if TYPE_CHECKING:
+    def replace(self, **changes: Any) -> "Request":
+        """Return a copy with these fields changed."""
+        return dataclasses.replace(self, **changes)
 
-        def __getattr__(self, name: str) -> Any: ...
+    def given(self, name: str) -> Any:
+        """Return the keyword or option with this name, or None."""
+        return getattr(self, name) if name in KEYWORDS else self.options.get(name)
 
-        def __setattr__(self, name: str, value: Any) -> None: ...
 
-
-def under(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
-    return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
+_NAMES = tuple(field.name for field in dataclasses.fields(Request))
+KEYWORDS = _NAMES[_NAMES.index("method") : _NAMES.index("options")]

@@ -163,7 +163,7 @@ def test_a_generation_decides_only_on_its_slabs_and_on_the_loops_within_one(monk
         monkeypatch.setattr(methods, "checked_structure", lambda dim, *_, **__: checked_structure(dim, 60))
         study, cells = lab.Lab(dim=12, runs=3, dtype="float32"), [lab.Cell(lab.EQUATIONS["printed"], "original")]
         experiment = lab.Experiment(study, study.benchmarks[0], cells, plan=choice.ACCELERATOR)
-        structure, states = experiment.structure, experiment.first_state(np.arange(3))
+        structure, states = experiment.problem.structure, experiment.first_state(experiment.problem, np.arange(3))
     objective, constants = Function(rastrigin).traced(np.ones(12, np.float32), None)
     segment = inspect.unwrap(devices.segment)  # its guard for CPUs is a branch that lowering removes
     jaxpr = jax.make_jaxpr(segment, range(6))(

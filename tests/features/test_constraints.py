@@ -113,7 +113,7 @@ def test_a_vertex_among_200_inactive_constraints():
 
 
 @pytest.mark.slow
-def test_most_searches_do_not_collapse_on_their_way_along_a_winding_constraint():
+def test_most_searches_follow_a_winding_constraint_and_the_others_claim_no_success():
     def simulate(x):
         v = x * jnp.exp(0.05 * jnp.sin(10 * jnp.log(jnp.abs(x) + 1e-30)))
         return 1 + 10 * v.sum() + 1e-3 * v @ v + 10 * (v[0] - v[1]) ** 2, -v.sum()
@@ -121,6 +121,9 @@ def test_most_searches_do_not_collapse_on_their_way_along_a_winding_constraint()
     keywords = {"constraints": True, "dtype": "float64", "max_evals": 40_000}
     result = minimize(simulate, np.arange(N) - 2.0, 1.0, "cma", 24, **keywords)
     assert np.median(result.fun) < 1 + 1e-6
+    assert result.success.sum() >= 12
+    assert result.fun[result.success].max() < 1 + 1e-6
+    assert any("still falls along the constraints" in message for message in result.message)
 
 
 @pytest.mark.slow
@@ -169,7 +172,7 @@ def test_one_simulation_gives_value_and_constraints_and_the_best_feasible_point_
 
     keywords = {"bounds": (-5, 5), "jit": False, "maximize": True, "constraints": True}
     result = minimize(simulate, np.zeros(N), target=-1.51, **keywords)
-    assert (result.status, result.nfev) == (Status.TARGET, len(seen))
+    assert (result.status, result.nfev) == (Status.TARGET, len(seen) - 1)  # the review repeats the best point
     assert -result.fun == min(value for value, g in seen if (g <= 0).all()) >= 1.5
 
 

@@ -53,7 +53,7 @@ def test_the_model_fits_a_quadratic_and_its_newton_step_is_that_of_its_derivativ
 )
 def test_it_is_on_by_default_only_where_points_go_one_at_a_time(keywords, expected):
     request = request_of(rosenbrock, **{"x0": [3, 4], "sigma0": 1} | keywords)
-    assert (Surrogate() in Problem(request).structure.stages) is expected
+    assert (Surrogate() in Problem.of(request).structure.stages) is expected
 
 
 @pytest.mark.parametrize("keywords", [{"surrogate": "yes"}, {"surrogate": True, "x0": np.zeros(101)}])

@@ -9,8 +9,9 @@ from psajax.solve.problem import Problem
 from psajax.state.params import Rule
 
 
-def problem(dim, **keywords):
-    return Problem(request_of(rastrigin, np.full(dim, 3.0), 2, **keywords))
+def problem(dim, resume=None, **keywords):
+    request = request_of(rastrigin, np.full(dim, 3.0), 2, **keywords)
+    return Problem.of(request.replace(saved=resume and resume._identity))
 
 
 @pytest.mark.parametrize(

@@ -23,9 +23,9 @@ used, build = set(), devices.compiled
 def watched(call):
     return lambda *given: used.update((results := call(*given))[1].devices()) or results
 devices.compiled = lambda *static, **options: watched(build(*static, **options))
-from psajax.solve import problem
-made_on, fetch = set(), problem.for_any_program
-problem.for_any_program = lambda state, place: made_on.update(state.status.devices()) or fetch(state, place)
+from psajax.runtime import starts
+made_on, fetch = set(), starts.for_any_program
+starts.for_any_program = lambda state, place: made_on.update(state.status.devices()) or fetch(state, place)
 """
 SHARD_MAP = """
 import jax, jax.numpy as jnp, numpy as np, psajax

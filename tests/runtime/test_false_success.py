@@ -119,3 +119,51 @@ def test_one_search_without_a_full_covariance_proves_no_minimum():
     found = minimize(lambda x: 1 + np.sum(x**2), np.ones(4), 1.0, "cma", factorization="diagonal", jit=False)
     assert (found.status, found.success) == (psajax.Status.FTOL, False)
     assert "restarts=True" in found.message
+
+
+def told(search, fun):
+    """Return the result of the usual loop, and how many values it took."""
+    calls = 0
+    while not search.done:
+        x = search.ask()
+        search.tell(x, list(map(fun, x)))
+        calls += len(x)
+    return search.result, calls
+
+
+@pytest.mark.parametrize("kind", ["yes or no", "a real number"])
+def test_a_target_that_undeclared_noise_meets_by_luck_is_no_success(kind):
+    random = np.random.default_rng(0)
+
+    def fun(x):
+        return -float(random.random() < 0.6) if kind == "yes or no" else x @ x + random.normal()
+
+    for seed in range(8):
+        for result in (
+            psajax.minimize(fun, [0.0, 0.0], 1.0, "cma", seed=seed, jit=False, target=-0.95),
+            told(psajax.AskTell([0.0, 0.0], 1.0, "cma", seed=seed, target=-0.95), fun)[0],
+        ):
+            assert result.status == psajax.Status.TARGET
+            assert not result.success
+            assert "by luck" in result.message
+
+
+@pytest.mark.parametrize(("target", "most"), [(1e-8, 0), (1.0, 1)])
+def test_a_target_without_noise_takes_at_most_one_more_value(target, most):
+    result, calls = told(psajax.AskTell([3.0, 4.0], 1.0, "cma", target=target), lambda x: x @ x)
+    assert result.success
+    assert calls - result.nfev == most
+
+
+def test_ask_and_tell_asks_for_the_points_of_the_review_within_its_budget():
+    def unfelt(x):
+        return (x[0] / 1e15 - 2) ** 2 + x[1] ** 2
+
+    result, calls = told(psajax.AskTell([0.0, 1.0], 1.0, "cma"), unfelt)
+    assert not result.success
+    assert calls > result.nfev
+    assert result.message == psajax.minimize(unfelt, [0.0, 1.0], 1.0, "cma", jit=False).message
+    short, calls = told(psajax.AskTell([0.0, 1.0], 1.0, "cma", max_evals=result.nfev), unfelt)
+    assert (short.success, calls) == (False, result.nfev)
+    assert "too few evaluations to check" in short.message
+    assert told(psajax.AskTell([1.0, 1.0], 1.0, "cma"), lambda x: 1 + x[0] ** 2 + 1e4 * x[1] ** 2)[0].success

@@ -6,6 +6,7 @@ import pytest
 
 import psajax
 from psajax.runtime.api import request_of
+from psajax.runtime.starts import first_state
 from psajax.solve.problem import Problem
 
 OPTIMUM = {"rate": 1e-6, "shift": -2.0, "size": np.array([3e4, 0.5])}
@@ -19,18 +20,18 @@ def misfit(p, xp=jnp):
 
 
 def problem(*arguments, **keywords):
-    return Problem(request_of(jnp.sum, *arguments, **keywords))
+    return Problem.of(request_of(jnp.sum, *arguments, **keywords))
 
 
 def test_sigma0_and_bounds_are_in_the_callers_terms():
     starts = psajax.per_run([[1.0, 5.0, 7.0], [100.0, 5.0, 7.0]])
     given = problem(starts, 9.0, "cma", 2, log_scale=[True, False, True], lower=[0.1, 0, 7], upper=[1e9, None, 7])
-    state = given.first_state(np.arange(2))
+    state = first_state(given, np.arange(2))
     np.testing.assert_allclose(given.space.complete(np.asarray(state.best_x)), starts.values, rtol=1e-6)
     np.testing.assert_allclose(state.x_scale, [[np.log(10), 9], [np.log(1.09), 9]], rtol=1e-5)
-    suggested = problem([1.0], None, "cma", log_scale=True, bounds=(1e-2, 1e6)).first_state(np.arange(1))
+    suggested = first_state(problem([1.0], None, "cma", log_scale=True, bounds=(1e-2, 1e6)), np.arange(1))
     np.testing.assert_allclose(suggested.x_scale, np.log(100), rtol=1e-6)
-    swept = problem([2.0], None, "cma", log_scale=True, _grid={"sigma0": [2.0, 6.0]}).first_state(np.arange(2))
+    swept = first_state(problem([2.0], None, "cma", log_scale=True, _grid={"sigma0": [2.0, 6.0]}), np.arange(2))
     np.testing.assert_allclose(swept.x_scale[:, 0], np.log([2, 4]), rtol=1e-6)
 
 

@@ -8,6 +8,7 @@ import psajax
 from psajax import Status, per_run
 from psajax.functions import sphere
 from psajax.runtime.api import request_of
+from psajax.runtime.starts import first_state
 from psajax.solve.problem import Problem
 
 OWN = {
@@ -23,7 +24,7 @@ TREE = {"a": np.zeros(2), "b": 0.0}
 
 
 def first_states(x0=TREE, sigma0=1, **keywords):
-    return Problem(request_of(sphere, x0, sigma0, "cma", 3, **keywords)).first_state(np.arange(3))
+    return first_state(Problem.of(request_of(sphere, x0, sigma0, "cma", 3, **keywords)), np.arange(3))
 
 
 def test_each_run_is_what_it_would_be_if_all_had_its_values():

@@ -13,6 +13,7 @@ import pytest
 import psajax
 from psajax import CheckpointError
 from psajax.compiler import compiling, tracing
+from psajax.solve.inputs import traces
 
 
 def solve(fun, **keywords):
@@ -27,6 +28,7 @@ class Config:
 def test_other_objects_in_args_are_read_again_and_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "REMEMBERED", 1)
     monkeypatch.setattr(compiling, "recent", compiling.functools.cache(compiling.recent.__wrapped__))
+    traces._faithful.clear()
     programs, create = [], tracing.Program.__init__
     monkeypatch.setattr(
         tracing.Program, "__init__", lambda self, *a: programs.append(weakref.ref(self)) or create(self, *a)

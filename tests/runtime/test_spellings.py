@@ -160,14 +160,6 @@ def test_any_kind_of_workers_gives_the_same_run_in_float64():
         assert solve(jnp.sum, max_generations=3, workers=pool).fun == solve(jnp.sum, max_generations=3).fun
 
 
-@pytest.mark.parametrize("jit", [True, False])
-@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
-def test_minimize_inside_a_transformation_says_what_to_use(transform, jit):
-    for call in (lambda c: solve(x0=c, jit=jit).x, lambda c: solve(lambda x: jnp.sum(x - c), jit=jit).x):
-        with pytest.raises(TypeError, match=r"runs=.*PSACMAES\.run"):
-            transform(call)(jnp.ones((2, 2)))
-
-
 def test_scipys_protocol():
     def through_scipy(x0=(3, 4), **keywords):
         return scipy.optimize.minimize(

@@ -147,8 +147,8 @@ def test_a_run_stops_in_time_while_its_loop_compiles(monkeypatch):
     + [({"max_evals": 1e7} | more, False) for more in ({"target": 0}, {"method": "psa"}, {"max_generations": 99})],
 )
 def test_only_a_budget_that_will_be_spent_has_its_loop_compiled_ahead(keywords, is_long):
-    problem = Problem(request_of(rastrigin, [3, 4], 2, **keywords))
-    start = Start(problem.first_state, problem.params, problem.max_generations, None, None)
+    problem = Problem.of(request_of(rastrigin, [3, 4], 2, **keywords))
+    start = Start(None, problem.params, problem.max_generations, None, None)
     assert tiers._will_be_long(problem.structure, start) == is_long
 
 

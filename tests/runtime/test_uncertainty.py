@@ -11,7 +11,7 @@ def judged(columns, total=2.0, room=np.inf, whole=False, absolute=False):
     factor = np.linalg.qr(np.column_stack([*columns, np.zeros(len(columns[0]))]), mode="r")[: len(columns)]
     ones, count = np.ones((1, len(columns))), len(columns[0])
     box, precision = (ones - room, ones + np.inf), np.array([16 * EPS])
-    fit = Linearised(ones, ones, box, factor[None], precision, np.array([total]), np.array([count]), count)
+    fit = Linearised(ones, ones, box, factor[None], precision, np.array([total]), np.array([count]))
     matrix, doubts = covariance(fit, np.broadcast_to(whole, len(columns)), absolute, EPS)
     return matrix[0], doubts[0].tolist()
 

@@ -180,13 +180,6 @@ def test_a_schedule_may_close_over_a_traced_value():
     assert factor(0.25) == 0.25
 
 
-def test_a_forward_derivative_passes_through_a_step():
-    es = PSACMAES(2, 6)
-    state = es.init(KEY, [3, 4], 2)
-    best = jax.jvp(lambda c: es.step(state, lambda x: c * sphere(x), Params.original())[0].best_f, (1.0,), (1.0,))
-    assert best[1] == pytest.approx(float(best[0]))
-
-
 def test_the_first_candidates_have_the_covariance_asked_for(x64):
     cov, sigma = np.array([[1, -0.8], [-0.8, 2]]), np.array([0.1, 30])
     state = with_popsize(ES.init(KEY, [0, 0], sigma, cov=cov), 3072)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psajax import checks
+from psajax.arrays import namespace
 from psajax.features.constraints import signatures
 from psajax.features.constraints.signatures import Wiring
 
@@ -112,6 +113,7 @@ class Constraints:
             if given is not True and not callable(given):
                 raise TypeError(f"{name} must be a function, a list of them or True; SciPy's go into constraints=")
             rules.append(_own_rule(name, given, 0.0, *objective))
+        checks.require_fixed("constraint_tol", tolerance)
         return Constraints(tuple(rules), checks.number("constraint_tol", tolerance, at_least=0))
 
     @staticmethod
@@ -176,10 +178,19 @@ class Constraints:
         """Of each excess."""
         names = []
         for rule, own in zip(self.rules, values, strict=True):
-            leaves = _leaves(rule.name, own, count, jnp if checks.is_traced(own) else np)
+            leaves = _leaves(rule.name, own, count, namespace(own))
             flat = [name + f"[{i}]" * (leaf.shape[-1] > 1) for name, leaf in leaves for i in range(leaf.shape[-1])]
             names += [flat[i] for _, places, _, _ in self._sides(rule, len(flat)) for i in places]
         return tuple(names)
+
+    def sides_of_equalities(self, values: Sequence[Any], count: int | None = None) -> Any:
+        """Return for each excess 1 or −1 if it is the upper or the lower side of an equality, and otherwise 0."""
+        signs = []
+        for rule, own in zip(self.rules, values, strict=True):
+            size = sum(leaf.shape[-1] for _, leaf in _leaves(rule.name, own, count, namespace(own)))
+            is_equality = np.broadcast_to(np.ravel(rule.lower) == np.ravel(rule.upper), size)
+            signs += [sign * is_equality[i] for sign, places, _, _ in self._sides(rule, size) for i in places]
+        return np.array(signs, int)
 
     def _sides(self, rule: Rule, size: int) -> Iterator[tuple[int, Any, Any, Any]]:
         """The sign, the places of the values that have this limit, and their limits and tolerances."""

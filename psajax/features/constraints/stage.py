@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.arrays import namespace
 from psajax.features.constraints import evidence, lagrangian, learning, verdicts
 from psajax.features.constraints.state import Evidence, Finding, Lagrangian, Penalty, Repair, places
 from psajax.generation.conclusion import Best, Generation
 from psajax.generation.sampling import Sampler, Tile
 from psajax.generation.selection import Values
-from psajax.generation.stage import Activity, Stage, stage_named
+from psajax.generation.stage import Activity, Report, Stage, stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import materialised
 from psajax.kernels.lanes import choose, filled
@@ -53,6 +54,15 @@ class Constrained(Stage):
 
     def numbers(self, structure: Structure) -> tuple[int, int]:
         return self.excesses, (places(structure.dim, self.excesses) + 9) * (structure.dim + self.excesses + 1)
+
+    def report(self, structure: Structure, state: State, report: Report) -> Report:
+        """Until a point is feasible, the result shows the least infeasible one."""
+        own, xp, has_value = self.of(state), namespace(state), state.best_f < jnp.inf
+        return {
+            "fun": xp.where(has_value | (own.violation == 0), state.best_f, own.outputs[:, 0]),
+            "violation": xp.where(has_value, 0, own.violation).astype(state.best_f.dtype),
+            "_excesses": own.outputs[:, 1:],
+        }
 
     def violation(self, own: Finding) -> Array:
         return own.violation

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from psajax.features.descents import ending, steps
@@ -20,7 +19,7 @@ from psajax.features.restarts.succession import Reasons
 from psajax.features.restarts.tolerances import rounding
 from psajax.generation.adaptation import Lesson
 from psajax.generation.conclusion import Generation, Offers
-from psajax.generation.stage import Stage, stage_named
+from psajax.generation.stage import Report, Stage, stage_named
 from psajax.generation.stopping import WIDEST, first_that_holds, value_tolerance
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
@@ -52,6 +51,9 @@ class Descents(Stage):
 
     def numbers(self, structure: Structure) -> tuple[int, int]:
         return self.walker.numbers + 3 * structure.dim, 0
+
+    def report(self, structure: Structure, state: State, report: Report) -> Report:
+        return {"njev": self.of(state).ledger.steps.astype(report["njev"].dtype)} if self.walker.differentiates else {}
 
     def teacher(
         self, structure: Structure, teach: Callable[[State], Lesson], offers: Offers
@@ -124,10 +126,3 @@ def _following(state: State, walk: Walk, walks: Array, generation: Generation) -
 def descending(structure: Structure, walker: Walker) -> Structure:
     restarting = stage_named(structure, Restarting.name)
     return structure.adding(Restarting(with_descents(restarting.scheme, walker))).adding(Descents(walker))
-
-
-def derivatives_of(state: State) -> Any:
-    """How many each run has evaluated."""
-    stage = stage_named(state, NAME)
-    has_some = stage is not None and stage.walker.differentiates
-    return stage.of(state).ledger.steps.astype(np.int64) if has_some else np.zeros(len(state.status), np.int64)

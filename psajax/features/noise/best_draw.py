@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from psajax.arrays import namespace
 from psajax.generation.conclusion import Generation
-from psajax.generation.stage import Stage
+from psajax.generation.stage import Stage, stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.lanes import filled
@@ -31,9 +31,14 @@ class BestDraw(Stage):
         draw = jnp.where(best.improves, jnp.stack([before.generation, best.row]), self.of(before))
         return generation._replace(after=self.put(generation.after, draw))
 
-    def key_words(self, state: State) -> Any:
-        """Of one run's best value; None if it was saved without them."""
-        if self.of(state)[0] == _UNKNOWN:
-            return None
-        keys: Any = draws.noise_keys(self.noisy, state.key, *self.of(state))
-        return np.asarray(jax.random.key_data(keys))
+    def is_known(self, state: State) -> Any:
+        """Say for each run whether it has its best draw, which the oldest files lack. Runs are on the first axis."""
+        return self.of(state)[:, 0] != _UNKNOWN
+
+
+def key_words_of_best(state: State) -> Any:
+    """Return the data of the keys with which a noisy function gave each run's best value, or None without noise."""
+    if (stage := stage_named(state, BestDraw.name)) is None:
+        return None
+    keys: Any = draws.noise_keys(stage.noisy, state.key.T, *stage.of(state).T)
+    return namespace(state).asarray(jax.random.key_data(keys))

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from psajax.arrays import namespace
 from psajax.features.restarts import agreement, progress, succession
 from psajax.features.restarts.kind import View
 from psajax.features.restarts.schemes import Scheme
@@ -14,7 +16,7 @@ from psajax.features.restarts.state import NAME, NOBODY, Bulk, Counts, Distribut
 from psajax.features.restarts.tolerances import rounding
 from psajax.generation.conclusion import Generation
 from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.stage import Activity, Quartiles, Stage
+from psajax.generation.stage import Activity, Quartiles, Report, Stage
 from psajax.generation.stopping import first_that_holds
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
@@ -23,6 +25,7 @@ from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
+_LIMITS = (Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.TIME_LIMIT, Status.NO_IMPROVEMENT)
 _BLIND_SEARCHES = 3
 _IMPATIENCE = 4  # of a run that has found no feasible point
 _STEEP = 1e-3  # a relative gain in one generation
@@ -87,6 +90,15 @@ class Restarting(Stage):
         """A parked search, and the origin."""
         parked = sum(stage.numbers(structure)[1] for stage in structure.stages if stage.name != NAME)
         return 3 * (structure.matrix_entries + 3 * structure.dim + 10) + parked, 0
+
+    def report(self, structure: Structure, state: State, report: Report) -> Report:
+        """A run succeeds if a search converged on its best value, and only a limit or a lack of progress ended it."""
+        own = self.of(state)
+        # Without a matrix a search may come to rest on a slope along a valley that it cannot learn.
+        success = own.converged & ((own.counts.agreeing > 1) | structure.form.takes_matrix)
+        success &= namespace(state).isin(report["status"], np.array(_LIMITS))
+        success = success if own.untested is None else success & ~own.untested
+        return {"success": success, "mean": own.leader.mean, "restarts": own.counts.searches - 1}
 
     def activity(self, state: State, activity: Activity) -> Activity:
         role = self.of(state.search).role

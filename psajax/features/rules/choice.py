@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from psajax import checks
+from psajax.arrays import namespace
 from psajax.compiler import Program
 from psajax.core.rules import Rules
 from psajax.core.step import Step
@@ -18,7 +18,7 @@ from psajax.features.rules.written import CORRECTION, FIELDS, POPULATION, Writte
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import keep, varying_like
 from psajax.state.params import Params
-from psajax.state.run import Branch, State
+from psajax.state.run import Branch
 from psajax.state.search import Search
 
 # `Params` is public, so its fields stay as they are. `own` has `Inputs` for each rule.
@@ -82,29 +82,28 @@ class OwnRules(Rules):
 
 
 def with_own_rules(
-    structure: Structure, params: Params, uses: Sequence[Use], dtype: Any, like: State | None = None
+    structure: Structure, params: Params, uses: Sequence[Use], real: Any, count: Any
 ) -> tuple[Structure, Params]:
-    """The rules as they are now. Their programs go into the structure, and their numbers into the params.
+    """Trace the rules as they are now. Their programs go into the structure, and their numbers into the params.
 
-    Under `shard_map` they must be traced for values that vary over the mesh `like` the state.
+    `real` and `count` are examples of a float and an integer, which under `shard_map` vary over the mesh.
     """
     if not uses:
         return structure, params
 
-    def for_each_run(value: Any, kind: Any) -> Any:
-        xp: Any = jnp if checks.is_traced(value) else np
+    def for_each_run(value: Any, kind: Any, own_shape: tuple[int, ...] = ()) -> Any:
+        xp = namespace(value)
         with np.errstate(over="ignore"):
-            return xp.broadcast_to(xp.asarray(value).astype(kind), np.shape(params.rule))
+            return xp.broadcast_to(xp.asarray(value).astype(kind), np.shape(params.rule) + own_shape)
 
-    scalars: list[Any] = [jax.ShapeDtypeStruct((), kind) for kind in (dtype, np.int32)]
-    scalars = scalars if like is None else [like.best_f, like.generation]
     programs, inputs = [], []
     for rule, applies, given in uses:
-        numbers = {name: for_each_run(value, dtype) for name, value in rule.numbers(given).items()}
-        (real, count), numbers = (
-            (scalars, numbers) if like is None else varying_like((scalars, numbers), (scalars, numbers))
-        )
-        program, constants = rule.traced(structure.dim, real, count, tuple(numbers))
+        numbers = {name: for_each_run(value, real.dtype) for name, value in rule.numbers(given).items()}
+        scalars, numbers = varying_like((real, count, numbers), ((real, count), numbers))
+        program, constants = rule.traced(structure.dim, *scalars, tuple(numbers))
         programs.append((rule.kind, program))
+        constants = tuple(
+            for_each_run(each, each.dtype, each.shape) if np.ndim(params.rule) else each for each in constants
+        )
         inputs.append(Inputs(for_each_run(applies, bool), constants, numbers))
     return dataclasses.replace(structure, rules=OwnRules(tuple(programs))), _WithOwn(*params, tuple(inputs))  # type: ignore[return-value, call-arg]

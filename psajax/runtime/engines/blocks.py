@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from psajax.batch.objective import Data
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, pack
-from psajax.runtime.context import on_mesh
 from psajax.runtime.engines.engine import FirstStates, Standing, joined
 from psajax.runtime.transfers import rows_of, to_host
+from psajax.solve.objectives import on_mesh
 from psajax.state.params import UNLIMITED, Params, cast_params
 from psajax.state.run import State
 from psajax.state.status import Status

@@ -28,7 +28,6 @@ from psajax.kernels.hints import VECTOR_LANES
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.runtime import history
-from psajax.runtime.context import on_mesh
 from psajax.runtime.engines import parts_loop
 from psajax.runtime.engines.blocks import Block, Blocks
 from psajax.runtime.engines.clock import Clock
@@ -36,6 +35,7 @@ from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.runtime.history import Columns
 from psajax.runtime.transfers import to_host
 from psajax.solve import memory
+from psajax.solve.objectives import on_mesh
 from psajax.state.params import UNLIMITED, Params, as_count
 from psajax.state.run import State
 

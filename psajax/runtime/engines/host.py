@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import copy
+import functools
 import operator
 import time
 from typing import Any
@@ -11,9 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.features.descents.stage import Descents
 from psajax.features.noise import noticing
-from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import Noisy
 from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
@@ -22,7 +21,7 @@ from psajax.runtime.engines.host_run import Evaluation, HostRun
 from psajax.runtime.engines.parts import Counters
 from psajax.runtime.engines.rounding import Rounding
 from psajax.runtime.history import Columns
-from psajax.solve.problem import Problem
+from psajax.runtime.starts import first_state
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
@@ -94,9 +93,10 @@ class TakingTurns(abc.ABC):
 class HostEngine(TakingTurns):
     """For values that come from outside JAX."""
 
-    def __init__(self, problem: Problem, objective: HostObjective, start: Start) -> None:
-        super().__init__(problem.structure, objective.noisy, problem.devices[0], start)
-        self._problem, self._objective, self._start = problem, objective, start
+    def __init__(self, objective: HostObjective, start: Start) -> None:
+        problem = objective.problem
+        super().__init__(problem.structure, objective.noisy, problem.request.devices[0], start)
+        self._objective, self._start = objective, start
         self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None  # a run, its candidates and values
         self._roundings = [Rounding(problem, objective, number) for number in range(len(self._runs))]
 
@@ -106,7 +106,7 @@ class HostEngine(TakingTurns):
     def _generation(self, number: int) -> Any:
         run = self._runs[number]
         if run.wants_offer:
-            size = stage_named(self._problem.structure, Descents.name).walker.residuals
+            size = self._objective.problem.walker.residuals  # type: ignore[union-attr]
             point = run.ask()[0][0]
             found = self._objective.with_residuals(point, number, size)
             page = run.tell(found[None])
@@ -116,7 +116,7 @@ class HostEngine(TakingTurns):
         if run.is_constrained or not self._objective.may_be_constrained:
             run.prepare()
         x, keys = run.ask()
-        repeats = self._problem.looks_for_noise and not any(each.counters.generation for each in self._runs)
+        repeats = self._objective.problem.looks_for_noise and not any(each.counters.generation for each in self._runs)
         x = noticing.with_repeat(x) if repeats else x
         outputs: list[Any] = [None] * len(x)
         self._unfinished = (number, x, outputs)
@@ -135,10 +135,9 @@ class HostEngine(TakingTurns):
         return page
 
     def _begin_under_noise(self) -> list[HostRun]:
-        problem = self._problem
-        problem.take_for_noisy()
-        start = self._start._replace(first=problem.first_state, params=problem.params)
-        self._runs = _begun(problem.structure, self._objective.noisy, problem.devices[0], start)
+        problem = self._objective.problem = self._objective.problem.under_noise()
+        start = self._start._replace(first=functools.partial(first_state, problem), params=problem.params)
+        self._runs = _begun(problem.structure, self._objective.noisy, problem.request.devices[0], start)
         return self._runs
 
     def best_so_far(self, state: State) -> tuple[Any, Any]:

@@ -1,8 +1,10 @@
 """The caller's Python function, called on the host."""
 
+import collections
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,38 +14,45 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.features.constraints.spelling import Constraints
 from psajax.features.descents.squares import SumOfSquares, as_arrays, joined_leaves
+from psajax.features.objectives import IF_A_TUPLE
 from psajax.kernels.draws import wrap_keys
-from psajax.runtime.context import on_mesh, require_concrete
+from psajax.runtime.context import require_concrete
 from psajax.runtime.engines import workers
+from psajax.solve import polish
+from psajax.solve.evaluations import Points
 from psajax.solve.inputs import labels
-from psajax.solve.objectives import checked_arguments
+from psajax.solve.objectives import checked_arguments, on_mesh
 from psajax.solve.problem import Problem
+from psajax.solve.review.noise import RECENT_VALUES
 
 
 def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:
     """`count` real numbers, NaN and infinity allowed."""
     wanted = "one number" if count == 1 else f"{count} numbers, one for each candidate"
+    remedy = IF_A_TUPLE * (count == 1 and isinstance(values, tuple))
     require_concrete(values)
     try:
         array = np.asarray(checks.unmasked(values))
         if array.dtype.kind not in "biufV":
             raise ValueError
     except ValueError:
-        raise TypeError(f"{name} must be {wanted}, not {values!r:.80}; use NaN for a failed evaluation") from None
+        raise TypeError(
+            f"{name} must be {wanted}, not {values!r:.80}{remedy or '; use NaN for a failed evaluation'}"
+        ) from None
     if array.size != count or (array.ndim and len(array) != count):
-        raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}")
+        raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}{remedy}")
     return array.astype(np.float64).reshape(count)
 
 
 def with_excesses(
     problem: Problem, constraints: Constraints, values: NDArray[Any], found: list[Any], count: int | None
-) -> NDArray[np.float64]:
-    """A row for each candidate: its value, and the excesses of the values that were `found`, if there are any."""
+) -> tuple[Problem, NDArray[np.float64]]:
+    """Return the problem with its constraints' names, and for each candidate its value and any excesses."""
     require_concrete(found)
     excesses = np.atleast_2d(constraints.excesses(found, count))
     if count is not None or problem.excesses is None or excesses.shape[1] != len(problem.excesses):
-        problem.note_excesses(constraints.names(found, count))
-    return np.column_stack([values, excesses]) if excesses.size else values
+        problem = problem.with_excesses(constraints.names(found, count))
+    return problem, np.column_stack([values, excesses]) if excesses.size else values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,13 +72,17 @@ class _WithConstraints:
 
 
 class HostObjective:
-    """Calls any Python function on live candidates."""
+    """It calls any Python function on live candidates, and serves as that function's `Evaluations`.
+
+    Its `problem` is replaced by a new one when a call shows more of it.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._request = problem, problem.request
+        self.problem, self._request = problem, problem.request
         self._args, self._run_args = checked_arguments(problem)
         self.noisy = problem.request.noisy
         self.may_be_constrained = bool(problem.constraints)
+        self._recent = [collections.deque[Any](maxlen=RECENT_VALUES) for _ in range(problem.runs)]
         self._workers = workers.checked(self._request.workers)
         self._map: workers.Mapper | None = None
         self._first: tuple[NDArray[Any], NDArray[Any]] | None = None  # a point of the first run, and its residuals
@@ -82,7 +95,7 @@ class HostObjective:
             yield
 
     def _fun_of(self, run: int) -> Any:
-        omitted = self._problem.omitted
+        omitted = self.problem.omitted
         return self._request.fun if omitted is None else self._request.fun.without(omitted[run])
 
     def fill(self, outputs: list[Any], x: NDArray[Any], key_words: Any, run: int) -> None:
@@ -90,8 +103,8 @@ class HostObjective:
 
         With constraints it is an array, of the value and the excesses.
         """
-        request, sign = self._request, self._problem.sign
-        fun, constraints = self._fun_of(run), self._problem.constraints
+        request, sign = self._request, self.problem.sign
+        fun, constraints = self._fun_of(run), self.problem.constraints
         if constraints:
             fun = _WithConstraints(fun, constraints, bool(self.noisy), len(x) if request.vectorized else None)
 
@@ -101,15 +114,16 @@ class HostObjective:
             else:
                 outputs[row] = sign * result if isinstance(result, float) else self._outputs(result, None)[0]
 
-        self._call(fun, self._problem.space.complete(x.copy()), key_words, run, receive)  # fun may write into x
+        self._call(fun, self.problem.space.complete(x.copy()), key_words, run, receive)  # fun may write into x
+        self._recent[run].extend(outputs)
 
     def _call(
         self, fun: Any, x: NDArray[Any], key_words: Any, run: int, receive: Callable[[int | None, Any], None]
     ) -> None:
         """At the caller's coordinates. The row is None for the result of all."""
-        request, tree, rest = self._request, self._problem.space.tree, self._args
+        request, tree, rest = self._request, self.problem.space.tree, self._args
         if self._run_args:
-            rest += jax.tree.map(lambda leaf: leaf[run % self._problem.seeds], self._run_args)
+            rest += jax.tree.map(lambda leaf: leaf[run % self.problem.grid.seeds], self._run_args)
         keys = wrap_keys(key_words) if request.noisy else None
         if request.vectorized:
             with on_mesh(request.mesh):
@@ -125,32 +139,31 @@ class HostObjective:
             else:
                 self._map(workers.Call(fun, rest), list(calls), receive)
 
-    def residuals(self, x: NDArray[Any], key_words: Any, run: int) -> list[Any]:
-        """Of a `SumOfSquares`, at free coordinates in the caller's units."""
+    def _results(self, function: Any, x: NDArray[Any], key_words: Any, run: int) -> list[Any]:
+        """Return what a function with the arguments of `fun` gives at free coordinates in the caller's units."""
         found: list[Any] = [None] * len(x)
 
         def receive(row: int | None, result: Any) -> None:
             if row is None:
-                found[:] = (jax.tree.map(lambda leaf, i=i: np.array(leaf[i]), result) for i in range(len(x)))
+                found[:] = (jax.tree.map(lambda leaf, i=i: _copied(leaf[i]), result) for i in range(len(x)))
             else:
-                found[row] = jax.tree.map(np.array, result)  # fun may fill the same array again
+                found[row] = jax.tree.map(_copied, result)
 
-        points = self._problem.space.with_held(x.astype(self._problem.dtype))
-        self._call(self._request.fun.residuals, points, key_words, run, receive)
+        self._call(function, self.problem.space.with_held(x.astype(self.problem.dtype)), key_words, run, receive)
         return found
 
     def vector(self, x: NDArray[Any], run: int) -> NDArray[np.float64]:
         """Return the residuals that count, at a point of the search."""
-        space = self._problem.space
-        (found,) = self.residuals(space.complete(x[None])[:, space.free], None, run)
+        space = self.problem.space
+        (found,) = self._results(self._request.fun.residuals, space.complete(x[None])[:, space.free], None, run)
         return self._fun_of(run).vector(found).astype(np.float64)  # type: ignore[no-any-return]
 
     def try_first_point(self) -> tuple[bool, bool]:
         """Return whether some of its residuals are masked, and whether some are not finite. They are kept for later."""
-        x, found = self._problem.first_point, []
+        x, found = self.problem.first_point, []
         words = np.zeros((1, 2), np.uint32) if self.noisy else None
         with self.open():
-            points = self._problem.space.complete(x[None].copy())
+            points = self.problem.space.complete(x[None].copy())
             self._call(self._request.fun.as_given, points, words, 0, lambda _, result: found.append(result))
         vector = joined_leaves(as_arrays(found[0]), np).astype(np.float64)
         self._first = (x, vector)
@@ -177,19 +190,61 @@ class HostObjective:
         return np.append(SumOfSquares.total(vector), vector)
 
     def _outputs(self, result: Any, count: int | None) -> NDArray[np.float64]:
-        problem = self._problem
+        problem = self.problem
         if not problem.constraints:
             return problem.sign * host_values("the result of fun", result, count or 1)
         values = problem.sign * host_values("the result of fun", result[0], count or 1)
-        return with_excesses(problem, problem.constraints, values, result[1], count)
+        self.problem, outputs = with_excesses(problem, problem.constraints, values, result[1], count)
+        return outputs
 
-    def outputs_at(self, x: NDArray[Any], key_words: Any, runs: NDArray[Any]) -> NDArray[Any]:
-        """Return the value to be minimised and any excesses at each point, which is of that run."""
-        found: list[Any] = []
+    def _by_run(self, points: Points, at: Callable[[Any, Any, int], list[Any]]) -> list[Any]:
+        """Return the results of `at(x, key_words, run)`, which is called for each run's points together."""
         with self.open():
-            for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1):
-                outputs: list[Any] = [None] * len(rows)
-                self.fill(outputs, x[rows], None if key_words is None else key_words[rows], runs[rows[0]])
-                found += outputs
+            groups = np.split(np.arange(len(points.x)), np.flatnonzero(np.diff(points.runs)) + 1)
+            return [found for rows in groups for found in at(*points.rows(rows)[:2], points.runs[rows[0]])]
+
+    def one_by_one(self) -> "HostObjective":
+        return self
+
+    def outputs(self, points: Points) -> NDArray[Any]:
+        def filled(x: NDArray[Any], key_words: Any, run: int) -> list[Any]:
+            self.fill(outputs := [None] * len(x), x, key_words, run)
+            return outputs
+
         with np.errstate(over="ignore"):
-            return np.reshape(found, (len(x), -1)).astype(x.dtype)
+            return np.reshape(self._by_run(points, filled), (len(points.x), -1)).astype(points.x.dtype)
+
+    def residuals(self, points: Points) -> Any:
+        found = self._by_run(points, functools.partial(self._results, self._request.fun.residuals))
+        # A failed evaluation may be a lone NaN.
+        like = max(found, key=lambda each: joined_leaves(each, np).size)
+        failed = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), like)
+        found = [each if joined_leaves(each, np).size == joined_leaves(like, np).size else failed for each in found]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+    def factored(self, points: Points) -> None:
+        return None
+
+    def aux(self, points: Points) -> Any:
+        found = self._by_run(points, functools.partial(self._results, self._request.aux))
+        is_alike = len(set(map(jax.tree.structure, found))) == 1
+        return jax.tree.map(lambda *leaves: _stacked(leaves), *found) if is_alike else _stacked(found)
+
+    def recent_values(self, run: int) -> list[float]:
+        return [np.ravel(outputs)[0] for outputs in self._recent[run]]
+
+    def polished(self, x: Any, f: Any) -> tuple[Any, Any]:
+        raise ValueError(polish.NEEDS_GRADIENTS)
+
+
+def _copied(leaf: Any) -> Any:
+    """Copy an array, since the function may fill the same one again."""
+    return np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
+
+
+def _stacked(rows: Sequence[Any]) -> NDArray[Any]:
+    """Stack numbers, text or arrays of one shape. Anything else becomes an array of objects."""
+    is_plain = all(isinstance(row, np.ndarray) or np.isscalar(row) for row in rows)
+    if is_plain and len({(np.shape(row), isinstance(row, str)) for row in rows}) == 1:
+        return np.stack(rows)
+    return np.fromiter(rows, object, len(rows))

@@ -59,7 +59,7 @@ class Rounding:
             return None
         self._measured_at, state = lowest[0], run.state()
         direction = np.where(space.whole[space.free], 0, state.x_scale[0] * np.linspace(0.6, 1, space.dim))
-        lower, upper = (side[self._run % self._problem.seeds] for side in self._problem.bounds_by_seed())
+        lower, upper = (side[self._run] for side in self._problem.bounds_by_run())
         direction = np.where(upper - point < point - lower, -direction, direction)
 
         def residuals_at(step: float) -> NDArray[Any]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.runtime.transfers import is_repeated
+from psajax.arrays import is_repeated
 
 _BYTES_AT_ONCE = 2**16
 

@@ -1,26 +1,41 @@
-"""The search that a call goes on from."""
+"""Find the saved search that a call goes on from."""
 
-import functools
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from psajax.solve.request import Request
 from psajax.solve.results import archive
 from psajax.solve.results.result import Result
 
 
-class Earlier:
-    def __init__(self, checkpoint: Any, resume: Any) -> None:
-        self._checkpoint, self._resume = checkpoint, resume
+class Earlier(NamedTuple):
+    """A saved search, and the name that error messages use for it."""
 
-    @functools.cached_property
-    def found(self) -> tuple[Result | None, str]:
-        """And what errors call it."""
-        if (path := self._checkpoint) is not None:
-            archive.require_writable("checkpoint", path)
-            if Path(path).exists():
-                return Result.load(path), f"checkpoint {os.fspath(path)!r}"
-        if not isinstance(self._resume, Result | None):
-            kind = type(self._resume).__name__
-            raise TypeError(f"resume must be a Result, not a {kind}; for a file use Result.load(path)")
-        return self._resume, "resume"
+    result: Result
+    source: str
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return next(array.dtype for name, array in self.result._state.items() if name.endswith("best_f"))  # type: ignore[no-any-return]
+
+
+def earlier_of(request: Request) -> Earlier | None:
+    """Return the checkpoint if its file exists, or else the result that was passed as `resume`, or None."""
+    earlier = None if request.resume is None else Earlier(request.resume, "resume")
+    if (path := request.checkpoint) is not None:
+        archive.require_writable("checkpoint", path)
+        if Path(path).exists():
+            earlier = Earlier(Result.load(path), f"checkpoint {os.fspath(path)!r}")
+    if earlier is not None and not isinstance(earlier.result, Result):
+        raise TypeError(
+            f"resume must be a Result, not a {type(earlier.result).__name__}; for a file use Result.load(path)"
+        )
+    if earlier is not None and not earlier.result._state:
+        raise archive.CheckpointError(
+            f"{earlier.source} has passed through a JAX transformation, which keeps no search; "
+            "pass the result as minimize returned it outside jit, or start from its x with inject="
+        )
+    return earlier

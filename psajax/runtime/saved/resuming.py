@@ -1,5 +1,6 @@
 """From a result back to a state that can go on, if it is of the problem at hand."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Mapping
@@ -10,57 +11,74 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax.features.constraints.stage import finding_of
-from psajax.features.noise.best_draw import BestDraw
+from psajax.features.noise.best_draw import BestDraw, key_words_of_best
+from psajax.features.registry import FEATURES
 from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import has_restarts, restarts_of
 from psajax.features.rules import recognition
-from psajax.generation.stage import stage_named
-from psajax.runtime.history import Columns
-from psajax.solve.fits import missing
+from psajax.generation.stage import Report, stage_named
+from psajax.runtime.saved.earlier import Earlier
+from psajax.runtime.saved.identity import FINGERPRINT, FUNCTION_NAME, MISSING_DATA
+from psajax.runtime.starts import first_state
+from psajax.solve import fields
+from psajax.solve.evaluations import Evaluations, Points
 from psajax.solve.inputs import descents
 from psajax.solve.problem import OtherConstraints, Problem
-from psajax.solve.report import FINGERPRINT, SIGNED
-from psajax.solve.results.archive import CheckpointError
+from psajax.solve.results.archive import CheckpointError, Columns
 from psajax.solve.results.result import Result
-from psajax.solve.review import claims as review
+from psajax.solve.review.slopes import falling_coordinate
 from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
 
+_SIGNED = ("best_f", "generation_best")  # among the columns of a history
 _RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
-_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", "milestones", descents.NAME, recognition.NAME, missing.NAME)
+_ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", descents.NAME, recognition.NAME, MISSING_DATA)
 _REMEDY = "restore that, or start afresh"
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
 _NEARBY = 0.1  # of the first widths
 
 
-def require_same(earlier: Result, identity: Mapping[str, str | None], source: str) -> None:
+def resumable(
+    problem: Problem, report: Report, state: State, identity: Mapping[str, str], history: Columns | None = None
+) -> Result:
+    """Return the result of a report, with all that `restored` needs to go on."""
+    if history:
+        history = history | {name: problem.sign * history[name] for name in _SIGNED}
+        history["mean"] = problem.space.complete(history["mean"])
+        history = {name: each.reshape(*problem.grid.shape, *each.shape[1:]) for name, each in sorted(history.items())}
+    identity = dict(sorted({**identity, **problem.choices.identity(problem.request.method)}.items()))
+    result = fields.result_of(problem, report)
+    return dataclasses.replace(result, history=history or None, _state=storage.named(state), _identity=identity)
+
+
+def require_same(earlier: Earlier, identity: Mapping[str, str | None]) -> None:
+    """Raise a `CheckpointError` that names the first argument in which the saved search differs."""
     for name, now in identity.items():
-        then = earlier._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN) else now)
+        then = earlier.result._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN, *FEATURES) else now)
         if then != now and not (name == recognition.NAME and then and now and recognition.are_alike(then, now)):
-            raise CheckpointError(f"{source} is from another problem: its {name} differs; {_REMEDY}")
+            raise CheckpointError(f"{earlier.source} is from another problem: its {name} differs; {_REMEDY}")
 
 
-def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Columns | None]:
-    """The state and history in `earlier`, with the runs that only a limit had stopped running again."""
-    absent = {name: None for name in _ABSENT_UNLESS_GIVEN if name not in problem.identity}
-    require_same(earlier, problem.identity | absent, source)
-    if "seed" in earlier._identity:
-        problem.identity.setdefault("seed", earlier._identity["seed"])
+def with_saved_seed(identity: dict[str, str], earlier: Earlier) -> dict[str, str]:
+    """Return the identity of a search that goes on, which for `seed=None` keeps the seed that it had."""
+    return {name: text for name, text in earlier.result._identity.items() if name == "seed"} | identity
+
+
+def restored(problem: Problem, identity: Mapping[str, str], saved: Earlier) -> tuple[Problem, State, Columns | None]:
+    """Return the problem with the saved constraints, the state and the history. Runs that a limit had stopped go on."""
+    earlier, source = saved
+    require_same(saved, {**identity, **{name: identity.get(name) for name in (*_ABSENT_UNLESS_GIVEN, *FEATURES)}})
     if problem.request.history and not earlier.history and np.any(earlier.nit):
         raise CheckpointError(f"{source} was made without history; drop history=True, or start afresh")
-
     if np.any(earlier.nit):
         # Where only an evaluation shows them, `require_same_function` compares them.
         known = problem.excesses if problem.constraints or problem.request.fun is None else ()
         if known is not None and known != earlier._excesses:
             raise CheckpointError(f"{source} is from another problem: its constraints differ; {_REMEDY}")
-        if earlier._excesses:
-            problem.require_no_surrogate()
-        problem.excesses = earlier._excesses
-
-    first = problem.first_state(np.arange(1))
+        problem = problem.with_excesses(earlier._excesses)
+    first = first_state(problem, np.arange(1))
     state = storage.from_named(first, _untouched(first, earlier._state) | earlier._state)
     if (beyond := state.evaluations > problem.params.max_evals).any():
         raise CheckpointError(
@@ -73,11 +91,11 @@ def restored(problem: Problem, earlier: Result, source: str) -> tuple[State, Col
     state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
 
     if not earlier.history:
-        return state, None
-    axes = len(problem.shape)
+        return problem, state, None
+    axes = len(problem.grid.shape)
     history = {name: column.reshape(problem.runs, *column.shape[axes:]) for name, column in earlier.history.items()}
-    history |= {name: problem.sign * history[name] for name in SIGNED}
-    return state, history | {"mean": problem.space.searched(history["mean"])}
+    history |= {name: problem.sign * history[name] for name in _SIGNED}
+    return problem, state, history | {"mean": problem.space.searched(history["mean"])}
 
 
 def _untouched(first: State, saved: Columns) -> Columns:
@@ -90,53 +108,57 @@ def _untouched(first: State, saved: Columns) -> Columns:
 
 
 def require_same_function(
-    problem: Problem, earlier: Result, source: str, state: State, outputs_at: review.OutputsAt
+    problem: Problem, identity: Mapping[str, str], earlier: Earlier, state: State, evaluations: Evaluations
 ) -> None:
     """Raise a `CheckpointError` unless the function gives the saved best value. No digest of code could decide that.
 
     If the function may have changed, a point on which a search has converged must also be a minimum still.
     """
-    name, runs = problem.function_name, _RUNS_COMPARED if problem.request.jit else 1
-    same_name = earlier._identity.get("fun name", name) == name
+    runs = _RUNS_COMPARED if problem.request.jit else 1
+    same_name, same_code = (
+        earlier.result._identity.get(each, identity[each]) == identity[each] for each in (FUNCTION_NAME, FINGERPRINT)
+    )
     try:
-        is_same = _is_same_function(state, outputs_at, same_name, runs)
-        if is_same and earlier._identity.get(FINGERPRINT, problem.fingerprint) != problem.fingerprint:
+        is_same = _is_same_function(state, evaluations, same_name, runs)
+        if is_same and not same_code:
             has_converged = (
                 restarts_of(state).converged
                 if has_restarts(state)
                 else np.isin(state.status, (Status.XTOL, Status.FTOL))
             )
-            tried = np.flatnonzero(has_converged & (state.best_f < np.inf))[:runs]
-            places = review.sloped(problem, outputs_at, state, tried, np.ones_like(state.x_scale), _NEARBY)
-            is_same = not any(_repeats(state, outputs_at, int(run)) for run in np.flatnonzero(places >= 0))
+            tried = has_converged & (state.best_f < np.inf)
+            tried &= np.cumsum(tried) <= runs
+            places = falling_coordinate(problem, evaluations, state, tried, np.ones_like(state.x_scale), _NEARBY)
+            is_same = not any(_repeats(state, evaluations, int(run)) for run in np.flatnonzero(places >= 0))
     except OtherConstraints:
         is_same = False
     if not is_same:
         differs = "fun or a constraint" if problem.constraints else "fun"
-        raise CheckpointError(f"{source} is from another problem: its {differs} differs; {_REMEDY}")
+        raise CheckpointError(f"{earlier.source} is from another problem: its {differs} differs; {_REMEDY}")
 
 
-def _value_at(outputs_at: review.OutputsAt, key: Any, run: int, x: Any) -> NDArray[Any]:
-    return outputs_at(np.asarray(x)[None], None if key is None else key[None], np.array([run]))[0]  # type: ignore[no-any-return]
+def _value_at(evaluations: Evaluations, key: Any, run: int, x: Any) -> NDArray[Any]:
+    return evaluations.outputs(Points(np.asarray(x)[None], None if key is None else key[None], np.array([run])))[0]  # type: ignore[no-any-return]
 
 
-def _repeats(state: State, outputs_at: review.OutputsAt, run: int) -> bool:
+def _repeats(state: State, evaluations: Evaluations, run: int) -> bool:
     """Say whether the function gives one value twice. If it has noise, a lower value nearby shows nothing."""
     if stage_named(state, BestDraw.name) is not None:
         return False
-    first, second = (_value_at(outputs_at, None, run, state.best_x[run]) for _ in range(2))
+    first, second = (_value_at(evaluations, None, run, state.best_x[run]) for _ in range(2))
     return np.array_equal(first, second)
 
 
-def _is_same_function(state: State, outputs_at: review.OutputsAt, same_name: bool, runs_to_try: int) -> bool:
+def _is_same_function(state: State, evaluations: Evaluations, same_name: bool, runs_to_try: int) -> bool:
     """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
     has_value = (state.best_f if finding_of(state) is None else state.violation) < np.inf
+    draw, keys = stage_named(state, BestDraw.name), key_words_of_best(state)
     for run in np.flatnonzero(has_value)[:runs_to_try]:
         own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
-        key = None
-        if (draw := stage_named(own, BestDraw.name)) is not None and (key := draw.key_words(own)) is None:
+        if draw is not None and not draw.is_known(state)[run]:
             return same_name
-        if not _explains_all(own, functools.partial(_value_at, outputs_at, key, int(run)), same_name):
+        outputs_at = functools.partial(_value_at, evaluations, None if keys is None else keys[run], int(run))
+        if not _explains_all(own, outputs_at, same_name):
             return False
     return True
 

@@ -1,19 +1,21 @@
 """Add the residuals and the uncertainty to a finished fit, and check that it has reached a minimum."""
 
 import dataclasses
-import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from psajax.arrays import decomposed, lengths_along, may_hold, namespace, where_wanted, while_loop
 from psajax.features.descents.squares import joined_leaves
-from psajax.solve.evaluations import Compiled, OnHost, Points
+from psajax.features.noise.best_draw import key_words_of_best
+from psajax.generation.stage import Report
+from psajax.solve.evaluations import Evaluations, Points
 from psajax.solve.fits import differences, missing, uncertainty
-from psajax.solve.fits.uncertainty import Doubt, Linearised, Numbers
+from psajax.solve.fits.uncertainty import Linearised
 from psajax.solve.problem import Problem
-from psajax.solve.results.result import Result
-from psajax.solve.review.claims import key_words_of_best, without_success
+from psajax.solve.results.remarks import Doubt
 from psajax.state.run import State
 
 _MOST_PARAMETERS = 2000  # beyond, a covariance would cost more than the search
@@ -22,135 +24,173 @@ _NUMBERS_AT_ONCE = 2**24  # of Jacobians by differences
 _STRIDES = (1, 0.3, 0.1)  # of a Gauss-Newton step
 _MOST_STEPS = 6
 _LONG = 0.01  # of a parameter's size
+_TOWARDS_0 = 0.9  # of their length is the most that a step towards 0 leaves the parameters
 _SIGNIFICANT = 0.1  # of the variance of one residual: a smaller gain moves no parameter by a third of its error
 
 
-def fitted(
-    problem: Problem, function: Compiled | OnHost, state: State, result: Result, steps: int = _MOST_STEPS
-) -> Result:
-    """Return the result with `residuals` and the covariance. A fit that has fallen short makes up to `steps` more."""
-    space, runs, eps = problem.space, np.arange(problem.runs), float(np.finfo(problem.dtype).eps)
-    leaves = [np.reshape(leaf, (problem.runs, -1)) for leaf in space.tree.leaves(result.x)]
-    x = np.concatenate(leaves, axis=1)[:, space.free].astype(np.float64)
-    points, total = (x, key_words_of_best(state), runs), np.ravel(result.fun).astype(np.float64)
-    if not np.isfinite(total).any():
-        missing.require_none(problem, function)
+class _Assessment(NamedTuple):
+    """What a fit looks like at one point, and a clearly lower point if a trial has found one."""
 
-    def shaped(tree: Any) -> Any:
-        return jax.tree.map(lambda array: np.reshape(array, (*problem.shape, *array.shape[1:]))[()], tree)
+    x: Any
+    total: Any
+    residuals: Any
+    covariance: Any
+    doubts: Any
+    is_short: Any  # of a minimum that it claims
+    next_x: Any
+    next_total: Any
 
+
+def fitted(problem: Problem, evaluations: Evaluations, state: State, report: Report) -> Report:
+    """Return the report with the residuals and the covariance. A fit that has fallen short makes a few more steps."""
+    xp, space = namespace(state), problem.space
+    x, total = report["x"][:, space.free].astype(float), report["fun"].astype(float)
+    checker = _Checker(problem, evaluations, state, report["success"], key_words_of_best(state))
+    if not may_hold(xp.isfinite(total)):
+        missing.require_none(problem, evaluations)
     if space.tree.size > _MOST_PARAMETERS:
-        return dataclasses.replace(result, residuals=shaped(function.residuals(points)))
-    residuals, factor, counts = function.with_factors(points)
-    lower, upper = (
-        np.broadcast_to(side[..., space.free], (problem.seeds, space.dim)) for side in (space.lower, space.upper)
-    )
-    box = np.where(space.logs, np.maximum(lower, 0), lower)[runs % problem.seeds], upper[runs % problem.seeds]
-    # A parameter on a log scale may have sunk towards 0, and its start then shows what size would matter.
-    widths = np.where(space.logs, space.complete(problem.first_point)[space.free], state.x_scale)
-    whole, sizes = space.whole[space.free], np.maximum(np.abs(x), widths)
-    vectors, precision = _vectors(problem, residuals, runs), np.full(len(x), _EXACT * eps)
-    fit = Linearised(x, sizes, box, factor.astype(np.float64), precision, total, counts.astype(int), vectors.shape[1])
-
-    # JAX's derivative of a rounded output is 0, so a column of zeros is no more use than one that is not finite.
-    is_known = np.isfinite(factor).all(axis=(1, 2)) & (factor[..., :-1].any(axis=1) | whole).all(axis=1)
-    unknown = np.flatnonzero(~is_known & np.isfinite(total))
-    at_once = max(_NUMBERS_AT_ONCE // (space.dim * max(space.dim, vectors.shape[1])), 1)
-    for start in range(0, len(unknown), at_once):
-        _differentiate(problem, function, points, vectors, fit, unknown[start : start + at_once])
-
-    matrix, doubts = uncertainty.covariance(fit, whole, problem.request.absolute_sigma, eps)
-    is_short, lower_x, lower_total = _tried(
-        problem, function, points, fit, doubts, state.f_scale, np.ravel(result.success)
-    )
-    if steps and (lower_total < total).any():
-        point = space.tree.unflatten(shaped(space.with_held(lower_x.astype(problem.dtype))))
-        fun = np.reshape(lower_total, problem.shape) if problem.shape else float(lower_total[0])
-        return fitted(problem, function, state, dataclasses.replace(result, x=point, fun=fun), steps - 1)
+        return report | {"residuals": evaluations.residuals(checker.points(x))}
+    found = checker.improved(x, total)
+    is_short = found.is_short
     if problem.omitted is not None:  # a residual that has a value after all was no missing datum
-        is_short |= (problem.omitted & np.isfinite(joined_leaves(residuals, np, 1))).any(axis=1)
-    doubts[is_short], matrix[is_short] = Doubt.NO_MINIMUM, np.where(np.eye(space.dim, dtype=bool), np.inf, np.nan)
-    full = np.zeros((problem.runs, space.tree.size, space.tree.size))
-    all_doubts = np.zeros(full.shape[:2], doubts.dtype)
-    if not space.is_one_point:
-        full[np.ix_(runs, space.free, space.free)], all_doubts[:, space.free] = matrix, doubts
-    return dataclasses.replace(
-        without_success(result, is_short),
-        residuals=shaped(residuals),
-        _fit=shaped({"covariance": full, "doubts": all_doubts}),
-    )
+        is_short |= (problem.omitted & xp.isfinite(joined_leaves(found.residuals, xp, 1))).any(axis=1)
+    doubts = xp.where(is_short[:, None], np.int8(Doubt.NO_MINIMUM), found.doubts)
+    matrix = uncertainty.without_errors(found.covariance, doubts)
+    # A coordinate that is held has no doubt and no variance.
+    is_free = np.isin(np.arange(space.tree.size), space.free) & (not space.is_one_point)
+    place = np.maximum(np.cumsum(is_free) - 1, 0)
+    return report | {
+        "x": space.with_held(found.x.astype(problem.dtype)),
+        "fun": found.total.astype(problem.dtype),
+        "success": report["success"] & ~is_short,
+        "residuals": found.residuals,
+        "_covariance": xp.where(is_free & is_free[:, None], matrix[:, place[:, None], place], 0),
+        "_doubts": xp.where(is_free, doubts[:, place], np.int8(0)),
+    }
 
 
-def _vectors(problem: Problem, residuals: Any, runs: Any) -> Numbers:
-    """Return the residuals at points of these runs as rows, with 0 for those that are left out."""
-    vectors = joined_leaves(residuals, np, 1).astype(np.float64)
-    is_whole = problem.omitted is not None and vectors.shape[1] == problem.omitted.shape[1]
-    return np.where(problem.omitted[runs], 0, vectors) if is_whole else vectors  # type: ignore[index,no-any-return]
+@dataclasses.dataclass(frozen=True)
+class _Checker:
+    """It linearises the runs of a finished fit, and tries Gauss-Newton steps from them."""
 
+    problem: Problem
+    evaluations: Evaluations
+    state: State
+    claims: Any  # of success
+    key_words: Any
 
-def _at(problem: Problem, function: Compiled | OnHost, points: Points, x: Numbers, wanted: Any, size: int) -> Numbers:
-    """Return `size` residuals for each of the points `x [runs, ..., n]` that is wanted, and NaN for the others."""
-    # A compiled function takes them all, or it would compile again for each count.
-    wanted = np.broadcast_to(wanted | isinstance(function, Compiled), x.shape[:-1])
-    _, words, runs = jax.tree.map(operator.itemgetter(np.nonzero(wanted)[0]), points)
-    found = np.full((*wanted.shape, size), np.nan)
-    if (vectors := _vectors(problem, function.residuals((x[wanted], words, runs)), runs)).shape[1] == size:
-        found[wanted] = vectors
-    return found
+    @property
+    def _xp(self) -> Any:
+        return namespace(self.state)
 
+    @property
+    def _eps(self) -> float:
+        return float(np.finfo(self.problem.dtype).eps)
 
-def _differentiate(
-    problem: Problem, function: Compiled | OnHost, points: Points, vectors: Numbers, fit: Linearised, runs: Any
-) -> None:
-    """Fill in the factors, the precisions and the counts of these runs, by differences."""
-    own, centre, n = jax.tree.map(operator.itemgetter(runs), points), vectors[runs], problem.space.dim
+    @property
+    def _whole(self) -> Any:
+        return self.problem.space.whole[self.problem.space.free]
 
-    def evaluate(x: Numbers, wanted: differences.Mask) -> Numbers:
-        return _at(problem, function, own, x, wanted[:, None], centre.shape[1])
+    def points(self, x: Any) -> Points:
+        """Return one point for each run."""
+        return Points(x, self.key_words, self._xp.arange(len(x)))
 
-    box = fit.box[0][runs], fit.box[1][runs]
-    sizes = np.where(problem.space.whole[problem.space.free] | (box[0] == box[1]), 0, fit.sizes[runs])
-    columns, errors = differences.jacobian(evaluate, own[0], centre, box, sizes, problem.dtype)
-    both = np.concatenate([columns, centre[:, None]], axis=1).swapaxes(1, 2)
-    tall = np.pad(both, ((0, 0), (0, max(n - centre.shape[1], 0)), (0, 0)))
-    fit.factor[runs] = np.asarray(np.linalg.qr(tall, mode="r"))[:, :n]
-    fit.precision[runs] = np.maximum(errors.max(axis=1), _DIFFERENCED * np.finfo(problem.dtype).eps ** (2 / 3))
-    fit.counts[runs] = both.any(axis=2).sum(axis=1)
+    def improved(self, x: Any, total: Any) -> _Assessment:
+        """Assess the fits, and do so again for as long as a step finds a lower point."""
+        if self.problem.dtype.itemsize < 8:
+            return self._assessed(x, total)
+        assessed = self._assessed if self._xp is np else jax.jit(self._assessed)
+        # A trace starts from a blank assessment, so that it compiles only one.
+        blank = None if self._xp is np else jax.tree.map(jnp.zeros_like, jax.eval_shape(assessed, x, total))
+        first = (blank or _Assessment(*[None] * 8))._replace(total=total + np.inf, next_x=x, next_total=total)
+        return while_loop(
+            lambda carry: (carry[0] == 0) | ((carry[0] <= _MOST_STEPS) & (carry[1].next_total < carry[1].total).any()),
+            lambda carry: (carry[0] + 1, assessed(carry[1].next_x, carry[1].next_total)),
+            (0, first),
+        )[1]
 
+    def _assessed(self, x: Any, total: Any) -> _Assessment:
+        residuals, fit, size = self._linearised(x, total)
+        matrix, doubts = uncertainty.covariance(fit, self._whole, self.problem.request.absolute_sigma, self._eps)
+        return _Assessment(x, total, residuals, matrix, doubts, *self._tried(fit, doubts, size))
 
-def _tried(
-    problem: Problem,
-    function: Compiled | OnHost,
-    points: Points,
-    fit: Linearised,
-    doubts: Any,
-    f_scale: Any,
-    claims: Any,
-) -> tuple[Any, Numbers, Numbers]:
-    """Return the runs that claim a minimum although a Gauss-Newton step leads clearly lower.
+    def _vectors(self, residuals: Any, runs: Any) -> Any:
+        """Return the residuals at points of these runs as rows, with 0 for those that are left out."""
+        vectors, omitted = joined_leaves(residuals, self._xp, 1).astype(float), self.problem.omitted
+        is_masked = omitted is not None and vectors.shape[1] == omitted.shape[1]
+        return self._xp.where(self._xp.asarray(omitted)[runs], 0, vectors) if is_masked else vectors
 
-    Also return each run's point and value, which are the step's where a trial has confirmed its gain.
-    """
-    request, params, eps = problem.request, problem.params, float(np.finfo(problem.dtype).eps)
-    claims = claims & (params.xtol == 0) & (params.ftol == 0)
-    if problem.has_target or problem.constraints or request.noisy or not claims.any():
-        return np.zeros_like(claims), fit.x, fit.total
-    step, gain, is_blurred = uncertainty.newton_step(fit, np.isin(doubts, (Doubt.WHOLE, Doubt.ON_BOUND)))
-    # Where the residuals have all but vanished a step always gains, and counts only if it is long.
-    claims &= (fit.total > eps**1.5 * np.minimum(f_scale, 1)) | (np.abs(step) > _LONG * fit.sizes).any(axis=1)
-    rounding = eps**1.5 * np.sum((np.linalg.norm(fit.factor[..., :-1], axis=1) * fit.x) ** 2, axis=1)
-    least = _SIGNIFICANT * fit.total / np.maximum(fit.counts, 1) + rounding
-    if problem.dtype.itemsize < 8:  # its rounding can hide a gain from a trial, and a direction from the Jacobian
-        return claims & (fit.total > rounding) & ((gain > least) | is_blurred), fit.x, fit.total
-    if not (claims := claims & (gain > least)).any():
-        return claims, fit.x, fit.total
-    # At a kink the step promises a gain that is not there.
-    trials = np.clip(
-        fit.x[:, None] + np.array(_STRIDES)[:, None] * step[:, None], fit.box[0][:, None], fit.box[1][:, None]
-    )
-    found = _at(problem, function, points, trials, claims[:, None], fit.size)
-    with np.errstate(over="ignore"):
-        totals = np.nan_to_num(np.sum(found**2, axis=2), nan=np.inf)
-    best = np.arange(len(totals)), totals.argmin(axis=1)
-    gains = claims & (totals[best] < fit.total - least)
-    return gains, np.where(gains[:, None], trials[best], fit.x), np.where(gains, totals[best], fit.total)
+    def _evaluate(self, runs: Any, size: int) -> differences.Evaluate:
+        """Return a function for points of these runs, each of which has `size` residuals unless it fails."""
+
+        def evaluate(x: Any, wanted: Any) -> Any:
+            def at(*index: Any) -> Any:
+                own = runs[index[0]]
+                points = Points(x[index], None if self.key_words is None else self.key_words[own], own)
+                vectors = self._vectors(self.evaluations.residuals(points), own)
+                return vectors if vectors.shape[1] == size else np.full((len(own), size), np.nan)
+
+            return where_wanted(
+                self._xp.broadcast_to(wanted, x.shape[:-1]), at, self._xp.full((*x.shape[:-1], size), np.nan)
+            )
+
+        return evaluate
+
+    def _linearised(self, x: Any, total: Any) -> tuple[Any, Linearised, int]:
+        """Return the residuals, the linear model, and the number of residuals."""
+        xp, problem, space, points, (runs, n) = self._xp, self.problem, self.problem.space, self.points(x), x.shape
+        unknown = xp.full((runs, n, n + 1), np.nan), xp.zeros(runs, int)
+        residuals, factor, counts = self.evaluations.factored(points) or (self.evaluations.residuals(points), *unknown)
+        lower, upper = (xp.asarray(problem.by_run(side[..., space.free])) for side in (space.lower, space.upper))
+        box = xp.where(space.logs, xp.maximum(lower, 0), lower), upper
+        # A parameter on a log scale may have sunk towards 0, and its start then shows what size would matter.
+        widths = xp.where(space.logs, space.complete(problem.first_point)[space.free], self.state.x_scale)
+        sizes, centres = xp.maximum(abs(x), widths), self._vectors(residuals, points.runs)
+
+        def by_differences(own: Any) -> tuple[Any, Any, Any]:
+            own_box, centre = (box[0][own], box[1][own]), centres[own]
+            reach = xp.where(self._whole | (own_box[0] == own_box[1]), 0, sizes[own])
+            evaluate = self._evaluate(own, centre.shape[1])
+            columns, errors = differences.jacobian(evaluate, x[own], centre, own_box, reach, problem.dtype)
+            both = xp.concatenate([columns, centre[:, None]], axis=1).swapaxes(1, 2)
+            tall = xp.pad(both, ((0, 0), (0, max(n - centre.shape[1], 0)), (0, 0)))
+            precision = xp.maximum(errors.max(axis=1), _DIFFERENCED * self._eps ** (2 / 3))
+            return decomposed("qr", tall, mode="r")[:, :n], precision, both.any(axis=2).sum(axis=1)
+
+        # JAX's derivative of a rounded output is 0, so a column of zeros is no more use than one that is not finite.
+        is_known = xp.isfinite(factor).all(axis=(1, 2)) & (factor[..., :-1].any(axis=1) | self._whole).all(axis=1)
+        exact = factor.astype(float), xp.full(runs, _EXACT * self._eps), counts.astype(int)
+        at_once = max(_NUMBERS_AT_ONCE // (n * max(n, centres.shape[1])), 1)
+        factor, precision, counts = where_wanted(~is_known & xp.isfinite(total), by_differences, exact, at_once)
+        return residuals, Linearised(x, sizes, box, factor, precision, total, counts), centres.shape[1]
+
+    def _tried(self, fit: Linearised, doubts: Any, size: int) -> tuple[Any, Any, Any]:
+        """Return the runs that claim a minimum although a Gauss-Newton step leads clearly lower.
+
+        Also return each run's point and value, which are the step's where a trial has confirmed its gain.
+        """
+        xp, problem, params, eps = self._xp, self.problem, self.problem.params, self._eps
+        claims = self.claims & (params.xtol == 0) & (params.ftol == 0)
+        if problem.has_target or problem.constraints or problem.request.noisy or not may_hold(claims):
+            return xp.zeros_like(claims), fit.x, fit.total
+        is_held = (doubts == int(Doubt.WHOLE)) | (doubts == int(Doubt.ON_BOUND))
+        step, gain, is_blurred = uncertainty.newton_step(fit, is_held)
+        # Where the residuals have all but vanished a step always gains, and counts only if it is long. Tiny data make
+        # tiny parameters, so it is also measured against those, unless it is just another step towards a solution at 0.
+        here, ahead, way = (lengths_along(fit.effects * each, 1) for each in (fit.x, fit.x + step, step))
+        is_long = (abs(step) > _LONG * fit.sizes).any(axis=1) | ((way > _LONG * here) & (ahead > _TOWARDS_0 * here))
+        claims &= (fit.total > eps**1.5 * xp.minimum(self.state.f_scale, 1)) | is_long
+        rounding = eps**1.5 * xp.sum((fit.effects * fit.x) ** 2, axis=1)
+        least = _SIGNIFICANT * fit.total / xp.maximum(fit.counts, 1) + rounding
+        if problem.dtype.itemsize < 8:  # its rounding can hide a gain from a trial, and a direction from the Jacobian
+            return claims & (fit.total > rounding) & ((gain > least) | is_blurred), fit.x, fit.total
+        # At a kink the step promises a gain that is not there.
+        claims, runs = claims & (gain > least), xp.arange(len(claims))
+        trials = fit.x[:, None] + np.array(_STRIDES)[:, None] * step[:, None]
+        trials = xp.clip(trials, fit.box[0][:, None], fit.box[1][:, None])
+        with np.errstate(over="ignore"):
+            totals = xp.sum(self._evaluate(runs, size)(trials, claims[:, None]) ** 2, axis=2)
+        totals = xp.nan_to_num(totals, nan=np.inf)
+        best = runs, totals.argmin(axis=1)
+        gains = claims & (totals[best] < fit.total - least)
+        return gains, xp.where(gains[:, None], trials[best], fit.x), xp.where(gains, totals[best], fit.total)

@@ -3,18 +3,19 @@
 A residual that is NaN only at some points marks those points as failed, and is never left out.
 """
 
-from collections.abc import Iterator
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from psajax.arrays import may_hold, namespace
 from psajax.features.descents.squares import joined_leaves, names_of
-from psajax.runtime.context import leaves_of
+from psajax.solve.evaluations import Evaluations, Points
+from psajax.solve.inputs.arguments import leaves_of
 from psajax.solve.problem import Problem
 
-NAME = "missing data"  # among a result's identity
 POLICIES = ("raise", "omit")
 _WIDTHS = (0, 0.1, 0.3, 1, 1, 1, 1, 3, 3, 10, 10, 30)  # of the points tried, in units of the first search's
 
@@ -29,42 +30,50 @@ def are_omitted(problem: Problem) -> bool:
     return problem.request.nan_policy == "omit" or any(map(np.ma.is_masked, leaves_of(arguments)))
 
 
-def _points(problem: Problem) -> Iterator[NDArray[Any]]:
-    """Yield points around each run's start, as free coordinates in the caller's units."""
-    space, runs, random = problem.space, np.arange(problem.runs), np.random.default_rng(0)
-    state = jax.device_get(problem.first_state(runs))
-    lower, upper = (side[runs % problem.seeds] for side in problem.bounds_by_seed())
-    for width in _WIDTHS:
-        x = state.best_x + width * state.x_scale * random.normal(size=space.dim)
-        x = np.clip(np.where(space.whole[space.free], np.round(x), x), lower, upper)
-        yield space.complete(x.astype(problem.dtype))[:, space.free]
+def _points(problem: Problem, runs: NDArray[Any]) -> Any:
+    """Return points `[widths, runs, n]` around these runs' starts, as free coordinates in the caller's units."""
+    space, beginning = problem.space, problem.beginning
+    means, widths, lower, upper = (
+        each[runs]
+        for each in (problem.by_run(beginning.means), problem.by_run(beginning.widths), *problem.bounds_by_run())
+    )
+    xp, normal = namespace(means, widths, lower), np.random.default_rng(0).normal(size=(len(_WIDTHS), 1, space.dim))
+    x = means + np.reshape(_WIDTHS, (-1, 1, 1)) * normal * xp.minimum(widths, upper / 3 - lower / 3)
+    x = xp.clip(xp.where(space.whole[space.free], xp.round(x), x), lower, upper)
+    return space.complete(x.astype(problem.dtype))[..., space.free]
 
 
-def never_finite(
-    problem: Problem, function: Any, runs: NDArray[Any]
-) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Any]:
-    """Return which residuals of these runs are always NaN, which are never finite, and one run's residuals.
+def _never_finite(problem: Problem, evaluations: Evaluations, runs: NDArray[Any], at_once: int) -> tuple[Any, Any, Any]:
+    """Return which residuals of these runs are always NaN, which are never finite, and one point's residuals.
 
     Where every residual fails the fault is the start's, so such a run has none of either kind.
     """
-    words = np.zeros((len(runs), 2), np.uint32) if problem.request.noisy else None
     is_nan = fails = np.ones((len(runs), 1), bool)
-    example = None
-    for x in _points(problem):
-        residuals = function.residuals((x[runs], words, runs))
-        vectors = joined_leaves(residuals, np, 1)
-        if np.isfinite(vectors).any():
-            example = jax.tree.map(lambda leaf: leaf[0], residuals)
-            is_nan, fails = is_nan & np.isnan(vectors), fails & ~np.isfinite(vectors)
-        if not fails.any():
+    example, points = None, _points(problem, runs)
+    for start in range(0, len(points), at_once):
+        x = points[start : start + at_once].reshape(-1, problem.space.dim)
+        words = np.zeros((len(x), 2), np.uint32) if problem.request.noisy else None
+        residuals = evaluations.residuals(Points(x, words, np.resize(runs, len(x))))
+        xp = namespace(residuals)
+        vectors = joined_leaves(residuals, xp, 1).reshape(at_once, len(runs), -1)
+        if may_hold(xp.isfinite(vectors)):
+            example, counts = (
+                jax.tree.map(lambda leaf: leaf[0], residuals),
+                xp.isfinite(vectors).any(axis=2, keepdims=True),
+            )
+            is_nan, fails = (
+                is_nan & (xp.isnan(vectors) | ~counts).all(axis=0),
+                fails & ~xp.isfinite(vectors).any(axis=0),
+            )
+        if not may_hold(fails):
             break
     has_some = ~fails.all(axis=1, keepdims=True)
     return is_nan & has_some, fails & has_some, example
 
 
-def require_none(problem: Problem, function: Any) -> None:
+def require_none(problem: Problem, evaluations: Evaluations) -> None:
     """Raise `MissingData` if the first run has a residual that is never finite, and not left out."""
-    is_nan, fails, example = never_finite(problem, function, np.zeros(1, int))
+    is_nan, fails, example = _never_finite(problem, evaluations, np.zeros(1, int), 1)
     if problem.omitted is not None:
         fails &= ~problem.omitted[0]
     if (places := np.flatnonzero(fails[0])).size:
@@ -75,8 +84,12 @@ def require_none(problem: Problem, function: Any) -> None:
         raise MissingData(f"{names_of(example)[places[0]]} is {kind} at every point tried{others}; {remedy}")
 
 
-def omit(problem: Problem, function: Any) -> None:
-    """Note in the problem which residuals each run leaves out."""
-    if (is_nan := never_finite(problem, function, np.arange(problem.runs))[0]).any():
-        problem.omitted = is_nan
-        problem.identity[NAME] = "omitted"
+def always_nan(problem: Problem, evaluations: Evaluations, at_once: int = len(_WIDTHS)) -> Any:
+    """Return a mask `[runs, m]` of the residuals that are missing data. It tries so many points a run `at_once`."""
+    return _never_finite(problem, evaluations, np.arange(problem.runs), at_once)[0]
+
+
+def omitting(problem: Problem, evaluations: Evaluations) -> Problem:
+    """Return the problem with its missing data left out. It stops evaluating as soon as none can be missing."""
+    is_nan = always_nan(problem, evaluations, at_once=1)
+    return dataclasses.replace(problem, omitted=is_nan) if is_nan.any() else problem

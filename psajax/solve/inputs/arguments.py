@@ -1,6 +1,6 @@
 """The further arguments of `fun`: those that are data, and those that shape its program."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -39,3 +39,9 @@ def _can_stack(column: list[Any]) -> bool:
         return False
     types = {(np.shape(leaf), getattr(leaf, "dtype", np.dtype(float))) for leaf in column}
     return len(types) == 1 and isinstance(types.pop()[1], np.dtype)  # keys have no dtype in NumPy
+
+
+def leaves_of(tree: Any) -> Iterator[Any]:
+    """Yield the leaves of anything that a caller passes. JAX warns about iterators, and cannot sort all keys."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict | Iterator | set | frozenset | range)):
+        yield from leaves_of(list(leaf.values())) if isinstance(leaf, dict) else [leaf]

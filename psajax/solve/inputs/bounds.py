@@ -1,13 +1,14 @@
 """SciPy's ways of writing bounds, and the first step size that bounds suggest."""
 
 import functools
-from collections.abc import Iterator
 from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from psajax import checks
+from psajax.arrays import namespace
 from psajax.solve.inputs import labels, per_run
 from psajax.solve.inputs.tree import Tree, Vector, is_node, is_plain_sequence
 
@@ -21,7 +22,8 @@ def flat(tree: Tree, lower: Any = None, upper: Any = None, bounds: Any = None, s
             per_run.table(name, value, seeds, functools.partial(tree.per_coordinate, missing=missing, finite=False))
             for name, value, missing in (("lower", lower, -np.inf), ("upper", upper, np.inf))
         )
-        low, high = np.broadcast_arrays(low, high)
+        xp = namespace(low, high)
+        low, high = xp.stack(xp.broadcast_arrays(low, high))  # if one is traced, both then are
         return low, high
     if lower is not None or upper is not None:
         raise ValueError("bounds stands in place of lower and upper; give one or the other")
@@ -35,6 +37,9 @@ def of_a_fit(bounds: Any, tree: Tree, x0: Vector | None) -> Any:
     With two parameters both forms are a 2 × 2 table. The reading counts whose box holds `x0`. If both do, a list of
     tuples is the usual way to write pairs, and anything else is refused.
     """
+    if checks.is_traced(bounds) and not isinstance(bounds, per_run.PerRun):
+        is_as_sides = isinstance(of_a_fit(per_run.numbered(bounds)[0], tree, None), _Sides)
+        return _Sides(*bounds) if is_as_sides else bounds
     is_two = type(bounds) in (list, tuple) or (isinstance(bounds, np.ndarray) and bounds.ndim > 0)
     if not is_two or len(bounds) != 2 or _is_pair(bounds):
         return bounds
@@ -66,7 +71,7 @@ class _Sides(NamedTuple):
 
 def _as_sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
     """`bounds` as `lower` and `upper`."""
-    lower, upper = _sides(list(bounds) if isinstance(bounds, Iterator) else bounds, tree)
+    lower, upper = _sides(bounds, tree)
     if tree.is_reordered and any(isinstance(side, np.ndarray) and len(np.unique(side)) > 1 for side in (lower, upper)):
         raise ValueError(tree.order_error("bounds", "a dict of pairs"))
     return lower, upper
@@ -126,6 +131,7 @@ def _side(column: Any, missing: float, tree: Tree) -> Any:
 
 def suggested_sigma(lower: Vector, upper: Vector, x0: Vector) -> Vector:
     """A quarter of each range, and infinity where a side is open. One that only stands for open says nothing."""
-    quarter = np.where(lower < upper, upper / 4 - lower / 4, 1.0)
-    huge = np.isfinite(quarter) & (np.maximum(np.abs(lower), np.abs(upper)) >= _STANDS_FOR_OPEN)
-    return np.where(huge, np.minimum(quarter, np.maximum(np.abs(x0), 1)), quarter)
+    xp = namespace(lower, upper, x0)
+    quarter = xp.where(lower < upper, upper / 4 - lower / 4, 1.0)
+    huge = xp.isfinite(quarter) & (xp.maximum(abs(lower), abs(upper)) >= _STANDS_FOR_OPEN)
+    return xp.where(huge, xp.minimum(quarter, xp.maximum(abs(x0), 1)), quarter)

@@ -1,7 +1,6 @@
 """What "auto" chooses from the problem, where the caller has not. A saved search keeps the choices that it had."""
 
 import json
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +16,8 @@ from psajax.solve.inputs.grid import Grid
 from psajax.solve.inputs.methods import METHODS, Method
 from psajax.solve.inputs.space import Space
 from psajax.solve.request import Request
-from psajax.solve.results.remarks import CHOICES
 
+CHOICES = "choices"  # among a result's identity
 _LARGEST_MATRIX = 2000  # dimensions
 _TO_LEARN_A_MATRIX = 20  # n² evaluations
 
@@ -60,14 +59,15 @@ class Choices(NamedTuple):
         return {} if self == Choices.plain(method) else {CHOICES: json.dumps(named)}
 
 
-def choices_of(request: Request, grid: Grid, space: Space, options: Mapping[str, Any], is_constrained: bool) -> Choices:
+def choices_of(request: Request, grid: Grid, space: Space, is_constrained: bool) -> Choices:
+    options = {name: value for name, value in request.options.items() if value is not None}
     plain, n = Choices.plain(request.method), space.dim
     if request.noisy == PAIRED:
         return _for_pairs(request, options.get("factorization", "low_rank"))
     if request.method != "auto":
         return plain
-    if (saved := request.saved_identity()) is not None:
-        return plain._replace(**json.loads(saved.get(CHOICES, "{}")))
+    if request.saved is not None:
+        return plain._replace(**json.loads(request.saved.get(CHOICES, "{}")))
     has_many = n > MANY_DIMENSIONS
     # Constraints and integers press a search thin in many directions, which only a matrix can follow.
     prefers_matrix = is_constrained or space.whole.any()
@@ -97,7 +97,9 @@ def _for_pairs(request: Request, form: Any) -> Choices:
 
 
 def _affords_matrix(request: Request, grid: Grid, n: int) -> bool:
-    evaluations = numbers.limit(request, grid, "max_evals")
-    generations = checks.limit("max_generations", request.max_generations) or np.inf
+    """Say whether the budget allows for learning a full covariance. A traced budget counts as the default one."""
+    limits = numbers.limit(request, grid, "max_evals"), numbers.generations(request)
+    evaluations, generations = (None if checks.is_traced(each) else each for each in limits)
+    generations = generations or np.inf
     budget = numbers.default_budget(n) if evaluations is None else np.max(evaluations)
     return bool(min(budget, generations * default_popsize(n)) >= _TO_LEARN_A_MATRIX * n * n)

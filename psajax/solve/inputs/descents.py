@@ -14,14 +14,16 @@ from psajax.features.descents import offers
 from psajax.features.descents.squares import SumOfSquares
 from psajax.features.descents.walk import Walker
 from psajax.features.objectives import Function
+from psajax.solve.inputs.space import Space
 from psajax.solve.request import Request
 
 NAME = "gradients or residuals"  # among a result's identity
 _REMEDY = "drop gradients=True"
 
 
-def are_wanted(request: Request, is_constrained: bool) -> bool:
-    gradients, is_fit = request.gradients, isinstance(request.fun, SumOfSquares)
+def check(request: Request, is_constrained: bool) -> None:
+    """Refuse `gradients=True`, or warn, where no descent could follow them."""
+    gradients = request.gradients
     if not isinstance(gradients, bool | np.bool_ | None):
         raise TypeError(f"gradients must be True or False, not {gradients!r:.80}; JAX differentiates fun itself")
     if gradients and not request.jit:
@@ -30,8 +32,12 @@ def are_wanted(request: Request, is_constrained: bool) -> bool:
         raise ValueError(f"only method 'auto' follows gradients, not {request.method!r}; use that, or {_REMEDY}")
     if gradients and (is_constrained or request.surrogate):
         warnings.warn(f"gradients are not followed with constraints or a surrogate; {_REMEDY}", stacklevel=2)
-    is_plain = not (is_constrained or request.surrogate or request.noisy)
-    return bool((gradients or is_fit) and request.method == "auto" and is_plain)
+
+
+def are_wanted(request: Request, space: Space, is_constrained: bool) -> bool:
+    """Say whether the runs are to descend, if a local method suits the function."""
+    is_plain = not (is_constrained or request.surrogate or request.noisy or space.is_one_point)
+    return bool((request.gradients or isinstance(request.fun, SumOfSquares)) and request.method == "auto" and is_plain)
 
 
 def described(walker: Walker) -> str:
@@ -40,7 +46,7 @@ def described(walker: Walker) -> str:
 
 def on_host(request: Request, n: int, count_residuals: Callable[[], int]) -> Walker | None:
     """A saved search knows how many residuals there are. A lone NaN does not show it."""
-    saved = request.saved_identity()
+    saved = request.saved
     m = count_residuals() if saved is None else json.loads(saved.get(NAME, "{}")).get("residuals", 0)
     return offers.without_derivatives(n, m) if m else None
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from psajax.runtime.context import leaves_of
+from psajax.solve.inputs.arguments import leaves_of
 
 
 @jax.tree_util.register_pytree_with_keys_class

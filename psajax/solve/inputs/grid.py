@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax import checks
+from psajax.features.registry import FEATURES
 from psajax.features.rules.written import KINDS, Written, name_of
 from psajax.solve.inputs import methods
-from psajax.solve.request import Request
+from psajax.solve.inputs.arguments import as_tuple
+from psajax.solve.request import KEYWORDS, Request
 
 # A program is compiled for these.
 SHAPING = ("method", "popsize", "max_popsize", "active", "factorization", "restarts", "surrogate")
@@ -28,11 +30,19 @@ class Grid:
         self.rules = {kind: _rules(kind, listed.get(kind, [request.options.get(kind)])) for kind in KINDS}
         self.parameters = tuple(dict.fromkeys(name for rule in self.own_rules() for name in rule.parameters))
         for name in request.options:
-            checks.keyword(name, dict.fromkeys((*methods.OPTIONS, *self.parameters, *request.keywords)))
+            checks.keyword(name, dict.fromkeys((*methods.OPTIONS, *self.parameters, *KEYWORDS, *FEATURES)))
         self.values = {name: self._checked(request, name, values) for name, values in listed.items()}
         self.labels = {name: _labels(name, values) for name, values in self.values.items()}
         self.seeds = 1 if request.runs is None else checks.whole("runs", request.runs)
         self.shape = (*map(len, listed.values()), *(() if request.runs is None else (self.seeds,)))
+
+    def is_given(self, request: Request, name: str) -> bool:
+        """Say whether the caller has set this keyword, or sweeps it."""
+        return name in self.values or request.given(name) is not None
+
+    def first_args(self, request: Request) -> tuple[Any, ...]:
+        """Return the `args` of the first cell."""
+        return as_tuple(self.values.get("args", [request.args])[0])
 
     def own_rules(self) -> list[Written]:
         return list(dict.fromkeys(rule for kind in KINDS for rule in self.rules[kind] if isinstance(rule, Written)))
@@ -61,7 +71,7 @@ class Grid:
 
 
 def _is_set(request: Request, name: str) -> bool:
-    value = getattr(request, name) if name in request.keywords else request.options.get(name)
+    value = request.given(name)
     return not (value is None or (type(value) is type(_UNSET.get(name)) and value == _UNSET[name]))
 
 

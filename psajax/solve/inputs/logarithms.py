@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from psajax import checks
+from psajax.arrays import namespace
 
 Mask = NDArray[np.bool_]
 _ROUNDINGS = 4  # of a logarithm and of its exponential
@@ -25,6 +25,8 @@ def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[Any], str]
 
 def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable[[Any], str]) -> None:
     """Infinity stands for an open side, and so does a lower bound of 0."""
+    if checks.is_traced(flat):
+        return
     is_refused = flat < 0 if name == "lower" else flat <= 0
     for index in map(tuple, np.argwhere(mask & is_refused & np.isfinite(flat))[:1]):
         remedy = "give a positive bound or None" if name in ("lower", "upper") else "make it positive"
@@ -38,13 +40,13 @@ def taken(x: Any, mask: Mask) -> Any:
     """What is not positive becomes −∞."""
     if not mask.any():
         return x
-    xp: Any = jnp if checks.is_traced(x) else np
+    xp = namespace(x)
     with np.errstate(divide="ignore"):
         return xp.where(mask.reshape((1,) * (x.ndim - 1) + (-1,)), xp.log(xp.maximum(x, 0)), x)
 
 
 def undone(x: Any, mask: Mask) -> Any:
-    xp, mask = jnp if checks.is_traced(x) else np, mask.reshape((1,) * (x.ndim - 1) + (-1,))
+    xp, mask = namespace(x), mask.reshape((1,) * (x.ndim - 1) + (-1,))
     with np.errstate(over="ignore"):
         return xp.where(mask, xp.exp(xp.where(mask, x, 0)), x)  # another coordinate's overflow would spoil derivatives
 
@@ -54,12 +56,14 @@ def bounds(lower: Any, upper: Any, mask: Mask, dtype: np.dtype[Any]) -> tuple[An
     low, high = taken(lower, mask), taken(upper, mask)
 
     def slack(side: Any) -> Any:
-        rounding = _ROUNDINGS * np.finfo(dtype).eps * np.maximum(np.abs(side), 1)
-        return np.where(mask & np.isfinite(side), np.minimum(rounding, high / 2 - low / 2), 0)
+        xp = namespace(side)
+        rounding = _ROUNDINGS * np.finfo(dtype).eps * xp.maximum(abs(side), 1)
+        return xp.where(mask & xp.isfinite(side), xp.minimum(rounding, high / 2 - low / 2), 0)
 
     return (low + slack(low), high - slack(high)) if mask.any() else (low, high)
 
 
 def deviations(sigma: Any, mean: Any, mask: Mask) -> Any:
     """One of them above the `mean`, which is a logarithm, lies x0 + σ₀."""
-    return np.where(mask, np.logaddexp(0, np.log(sigma) - mean), sigma)
+    xp = namespace(sigma, mean)
+    return xp.where(mask, xp.logaddexp(0, xp.log(sigma) - mean), sigma)

@@ -1,7 +1,7 @@
 """The named methods: each is a recipe over the arguments of `PSACMAES` and `Params`."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,9 +49,8 @@ NUMBERS = ("kappa", "significance", "alpha", "beta", "xtol", "ftol")
 OPTIONS = (*NUMBERS, *BUILT_IN, "popsize", "max_popsize", "factorization", "active", "restarts")
 
 
-def structure(
-    request: Request, method: Method, space: Space, options: Mapping[str, Any], start: Callable[..., Any] | None
-) -> Structure:
+def structure(request: Request, method: Method, space: Space, start: Callable[..., Any] | None) -> Structure:
+    options = {name: value for name, value in request.options.items() if value is not None}
     dim, form = space.dim, checks.one_of("factorization", options.get("factorization", method.factorization), FORMS)
     popsize, largest = options.get("popsize"), options.get("max_popsize")
     if popsize is not None:

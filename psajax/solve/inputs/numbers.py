@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from psajax import checks
+from psajax.arrays import namespace
 from psajax.features.rules.choice import Use
 from psajax.features.rules.written import CORRECTION, POPULATION, Written
 from psajax.generation.structure import Structure
 from psajax.solve.inputs import methods, per_run
 from psajax.solve.inputs.grid import Grid
 from psajax.solve.request import Request
-from psajax.state.params import UNLIMITED, Params, Rule, make_params
+from psajax.state.params import UNLIMITED, Params, Rule, as_count, make_params
 
 READ_BY = {"kappa": ("reformulated", "scaled"), "significance": ("reformulated",)}
 _FOR_A_CHANGING_POPULATION = {
@@ -61,21 +62,19 @@ def own_rules(request: Request, grid: Grid) -> list[Use]:
     ]
 
 
-def params_of(
-    request: Request, grid: Grid, structure: Structure, own: str, uses: Sequence[Use], max_time: float
-) -> Params:
+def params_of(request: Request, grid: Grid, structure: Structure, own: str, uses: Sequence[Use]) -> Params:
     """`own` is the method's correction."""
     codes = [Rule.NONE if isinstance(each, Written) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
     numbers = _given(request, grid, methods.NUMBERS)
     for rule, applies, _ in uses:
         # A rule's parameter takes the name over, or a sweep of it would change two things at once.
         for name in numbers.keys() & rule.parameters.keys():
-            numbers[name] = np.where(applies, getattr(make_params(0), name), numbers[name])
+            numbers[name] = namespace(numbers[name]).where(applies, getattr(make_params(0), name), numbers[name])
     for name in (name for name in numbers if name in grid.values and name not in grid.parameters):
         make_params(0, **{name: grid.values[name]})  # so that an error gives the place in the grid's list
-    limits = _limits(request, grid, structure, max_time)
+    limits = _limits(request, grid, structure)
     params = make_params(grid.for_each_run(CORRECTION, codes) if len(codes) > 1 else codes[0], **numbers, **limits)
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (math.prod(grid.shape),)), params)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (math.prod(grid.shape),)), params)  # type: ignore[no-any-return]
 
 
 def limit(request: Request, grid: Grid, name: str) -> Any:
@@ -85,23 +84,35 @@ def limit(request: Request, grid: Grid, name: str) -> Any:
     if (value := getattr(request, name)) is None:
         return None
     found = per_run.table(name, value, grid.seeds, lambda name, one: np.array([checks.number(name, one, finite=False)]))
-    return found[0] if found.ndim == 1 else np.resize(found[:, 0], math.prod(grid.shape))
+    return found[0] if found.ndim == 1 else found[np.arange(math.prod(grid.shape)) % grid.seeds, 0]
+
+
+def generations(request: Request) -> Any:
+    """Return the most generations that a run may make."""
+    if checks.is_traced(request.max_generations):
+        return as_count(checks.number("max_generations", request.max_generations))
+    return min(checks.limit("max_generations", request.max_generations) or UNLIMITED, UNLIMITED)
+
+
+def seconds(request: Request) -> float:
+    """Return the time that the runs may take, which is infinite if there is no limit."""
+    return math.inf if request.max_time is None else checks.number("max_time", request.max_time, above=0, finite=False)
 
 
 def default_budget(n: int) -> int:
     return min(100_000 * n, 10**7)
 
 
-def _limits(request: Request, grid: Grid, structure: Structure, max_time: float) -> Mapping[str, Any]:
+def _limits(request: Request, grid: Grid, structure: Structure) -> Mapping[str, Any]:
     n, limits = structure.dim, {}
     max_evals, target = limit(request, grid, "max_evals"), limit(request, grid, "target")
     has_budget = max_evals is not None or not checks.is_unlimited(request.max_generations)
-    if max_time == math.inf and (request.has_ceilings or not has_budget):
+    if seconds(request) == math.inf and (request.has_ceilings or not has_budget):
         limits["max_evals"] = max(default_budget(n), structure.min_popsize)
         limits["patience"] = min(20_000 * n, 10**6)
     if max_evals is not None:
-        limits["max_evals"] = np.minimum(max_evals, UNLIMITED)
-        if np.min(max_evals) < structure.min_popsize:
+        limits["max_evals"] = max_evals
+        if not checks.is_traced(max_evals) and np.min(max_evals) < structure.min_popsize:
             raise ValueError(
                 f"max_evals = {np.min(max_evals):g} is less than one population of {structure.min_popsize}; "
                 "raise it, or lower popsize"

@@ -6,17 +6,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.runtime.context import require_concrete
+from psajax.arrays import namespace
+from psajax.features.registry import FEATURES
+from psajax.solve.inputs.arguments import leaves_of
 from psajax.solve.inputs.tree import Tree, Vector, is_plain_sequence, searched
 
-TAKEN_BY = ("x0", "sigma0", "lower", "upper", "bounds", "target", "max_evals", "milestones")
+TAKEN_BY = ("x0", "sigma0", "lower", "upper", "bounds", "target", "max_evals")
 
 Reader = Callable[[str, Any], Vector]  # (its name in an error, one run's value) -> a flat vector of its numbers
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PerRun:
     values: Any
@@ -31,7 +33,6 @@ def per_run(values: Any) -> PerRun:
     `values` is a list with an entry for each run, or an array or a pytree with a leading axis of runs, as `jax.vmap`
     returns it. In a sweep, run i has its value in every cell.
     """
-    require_concrete(values)
     if hasattr(values, "iterrows"):
         values = [row for _, row in values.iterrows()]
     return PerRun(values.to_numpy() if hasattr(values, "to_numpy") else values)
@@ -39,9 +40,9 @@ def per_run(values: Any) -> PerRun:
 
 def require_in_place(arguments: dict[str, Any], runs: Any) -> None:
     for name in (name for name, value in arguments.items() if isinstance(value, PerRun)):
-        if name not in TAKEN_BY:
+        if name not in (takers := (*TAKEN_BY, *FEATURES)):
             remedy = "use run_args" if name in ("args", "run_args") else "for other settings use sweep"
-            raise TypeError(f"{name} takes no per_run; only {', '.join(TAKEN_BY)} do; {remedy}")
+            raise TypeError(f"{name} takes no per_run; only {', '.join(takers)} do; {remedy}")
         if runs is None:
             raise ValueError(f"{name} is per_run, which needs runs=N")
 
@@ -54,21 +55,36 @@ def example(name: str, value: Any, runs: int) -> Any:
     return rows[0] if isinstance(rows, list) else rows.tree.assemble([leaf[0] for leaf in rows.leaves])
 
 
-def table(name: str, value: Any, runs: int, read: Reader) -> NDArray[np.float64]:
-    """What `read` makes of a value that all runs share, or a row of that for each run. It only rearranges numbers."""
+def table(name: str, value: Any, runs: int, read: Reader) -> Any:
+    """Return what `read` makes of a value that all runs share, or a row of that for each run.
+
+    `read` only rearranges numbers. So for a traced value, or one with many rows, it is given each number's place.
+    """
     if not isinstance(value, PerRun):
-        return read(name, value)
+        if not checks.is_traced(list(leaves_of(value))):
+            return read(name, value)
+        return _by_places(name, read, *numbered(value))
     rows = _rows(name, value, runs)
     if isinstance(rows, list):
-        found = [read(f"{name}[{run}]", row) for run, row in enumerate(rows)]
+        found = [table(f"{name}[{run}]", row, runs, read) for run, row in enumerate(rows)]
         if any(each.shape != found[0].shape for each in found):
             raise ValueError(f"{name} must have the same shape for every run")
-        return np.stack(found)
-    numbers = np.concatenate([checks.numbers(name, leaf, finite=False).reshape(runs, -1) for leaf in rows.leaves], 1)
-    # Reading each number's place, and not each run's numbers, is as quick for a million runs.
-    places = read(name, rows.tree.unflatten(np.arange(1.0, rows.tree.size + 1)))
-    is_given = np.isfinite(places)
-    return np.where(is_given, numbers[:, np.where(is_given, places, 1).astype(int) - 1], places)
+        return namespace(found).stack(found)
+    columns = [checks.numbers(name, leaf, finite=False).reshape(runs, -1) for leaf in rows.leaves]
+    places = rows.tree.unflatten(np.arange(1.0, rows.tree.size + 1))
+    return _by_places(name, read, places, namespace(columns).concatenate(columns, 1))
+
+
+def numbered(value: Any) -> tuple[Any, Any]:
+    """Return a pytree with each number of `value` replaced by its place, counted from 1, and those numbers."""
+    tree = Tree.of(value)
+    return tree.unflatten(np.arange(1.0, tree.size + 1)), tree.flatten_traced(value, float)
+
+
+def _by_places(name: str, read: Reader, places: Any, numbers: Any) -> Any:
+    found = read(name, places)
+    is_given = np.isfinite(found)
+    return namespace(numbers).where(is_given, numbers[..., np.where(is_given, found, 1).astype(int) - 1], found)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,4 +114,4 @@ def _rows(name: str, given: PerRun, runs: int) -> list[Any] | _Stacked:
     if not leaves or any(np.shape(leaf)[:1] != (runs,) for leaf in leaves):
         found = f"{len(values)} entries" if is_sequence else f"the shapes {[np.shape(leaf) for leaf in leaves]}"
         raise ValueError(f"{name} is per_run, so it needs a leading axis of runs = {runs}, but it has {found}")
-    return _Stacked(Tree.of(values, leading=1), [np.asarray(leaf) for leaf in leaves])
+    return _Stacked(Tree.of(values, leading=1), [namespace(leaf).asarray(leaf) for leaf in leaves])

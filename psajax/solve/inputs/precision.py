@@ -100,3 +100,18 @@ def require_intact(name: str, tree: Any) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_list_of_numbers):
         if is_damaged(np.array(leaf) if _is_list_of_numbers(leaf) else leaf):
             raise TooFewDigits(name + jax.tree_util.keystr(path))
+
+
+def was_damaged_on_entry(rows: Any) -> Any:
+    """Say for each row of traced data whether float32 has merged its values, or cannot hold their squares.
+
+    A caller's `jit` rounds its arguments before psajax sees them. Times that have suffered from that are in order, and
+    stay level or move by a single last digit.
+    """
+    if rows.dtype != np.float32 or rows.ndim < 2 or rows.shape[-1] < _SHORTEST_LINE:
+        return False
+    steps, digit = rows[..., 1:] - rows[..., :-1], _EPS32 * abs(rows[..., 1:])
+    is_ordered = (steps >= 0).all(axis=-1) | (steps <= 0).all(axis=-1)
+    has_merged = is_ordered & (steps == 0).any(axis=-1) & (steps != 0).any(axis=-1) & (abs(steps) <= digit).all(axis=-1)
+    size = abs(rows).reshape(len(rows), -1).max(axis=1)
+    return has_merged.reshape(len(rows), -1).any(axis=1) | ((size > 0) & (size < _SMALLEST))

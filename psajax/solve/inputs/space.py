@@ -6,9 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import NDArray
 
 from psajax import checks
+from psajax.arrays import namespace
 from psajax.features.integers.spelling import checked_mask, whole_bounds
 from psajax.solve.inputs import labels, logarithms
 from psajax.solve.inputs.tree import Tree, Vector
@@ -32,6 +34,8 @@ class Space:
     def of(
         tree: Tree, low: Vector, high: Vector, dtype: np.dtype[Any], integrality: Any = None, log_scale: Any = None
     ) -> "Space":
+        checks.require_fixed("integrality", integrality)
+        checks.require_fixed("log_scale", log_scale)
         checks.inside("x0", np.empty((0, 1, tree.size)), low, high, tree.coordinate_name)
         if tree.is_array and np.shape(integrality) == (1,) and not labels.of(integrality):
             integrality = integrality[0]
@@ -45,6 +49,8 @@ class Space:
     @functools.cached_property
     def _held(self) -> Vector:
         """The value of each coordinate that is held, and NaN for the others."""
+        if checks.is_traced(self.lower):
+            return np.full(self.tree.size, np.nan)
         first = np.atleast_2d(self.lower)[0]
         return np.where(np.atleast_2d((self.lower == first) & (self.upper == first)).all(axis=0), first, np.nan)
 
@@ -68,21 +74,29 @@ class Space:
     def bounds(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
         """For the free coordinates, rounded inwards so that float32 cannot step outside."""
         lower, upper = logarithms.bounds(self.lower[..., self.free], self.upper[..., self.free], self.logs, self.dtype)
-        if np.isinf(lower).all() and np.isinf(upper).all():
+        xp = namespace(lower)
+        lower, upper = (lower, upper) if xp is np else lax.stop_gradient((lower, upper))
+        if xp is np and np.isinf(lower).all() and np.isinf(upper).all():
             return None
         with np.errstate(over="ignore"):
             low, high = lower.astype(self.dtype), upper.astype(self.dtype)
-        low = np.where(low < lower, np.nextafter(low, self.dtype.type(np.inf)), low)
-        high = np.where(high > upper, np.nextafter(high, self.dtype.type(-np.inf)), high)
-        return low, np.maximum(low, high)
+        low = xp.where(low < lower, xp.nextafter(low, self.dtype.type(np.inf)), low)
+        high = xp.where(high > upper, xp.nextafter(high, self.dtype.type(-np.inf)), high)
+        return low, xp.where(lower <= upper, xp.maximum(low, high), high)
 
     def cells(self) -> tuple[Vector, Vector]:
         """The bounds, with room for the cells of the least and the largest whole number."""
-        half = np.where(self.whole & (self.lower < self.upper), 0.5, 0)
+        half = namespace(self.lower).where(self.whole & (self.lower < self.upper), 0.5, 0)
         return self.lower - half, self.upper + half
 
-    def free_part(self, name: str, flat: Vector) -> NDArray[Any]:
-        """The free coordinates of points `[..., size]`, which must lie inside the bounds. Integers are rounded."""
+    def free_part(self, name: str, flat: Any) -> Any:
+        """The free coordinates of points `[..., size]`, which must lie inside the bounds. Integers are rounded.
+
+        A traced point cannot be refused, so it is moved onto the bounds.
+        """
+        if checks.is_traced((flat, self.lower)):
+            flat = jnp.clip(jnp.where(self.whole, jnp.round(flat), flat), self.lower, self.upper)
+            return self.searched(flat).astype(self.dtype)
         if self.whole.any():
             near = self.whole & (flat > self.lower - 1) & (flat < self.upper + 1)
             flat = np.where(near, np.clip(np.round(flat), self.lower, self.upper) + 0.0, flat)
@@ -96,7 +110,7 @@ class Space:
             logarithms.require_positive(name, flat, self.on_log_scale, self.tree.coordinate_name)
             searched = checks.numbers(name, self.searched(flat).astype(self.dtype)).astype(self.dtype)
         box = self.bounds() if self.logs.any() else None
-        return searched if box is None else np.clip(searched, *box)  # type: ignore[no-any-return]
+        return searched if box is None else np.clip(searched, *box)
 
     def searched(self, flat: Any) -> Any:
         """The inverse of `complete`, unchecked."""

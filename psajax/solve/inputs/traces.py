@@ -26,13 +26,19 @@ def random_states() -> Hashable:
 
 
 def _summary(program: Program, constants: Sequence[Any]) -> int:
-    """Hash all numbers of a trace, but for JAX's arrays, which would have to be fetched from their devices."""
+    """Hash all numbers of a trace, but for traced ones and large arrays on a device."""
     numbers = [*constants, *program.baked_numbers]
-    return hash((program.length, *(content(each) for each in numbers if not _is_large_on_a_device(each))))
+    return hash((program.length, *(content(each) for each in numbers if not _is_out_of_reach(each))))
 
 
-def _is_large_on_a_device(constant: Any) -> bool:
+def _is_out_of_reach(constant: Any) -> bool:
+    if checks.is_traced(constant):
+        return True
     return isinstance(constant, jax.Array) and (constant.size > 2**16 or not constant.is_fully_addressable)
+
+
+def _count_traced(constants: Sequence[Any]) -> int:
+    return sum(map(checks.is_traced, constants))
 
 
 def require_faithful(
@@ -44,7 +50,7 @@ def require_faithful(
         for _ in range(_TRIALS_IF_DRAWN if has_drawn else 1):
             again = trace(function.outputs, *examples)
             # A function that loads its data in its first call may have kept an array of the first trace.
-            if not checks.is_traced(again[1]) and _summary(*again) != summary:
+            if _count_traced(again[1]) == _count_traced(constants) and _summary(*again) != summary:
                 raise TypeError(
                     "fun gives other numbers each time it is called, as it does with numpy.random, and tracing would "
                     "freeze them; pass jit=False, or draw them with jax.random from the key that noisy=True gives it"

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psajax import checks
+from psajax.arrays import namespace
 from psajax.solve.inputs import labels
 
 Vector = NDArray[np.float64]
@@ -128,7 +129,7 @@ class Tree:
         return self.assemble(leaves)
 
     def flatten_traced(self, point: Any, dtype: Any) -> jax.Array:
-        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in self.leaves(point)])
+        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in self.leaves(point)])
 
     def flatten(self, name: str, point: Any, leading: tuple[int, ...] = ()) -> Vector:
         """The inverse of `unflatten`, checked."""
@@ -138,7 +139,7 @@ class Tree:
             if part.shape != (*leading, *shape):
                 raise ValueError(f"{name}{path} must have shape {(*leading, *shape)}, not {part.shape}")
             parts.append(part.reshape(*leading, math.prod(shape)))
-        return np.concatenate(parts, axis=-1)
+        return namespace(parts).concatenate(parts, axis=-1)  # type: ignore[no-any-return]
 
     def per_coordinate(self, name: str, value: Any, missing: float | None = None, **limits: Any) -> Vector:
         """One number, one per leaf or subtree, or one per coordinate, as a flat vector. None stands for `missing`."""

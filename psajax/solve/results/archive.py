@@ -17,13 +17,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
-from psajax.runtime.history import Columns
 from psajax.solve.results.migrations import migrate
 
+Columns = dict[str, NDArray[Any]]
 Place = str | os.PathLike[str] | io.BytesIO
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _FORMAT = "psajax-result"
 _ABANDONED_SECONDS = 24 * 3600
 

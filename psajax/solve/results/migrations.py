@@ -80,12 +80,21 @@ def _to_version_6(header: dict[str, Any], groups: Groups) -> None:
     groups["runs"]["njev"] = np.zeros_like(groups["runs"]["nfev"])
 
 
+def _to_version_7(header: dict[str, Any], groups: Groups) -> None:
+    """Version 6 had no `aux`, kept milestones and fits in groups of their own, and named constraints from the state."""
+    header["aux"], groups["aux"] = None, {}
+    groups["features"], groups["notes"] = groups.pop("milestones", {}), groups.pop("fit")
+    if header["excesses"]:
+        groups["notes"]["excesses"] = groups["state"]["best_outputs"][:, 1:].reshape(*groups["runs"]["fun"].shape, -1)
+
+
 _STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {
     1: _to_version_2,
     2: _to_version_3,
     3: _to_version_4,
     4: _to_version_5,
     5: _to_version_6,
+    6: _to_version_7,
 }
 
 

@@ -1,8 +1,9 @@
 """What a result's message says beyond its status."""
 
+import enum
 import json
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,24 +12,43 @@ from psajax.core.constants import default_popsize
 from psajax.features.descents.squares import joined_leaves, names_of
 from psajax.features.pacing import GENERATIONS
 from psajax.features.recipe import MANY_DIMENSIONS
-from psajax.solve.fits.uncertainty import Doubt
+from psajax.solve.inputs.choices import CHOICES
 from psajax.state.status import Status
 
-if TYPE_CHECKING:
-    from psajax.solve.results.result import Result
 
-CHOICES = "choices"  # among a result's identity
-# Notes of a review, which are kept beside the state. Each has an entry for each run, and 0 stands for none.
-IS_NOISY, IS_UNCONFIRMED, SLOPE = "review.is_noisy", "review.is_unconfirmed", "review.slope"
-AVERAGE_EXCESSES = "review.average_excesses"
+class Doubt(enum.IntEnum):
+    """Why a parameter of a fit has no useful error. Files hold these numbers."""
+
+    NONE = 0
+    UNDETERMINED = 1
+    ON_BOUND = 2
+    WHOLE = 3
+    NO_SCATTER = 4  # there are no more residuals than parameters
+    NO_MINIMUM = 5  # the search ended short of one
+
+
+# By the name of the note with which a review takes a success back.
 _WITHOUT_EVIDENCE = {
-    IS_NOISY: (
+    "is_noisy": (
         "The values at x are noisy, so the search may have come to rest by chance, and that is no success. "
         "Judge `mean` by new evaluations, or give a target with noisy=True."
     ),
-    IS_UNCONFIRMED: (
+    "is_lucky": (
+        "But fun gives other values at the same x, so it may have met the target by luck, and that is no success. "
+        "With noisy=True, minimize goes on until the target is met on average."
+    ),
+    "is_unconfirmed": (
         "One search without a full covariance may come to rest on a slope, so that is no success. "
         "Pass restarts=True, so that a second search can confirm it, or give a target."
+    ),
+    "is_creeping": (
+        "But the value still falls along the constraints, so that is no success. "
+        "Use method='auto' with a budget, in float64."
+    ),
+    "is_unreviewed": "But max_evals leaves too few evaluations to check that, so it is no success.",
+    "has_damaged_data": (
+        "But the data are too close together or too small for float32, so that is no success. "
+        "Centre and scale them before they enter JAX, or start Python with JAX_ENABLE_X64=1."
     ),
 }
 _FEW_GENERATIONS = 100
@@ -45,25 +65,24 @@ _DOUBTS = {
 }
 
 
-def remarks(result: "Result") -> Iterator[tuple[Any, str]]:
-    """Each with the flat index of its run."""
-    for run in np.flatnonzero(np.logical_not(result.feasible)) if result._excesses else ():
-        averages = result._state.get(AVERAGE_EXCESSES)
-        if averages is not None and averages[run].any():
-            yield run, _noisy_constraint(averages[run], result._excesses)
-        else:
-            yield run, _worst_constraint(result._state["best_outputs"][run, 1:], result._excesses)
+def remarks(result: Any) -> Iterator[tuple[Any, str]]:
+    """Yield each sentence about a `Result`, with the flat index of its run."""
+    runs = np.size(result.fun)
+    notes = {name: np.reshape(np.asarray(note), (runs, -1)) for name, note in result._notes.items()}
+    for run in np.flatnonzero(np.logical_not(result.feasible)) if "excesses" in notes else ():
+        by_luck = "was_feasible_by_luck" in notes and notes["was_feasible_by_luck"][run, 0]
+        yield run, (_noisy_constraint if by_luck else _worst_constraint)(notes["excesses"][run], result._excesses)
     for name, remark in _WITHOUT_EVIDENCE.items():
-        yield from ((run, remark) for run in np.flatnonzero(result._state.get(name, ())))
-    for run in np.flatnonzero(slopes := result._state.get(SLOPE, ())):
-        name = result._tree.coordinate_name(slopes[run] - 1)  # type: ignore[misc]
+        yield from ((run, remark) for run in np.flatnonzero(notes.get(name, ())))
+    for run in np.flatnonzero(notes.get("slope", ())):
+        name = result._tree.coordinate_name(notes["slope"][run, 0] - 1)
         yield run, f"But the value still falls along x{name}, which the search never felt; give it a larger sigma0."
     yield from _never_finite(result)
-    if result._fit is not None:
-        yield from _doubts(result._fit["doubts"], result)
-    if "best_x" not in result._state:  # a sweep of several structures
+    if "doubts" in notes:
+        yield from _doubts(notes["doubts"], result)
+    if "best_x" not in result._state:  # it was traced, or is a sweep of several structures
         return
-    runs, n = result._state["best_x"].shape
+    _, n = result._state["best_x"].shape
     if n > MANY_DIMENSIONS and CHOICES in result._identity:
         choices = json.loads(result._identity[CHOICES])
         noise = ", and took the objective to be noisy" * (choices["restarts"] == "noisy")
@@ -72,7 +91,7 @@ def remarks(result: "Result") -> Iterator[tuple[Any, str]]:
         yield from _few_huge_generations(result, n)
 
 
-def _never_finite(result: "Result") -> Iterator[tuple[Any, str]]:
+def _never_finite(result: Any) -> Iterator[tuple[Any, str]]:
     """Name the first residual that failed in each fit that found no finite value, unless they all did."""
     for run in np.flatnonzero(np.isinf(result.fun)) if result.residuals is not None else ():
         index = np.unravel_index(run, np.shape(result.fun))
@@ -91,8 +110,8 @@ def _noisy_constraint(averages: Any, names: tuple[str, ...]) -> str:
     )
 
 
-def _doubts(doubts: Any, result: "Result") -> Iterator[tuple[Any, str]]:
-    names, doubts = np.array([f"x{name}" for name in result._tree.coordinate_names()]), np.atleast_2d(doubts)
+def _doubts(doubts: Any, result: Any) -> Iterator[tuple[Any, str]]:
+    names = np.array([f"x{name}" for name in result._tree.coordinate_names()])
     for doubt, sentence in _DOUBTS.items():
         for run in np.flatnonzero((doubts == doubt).any(axis=1)):
             named = names[doubts[run] == doubt]
@@ -106,7 +125,7 @@ def _worst_constraint(excesses: Any, names: tuple[str, ...]) -> str:
     return f"No feasible point was found: at x the worst is {names[worst]}, which {by}."
 
 
-def _few_huge_generations(result: "Result", n: int) -> Iterator[tuple[Any, str]]:
+def _few_huge_generations(result: Any, n: int) -> Iterator[tuple[Any, str]]:
     status, nit, nfev = map(np.ravel, (result.status, result.nit, result.nfev))
     smallest = default_popsize(n)
     for run in np.flatnonzero(

@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.runtime.history import Columns
+from psajax import checks
+from psajax.arrays import namespace
 from psajax.solve.inputs.tree import Tree, as_scalar
 from psajax.solve.results import archive
+from psajax.solve.results.archive import Columns
 from psajax.solve.results.remarks import remarks
 from psajax.state.status import Status
 
@@ -30,9 +33,15 @@ PER_RUN = (
 )
 
 
+_LEAVES = ("x", "mean", *PER_RUN, "residuals", "aux", "history", "_features", "_notes")
+
+
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """NumPy values. With `runs=` or a grid, every field has their axes in front.
+    """What a search has found. With `runs=` or a grid, every field has their axes in front.
+
+    It is a pytree. Its fields are NumPy's values, or JAX's if the call was traced.
 
     Attributes:
         x: the best feasible point evaluated, or else the least infeasible, in the structure of `x0`.
@@ -55,6 +64,7 @@ class Result:
         reached_at: for each of the `milestones`, on a last axis, the number of the first evaluation that reached it,
             counted from 1, or infinity.
         residuals: of `least_squares`, at `x`.
+        aux: with `has_aux=True`, what `fun` returns beside its value, at `x`.
     """
 
     x: Any
@@ -68,40 +78,60 @@ class Result:
     spread: Any
     popsize: Any
     restarts: Any
-    history: Columns | None
-    grid: dict[str, NDArray[Any]]
-    _state: Columns  # what `resume=` goes on from, as `state/storage.py` names it
-    _identity: dict[str, str]
     feasible: Any
     violation: Any
-    _excesses: tuple[str, ...]  # the constraint behind each
-    reached_at: Any = None
-    njev: Any = 0
+    njev: Any
     residuals: Any = None
-    _fit: Columns | None = None  # the covariance over the flattened coordinates, and the doubt about each
+    aux: Any = None
+    history: Columns | None = None
+    grid: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
+    _features: Columns = dataclasses.field(default_factory=dict)  # the fields that features have added
+    _notes: Columns = dataclasses.field(default_factory=dict)  # a fit's covariance, and what `message` reads
+    _excesses: tuple[str, ...] = ()  # the constraint behind each
+    _state: Columns = dataclasses.field(
+        default_factory=dict
+    )  # what `resume=` goes on from, named by `state/storage.py`
+    _identity: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    @functools.cached_property
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        """Leave the search's state out, so that results of different calls have one structure."""
+        grid = tuple((name, tuple(labels.tolist())) for name, labels in self.grid.items())
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], (grid, self._excesses)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, children: Any) -> "Result":
+        grid = {name: np.array(labels) for name, labels in fixed[0]}
+        return cls(**dict(zip(_LEAVES, children, strict=True)), grid=grid, _excesses=fixed[1])
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_features", ()):
+            raise AttributeError(f"a Result has no field {name!r}")
+        return self._features[name]
+
+    @property
+    def reached_at(self) -> Any:
+        return self._features.get("reached_at")
+
+    @property
     def stderr(self) -> Any:
-        """Of `least_squares`, shaped like `x`. It is infinite for a parameter that `message` names."""
-        if self._fit is None:
+        """A fit's standard errors, shaped like `x`. That of a parameter that `message` names is infinite."""
+        if (matrix := self._notes.get("covariance")) is None:
             return None
-        tree, errors = self._tree, np.sqrt(np.diagonal(self._fit["covariance"], axis1=-2, axis2=-1))
+        tree, errors = self._tree, matrix.diagonal(axis1=-2, axis2=-1) ** 0.5
         return tree.assemble(tree.leaves(tree.unflatten(errors)), carry=False)
 
-    @functools.cached_property
+    @property
     def covariance(self) -> Any:
-        """Of `least_squares`: a matrix if `x` is a vector, and in general shaped like the result of `jax.hessian`."""
-        if self._fit is None:
+        """A fit's covariance: a matrix if `x` is a vector, and in general shaped like a `jax.hessian`."""
+        if (matrix := self._notes.get("covariance")) is None:
             return None
         tree, axes = self._tree, np.ndim(self.fun)
 
         def row(block: Any) -> Any:
-            columns = tree.unflatten(np.moveaxis(block, axes, -1))
+            columns = tree.unflatten(namespace(block).moveaxis(block, axes, -1))
             return tree.assemble(tree.leaves(columns), carry=False)
 
-        return tree.assemble(
-            [row(block) for block in tree.leaves(tree.unflatten(self._fit["covariance"]))], carry=False
-        )
+        return tree.assemble([row(block) for block in tree.leaves(tree.unflatten(matrix))], carry=False)
 
     @property
     def _tree(self) -> Tree:
@@ -110,23 +140,33 @@ class Result:
     @functools.cached_property
     def message(self) -> Any:
         """`status` in words, with what else is worth knowing, such as the constraint that is missed."""
+        if checks.is_traced(self.status):
+            raise TypeError("message is text, which a trace cannot hold; read it from the result that jit returns")
         messages = np.array([status.message for status in Status], dtype=object)[np.ravel(self.status)]
         for run, remark in remarks(self):
             messages[run] += f" {remark}"
         return messages.reshape(np.shape(self.status))[()]
 
     def __repr__(self) -> str:
+        if checks.is_traced(self) or not isinstance(self.fun, float | np.ndarray | np.generic | jax.Array):
+            return f"Result(x={self.x}, fun={self.fun}, ...)"
         shape = np.shape(self.fun)
         if not shape:
             fields = ["message", "success", *["feasible"] * bool(self._excesses), "fun", "x"]
-            fields += [*["stderr"] * (self._fit is not None), "nfev", *["njev"] * bool(self.njev), "nit", "restarts"]
+            fields += [
+                *["stderr"] * ("covariance" in self._notes),
+                "nfev",
+                *["njev"] * bool(self.njev),
+                "nit",
+                "restarts",
+            ]
             with np.printoptions(threshold=20):
                 return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in fields)
         codes, counts = np.unique(self.status, return_counts=True)
         endings = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
         return (
             f"Result of shape {shape}: {np.mean(self.success):.1%} succeeded ({endings}); "
-            f"median fun {np.median(self.fun):.6g}, median nfev {np.median(self.nfev):g}"
+            f"median fun {np.median(np.asarray(self.fun)):.6g}, median nfev {np.median(self.nfev):g}"
         )
 
     def to_columns(self) -> Columns:
@@ -137,10 +177,10 @@ class Result:
         columns["run"] = index[-1] if len(shape) > len(self.grid) else np.zeros(np.size(self.fun), int)
         columns |= {name: np.ravel(getattr(self, name)) for name in PER_RUN}
         columns["status"] = np.array([status.name for status in Status])[columns["status"]]
-        if self.reached_at is not None:
-            reached = self.reached_at.reshape(np.size(self.fun), -1)
-            columns |= {f"reached_at[{i}]": column for i, column in enumerate(reached.T)}
-        for name in ("x", "mean", *["stderr"] * (self._fit is not None)):
+        for name, array in self._features.items():
+            rows = np.reshape(array, (np.size(self.fun), -1))
+            columns |= {name + f"[{i}]" * (np.ndim(array) > len(shape)): column for i, column in enumerate(rows.T)}
+        for name in ("x", "mean", *["stderr"] * ("covariance" in self._notes)):
             tree = Tree.of(self.x, len(shape))
             leaves = tree.leaves(getattr(self, name))
             flat = np.concatenate([leaf.reshape(np.size(self.fun), -1) for leaf in leaves], axis=1)
@@ -149,7 +189,7 @@ class Result:
 
     def save(self, path: archive.Place) -> None:
         """Write atomically, without pickle. The file also serves as a checkpoint."""
-        tree = Tree.of(self.x)
+        tree, trees = Tree.of(self.x), {"residuals": self.residuals, "aux": jax.tree.map(_storable, self.aux)}
         groups = {
             "runs": {name: np.asarray(getattr(self, name)) for name in PER_RUN},
             "x": {str(i): leaf for i, leaf in enumerate(tree.leaves(self.x))},
@@ -157,13 +197,13 @@ class Result:
             "history": self.history or {},
             "grid": self.grid,
             "state": self._state,
-            "milestones": {} if self.reached_at is None else {"reached_at": self.reached_at},
-            "residuals": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(self.residuals))},
-            "fit": self._fit or {},
+            "features": self._features,
+            "notes": self._notes,
+            **{name: {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(each))} for name, each in trees.items()},
         }
         description = archive.describe_tree(tree.assemble(tree.leaves(self.x), carry=False))
         header = {"identity": self._identity, "tree": description, "excesses": self._excesses}
-        archive.write(path, header | {"residuals": archive.describe_tree(self.residuals)}, groups)
+        archive.write(path, header | {name: archive.describe_tree(each) for name, each in trees.items()}, groups)
 
     @staticmethod
     def load(path: archive.Place, like: Any = None) -> "Result":
@@ -188,15 +228,27 @@ class Result:
             _state=groups["state"],
             _identity=header["identity"],
             _excesses=tuple(header["excesses"]),
-            reached_at=groups.get("milestones", {}).get("reached_at"),
-            residuals=archive.build_tree(header["residuals"], map(as_scalar, groups["residuals"].values())),
-            _fit=groups["fit"] or None,
+            _features={name: as_scalar(array) for name, array in groups["features"].items()},
+            _notes=groups["notes"],
+            **{
+                name: archive.build_tree(header[name], map(as_scalar, groups[name].values()))
+                for name in ("residuals", "aux")
+            },
             **as_fields(groups["runs"]),
         )
 
 
+def _storable(leaf: Any) -> Any:
+    """Return a leaf of `aux` as an array, or None with a warning if only a pickle could hold it."""
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    if not is_key and not np.asarray(leaf).dtype.hasobject:
+        return np.asarray(leaf)
+    warnings.warn("a file holds only numbers and text, so another object in aux is saved as None", stacklevel=2)
+    return None
+
+
 def as_fields(per_run: Columns) -> dict[str, Any]:
-    """A single run's numbers become Python's."""
-    if per_run["fun"].ndim:
+    """Turn the NumPy numbers of a single run into Python's."""
+    if per_run["fun"].ndim or isinstance(per_run["fun"], jax.Array):
         return dict(per_run)
     return {name: value.item() for name, value in per_run.items()} | {"status": Status(int(per_run["status"]))}

@@ -1,0 +1,70 @@
+"""Run a JAX function's programs on NumPy's points, after a search or before it is resumed."""
+
+import copy
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from psajax.batch import chunks
+from psajax.batch.objective import Data, Objective
+from psajax.compiler import Program, compiled, compiler_options, without_hangs
+from psajax.runtime.context import require_concrete
+from psajax.runtime.engines.engine import joined
+from psajax.solve.evaluations import InATrace, Points, at_point
+from psajax.solve.objectives import on_mesh
+
+_VALUES_PER_RUN, _MOST_POINTS = 8, 2**16  # in one call
+_NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256  # of vectors; the second counts points
+
+
+class Compiled(InATrace):
+    """The points go through each program in turns of one size, so that it compiles once for any number of them."""
+
+    _one_at_a_time = False
+
+    def one_by_one(self) -> "Compiled":
+        """Return evaluations that waste no call on padding, and round as the function does at a single point."""
+        other = copy.copy(self)
+        other._one_at_a_time = True
+        return other
+
+    def _at_once(self, objective: Objective, data: Data) -> int:
+        problem, program = self.problem, objective.program
+        on_cpu = problem.request.devices[0].platform == "cpu"
+        most = 1 if self._one_at_a_time else chunks.points_that_fit(program.peak_bytes + data.bytes_of_a_run, on_cpu)
+        if self._solver is not None and objective is self._solver.objective:
+            return min(most, _VALUES_PER_RUN * problem.runs, _MOST_POINTS)
+        numbers = sum(each.size for each in program.types) * problem.space.dim  # at least a Jacobian's
+        in_cache = min(max(_NUMBERS_IN_CACHE // max(numbers, 1), 1), _MOST_ON_A_CPU)
+        return min(most, problem.runs, in_cache if on_cpu else problem.runs)
+
+    def mapped(self, objective: Objective, data: Data, points: Points) -> Any:
+        require_concrete(data)
+        count, at_once = len(points.x), self._at_once(objective, data)
+        options = compiler_options(self.problem.request.devices[0], True, objective.program.has_fft)
+        evaluate = compiled(_at_points, objective, options=options)
+        points = points._replace(x=points.x.astype(self.problem.dtype), runs=points.runs.astype(np.int32))
+        turns = np.minimum(np.arange(-(-count // at_once) * at_once), count - 1).reshape(-1, at_once)
+        with on_mesh(self.mesh):
+            parts = [evaluate(data, points.rows(rows)) for rows in turns]
+        return jax.tree.map(lambda leaf: leaf[:count], joined(parts))
+
+    def run(self, program: Program, *arguments: Any) -> Any:
+        options = compiler_options(self.problem.request.devices[0], False, program.has_fft)
+        with on_mesh(self.mesh):
+            return jax.device_get(compiled(_call, program, options=options)(*arguments))
+
+
+@without_hangs
+def _at_points(objective: Objective, data: Data, points: Points) -> Any:
+    at_one = functools.partial(at_point, objective, data)
+    if len(points.x) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], at_one(points.rows(0)))
+    return jax.vmap(at_one)(points)
+
+
+@without_hangs
+def _call(program: Program, *arguments: Any) -> Any:
+    return program(*arguments)

@@ -1,0 +1,49 @@
+"""Look for a coordinate along which the value still falls from a run's best point."""
+
+from typing import Any
+
+import numpy as np
+
+from psajax.arrays import namespace, where_wanted, while_loop
+from psajax.features.noise.best_draw import key_words_of_best
+from psajax.solve.evaluations import Evaluations, Points
+from psajax.solve.problem import Problem
+from psajax.solve.review.verdicts import rounding
+from psajax.state.run import State
+
+_FIRST_STEP, _LONGER, _LAST_STEP = 1e-3, 8, 1e12  # of a probe, in first widths
+_MOST_PROBED = 64  # coordinates, the widest first
+
+
+def falling_coordinate(
+    problem: Problem, evaluations: Evaluations, state: State, tried: Any, widths: Any, farthest: float = _LAST_STEP
+) -> Any:
+    """Return such a coordinate for each run that is `tried`, or −1.
+
+    A probe lengthens until it is felt, so it stops at the first rise and never leaps into another basin.
+    """
+    xp, space, least = namespace(state), problem.space, rounding(problem, state)
+    places, whole = xp.argsort(-widths, axis=1)[:, :_MOST_PROBED], xp.asarray(space.whole[space.free])
+    (lower, upper), words = map(xp.asarray, problem.bounds_by_run()), key_words_of_best(state)
+
+    def lengthened(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        step, goes_on, found = carry
+
+        def probe(run: Any, rank: Any, side: Any) -> tuple[Any, Any]:
+            place = places[run, rank]
+            low, high = lower[run, place], upper[run, place]
+            wanted = state.best_x[run, place] + (2 * side - 1) * step * state.x_scale[run, place].astype(float)
+            with np.errstate(over="ignore"):
+                moved = xp.clip(xp.where(whole[place], xp.round(wanted), wanted), low, high).astype(problem.dtype)
+            x = xp.where(np.arange(space.dim) == place[:, None], moved[:, None], state.best_x[run])
+            outputs = evaluations.outputs(Points(x, None if words is None else words[run], run))
+            gain = xp.where((outputs[:, 1:] <= 0).all(axis=1), state.best_f[run] - outputs[:, 0], np.nan)
+            return gain > least[run], (abs(gain) <= least[run]) & (low < wanted) & (wanted < high)
+
+        falls, is_unfelt = where_wanted(goes_on, probe, (xp.zeros_like(goes_on),) * 2)
+        found = xp.maximum(found, xp.where(falls.any(axis=2), places, -1).max(axis=1))
+        return _LONGER * step, is_unfelt & (found < 0)[:, None, None], found
+
+    first = xp.maximum(_FIRST_STEP, 10 * problem.params.xtol.max()).astype(float)
+    carry = (first, xp.broadcast_to(tried[:, None, None], (*places.shape, 2)), xp.full_like(places[:, 0], -1))
+    return while_loop(lambda carry: carry[1].any() & (carry[0] <= farthest), lengthened, carry)[2]

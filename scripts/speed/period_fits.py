@@ -1,0 +1,82 @@
+"""Hundreds of global fits inside the caller's `jit` and `vmap`, as in docs/examples/light_curves.py."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import psajax
+from speed.timing import Row
+
+_NIGHTS, _STARTS, _BUDGET = 30, 96, 2500
+_START = {"cos": 0.0, "frequency": 0.5, "sin": 0.0}
+_BOUNDS = {"cos": (-2, 2), "frequency": (0.02, 1), "sin": (-2, 2)}
+
+
+def _residuals(p: dict[str, Any], data: tuple[Any, Any]) -> Any:
+    angle = 2 * jnp.pi * p["frequency"] * data[0]
+    return p["sin"] * jnp.sin(angle) + p["cos"] * jnp.cos(angle) - data[1]
+
+
+def _least_possible(t: Any, y: Any) -> Any:
+    """Given the frequency a fit is linear, so a fine grid of frequencies bounds each global minimum."""
+    angle = 2 * np.pi * np.linspace(*_BOUNDS["frequency"], 20_000)[:, None] * t
+    bases = np.linalg.qr(np.stack([np.sin(angle), np.cos(angle)], axis=-1))[0]
+    return np.sum(y**2, axis=1) - np.array([np.max(np.sum((each @ bases) ** 2, axis=1)) for each in y])
+
+
+def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
+    """Each maps data sets and a seed to their sums of squares."""
+    import optimistix
+
+    keywords: dict[str, Any] = {"bounds": _BOUNDS, "max_evals": _BUDGET, "dtype": dtype}
+
+    def traced(y: Any, key: Any) -> Any:
+        return psajax.least_squares(_residuals, _START, args=((t, y),), seed=key, **keywords).fun
+
+    def of_runs(y: Any, seed: int) -> Any:
+        return psajax.least_squares(
+            lambda p, y: _residuals(p, (t, y)), _START, runs=len(y), run_args=(y,), seed=seed, **keywords
+        ).fun
+
+    def from_one_start(y: Any, key: Any) -> Any:
+        lots = dict(zip(_BOUNDS, jax.random.uniform(key, (3,), dtype), strict=True))
+        start = {name: low + lots[name] * (high - low) for name, (low, high) in _BOUNDS.items()}
+        solver = optimistix.LevenbergMarquardt(1e-4, 1e-4)
+        found = optimistix.least_squares(_residuals, solver, start, (t, y), max_steps=32, throw=False).value
+        is_inside = (found["frequency"] >= _BOUNDS["frequency"][0]) & (found["frequency"] <= _BOUNDS["frequency"][1])
+        return jnp.where(is_inside, jnp.sum(_residuals(found, (t, y)) ** 2), jnp.inf)
+
+    def from_many_starts(y: Any, key: Any) -> Any:
+        return jnp.nanmin(jax.vmap(from_one_start, (None, 0))(y, jax.random.split(key, _STARTS)))
+
+    def mapped(fit: Callable[[Any, Any], Any]) -> Callable[[Any, int], Any]:
+        return jax.jit(lambda y, seed: jax.vmap(fit)(y, jax.random.split(jax.random.key(seed), len(y))))
+
+    return {
+        "psajax": mapped(traced),
+        "psajax with runs=": of_runs,
+        f"optimistix, {_STARTS} starts": mapped(from_many_starts),
+    }
+
+
+def period_fits(scale: float) -> Iterator[Row]:
+    """Sinusoids of unknown frequency, fitted under jit and vmap, with `runs=`, and by optimistix from random starts."""
+    random, sets = np.random.default_rng(1), max(int(500 * scale), 8)
+    t = np.arange(_NIGHTS) + random.uniform(0, 0.4, _NIGHTS)
+    angle = 2 * np.pi * (random.uniform(*_BOUNDS["frequency"], (sets, 1)) * t + random.uniform(size=(sets, 1)))
+    y = np.sin(angle) + 0.2 * random.normal(size=angle.shape)
+    least = _least_possible(t, y)
+    for dtype in ("float32", "float64"):
+        with jax.enable_x64(dtype == "float64"):
+            for name, solve in _contenders(t.astype(dtype), dtype).items():
+                seconds, solved = [], []
+                for seed in range(4):
+                    start = time.perf_counter()
+                    solved.append(np.mean(np.asarray(solve(y.astype(dtype), seed)) <= 1.001 * least))
+                    seconds.append(time.perf_counter() - start)
+                timings = {"first_call": seconds[0], "seconds": float(np.median(seconds[1:]))}
+                yield {"dtype": dtype, "fits": name, "solved": float(np.mean(solved))} | timings
