@@ -1,5 +1,6 @@
 """Hundreds of global fits inside the caller's `jit` and `vmap`, as in docs/examples/light_curves.py."""
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 import psajax
 from speed.timing import Row
 
-_NIGHTS, _STARTS, _BUDGET = 30, 96, 2500
-_START = {"cos": 0.0, "frequency": 0.5, "sin": 0.0}
+_NIGHTS, _STARTS, _BUDGET = 30, 96, 1200
+_MIDDLE = {"cos": 0.0, "frequency": 0.5, "sin": 0.0}
 _BOUNDS = {"cos": (-2, 2), "frequency": (0.02, 1), "sin": (-2, 2)}
 
 
@@ -34,19 +35,21 @@ def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
 
     keywords: dict[str, Any] = {"bounds": _BOUNDS, "max_evals": _BUDGET, "dtype": dtype}
 
-    def traced(y: Any, key: Any) -> Any:
-        return psajax.least_squares(_residuals, _START, args=((t, y),), seed=key, **keywords).fun
+    def anywhere(key: Any) -> dict[str, Any]:
+        lots = dict(zip(_BOUNDS, jax.random.uniform(key, (3,), dtype), strict=True))
+        return {name: low + lots[name] * (high - low) for name, (low, high) in _BOUNDS.items()}
+
+    def traced(x0: Any, y: Any, key: Any) -> Any:
+        return psajax.least_squares(_residuals, x0, args=((t, y),), seed=key, **keywords).fun
 
     def of_runs(y: Any, seed: int) -> Any:
         return psajax.least_squares(
-            lambda p, y: _residuals(p, (t, y)), _START, runs=len(y), run_args=(y,), seed=seed, **keywords
+            lambda p, y: _residuals(p, (t, y)), anywhere, runs=len(y), run_args=(y,), seed=seed, **keywords
         ).fun
 
     def from_one_start(y: Any, key: Any) -> Any:
-        lots = dict(zip(_BOUNDS, jax.random.uniform(key, (3,), dtype), strict=True))
-        start = {name: low + lots[name] * (high - low) for name, (low, high) in _BOUNDS.items()}
-        solver = optimistix.LevenbergMarquardt(1e-4, 1e-4)
-        found = optimistix.least_squares(_residuals, solver, start, (t, y), max_steps=32, throw=False).value
+        solver: Any = optimistix.LevenbergMarquardt(1e-4, 1e-4)
+        found = optimistix.least_squares(_residuals, solver, anywhere(key), (t, y), max_steps=32, throw=False).value
         is_inside = (found["frequency"] >= _BOUNDS["frequency"][0]) & (found["frequency"] <= _BOUNDS["frequency"][1])
         return jnp.where(is_inside, jnp.sum(_residuals(found, (t, y)) ** 2), jnp.inf)
 
@@ -57,7 +60,8 @@ def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
         return jax.jit(lambda y, seed: jax.vmap(fit)(y, jax.random.split(jax.random.key(seed), len(y))))
 
     return {
-        "psajax": mapped(traced),
+        "psajax": mapped(functools.partial(traced, anywhere)),
+        "psajax from the middle": mapped(functools.partial(traced, _MIDDLE)),
         "psajax with runs=": of_runs,
         f"optimistix, {_STARTS} starts": mapped(from_many_starts),
     }
@@ -65,7 +69,7 @@ def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
 
 def period_fits(scale: float) -> Iterator[Row]:
     """Sinusoids of unknown frequency, fitted under jit and vmap, with `runs=`, and by optimistix from random starts."""
-    random, sets = np.random.default_rng(1), max(int(500 * scale), 8)
+    random, sets = np.random.default_rng(2027), max(int(500 * scale), 8)
     t = np.arange(_NIGHTS) + random.uniform(0, 0.4, _NIGHTS)
     angle = 2 * np.pi * (random.uniform(*_BOUNDS["frequency"], (sets, 1)) * t + random.uniform(size=(sets, 1)))
     y = np.sin(angle) + 0.2 * random.normal(size=angle.shape)
@@ -74,7 +78,7 @@ def period_fits(scale: float) -> Iterator[Row]:
         with jax.enable_x64(dtype == "float64"):
             for name, solve in _contenders(t.astype(dtype), dtype).items():
                 seconds, solved = [], []
-                for seed in range(4):
+                for seed in range(8):
                     start = time.perf_counter()
                     solved.append(np.mean(np.asarray(solve(y.astype(dtype), seed)) <= 1.001 * least))
                     seconds.append(time.perf_counter() - start)

@@ -31,7 +31,10 @@ def test_sigma0_and_bounds_are_in_the_callers_terms():
     np.testing.assert_allclose(state.x_scale, [[np.log(10), 9], [np.log(1.09), 9]], rtol=1e-5)
     suggested = first_state(problem([1.0], None, "cma", log_scale=True, bounds=(1e-2, 1e6)), np.arange(1))
     np.testing.assert_allclose(suggested.x_scale, np.log(100), rtol=1e-6)
-    swept = first_state(problem([2.0], None, "cma", log_scale=True, _grid={"sigma0": [2.0, 6.0]}), np.arange(2))
+    swept = first_state(
+        Problem.of(request_of(jnp.sum, [2.0], None, "cma", log_scale=True).replace(grid={"sigma0": [2.0, 6.0]})),
+        np.arange(2),
+    )
     np.testing.assert_allclose(swept.x_scale[:, 0], np.log([2, 4]), rtol=1e-6)
 
 

@@ -17,6 +17,7 @@ POOR, GOOD = 0.25, 0.75  # of the gain that was promised
 _CORRECTION = 0.2  # of the step that it corrects
 _CHANCES = 4  # misses in a row, after which none is corrected
 _NEWTON_STEPS = 6
+_MOST_ROTATED = 8  # parameters; up to here Jacobi's method is faster on a CPU than a call to LAPACK for each run
 
 
 class Region(NamedTuple):
@@ -46,7 +47,7 @@ def length_of(vector: Array) -> Array:
 def _within(matrix: Array, right: Array, radius: Array) -> Array:
     """The p, no longer than `radius`, that minimises `‖matrix p + right‖`."""
     matrix = keep(jnp.isfinite(matrix), matrix, 0)
-    if for_cpu():
+    if for_cpu() and len(matrix) > _MOST_ROTATED:
         left, singular, rows = jnp.linalg.svd(matrix, full_matrices=False)
         along, largest = product(left.T, right), singular[0]
     else:
