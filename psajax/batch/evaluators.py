@@ -8,8 +8,7 @@ from jax import Array
 
 from psajax.batch.objective import Data
 from psajax.generation import foreign, sampling
-from psajax.generation.conclusion import Offers
-from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.records import Offers, Sampler, Tile
 from psajax.kernels.lanes import keep
 
 

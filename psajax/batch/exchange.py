@@ -12,8 +12,8 @@ from psajax.batch.evaluators import Told, where_defined
 from psajax.batch.objective import Data
 from psajax.batch.plans import buckets, cpu
 from psajax.batch.plans.buckets import Bucket
-from psajax.generation.sampling import Sampler, Tile, sample, sampler_of
-from psajax.generation.selection import Selection
+from psajax.generation.records import Sampler, Selection, Tile
+from psajax.generation.sampling import sample, sampler_of
 from psajax.generation.structure import Structure
 from psajax.state.run import State
 

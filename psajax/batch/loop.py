@@ -27,7 +27,6 @@ class Limits(NamedTuple):
 
     generations: Array  # of each lane
     allowance: Array | None = None  # evaluations, of all lanes together
-    alarm: tuple[Array, Array] | None = None  # two cells that a clock writes to, and the reading after which to stop
 
 
 class _Counted(Protocol):
@@ -73,15 +72,14 @@ def repeated(
     step: Callable[[Runs, Array], tuple[Runs, Any]], first: Runs, limits: Limits, pages: int
 ) -> tuple[Runs, Array, Any]:
     """`step` is told which lanes are to make a generation, and also returns its page."""
-    generations, allowance, alarm = limits
+    generations, allowance = limits
 
     def awake(runs: Runs, made: Array) -> Array:
         return (runs.status == RUNNING) & (made < generations)
 
     def goes_on(carry: tuple[Runs, Array, Any]) -> Array:
         within = True if allowance is None else spent(first, carry[0]) < allowance
-        in_time = True if alarm is None else (alarm[0][carry[1] & 1] < alarm[1]) | (carry[1] == 0)
-        return jnp.any(awake(*carry[:2])) & within & in_time
+        return jnp.any(awake(*carry[:2])) & within
 
     def body(carry: tuple[Runs, Array, Any]) -> tuple[Runs, Array, Any]:
         runs, made, book = carry

@@ -12,8 +12,7 @@ from psajax.arrays import example
 from psajax.batch import chunks
 from psajax.compiler import Program
 from psajax.generation import sampling
-from psajax.generation.conclusion import Offers
-from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.records import Offers, Sampler, Tile
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once, for_cpu, is_alone
 

@@ -8,8 +8,9 @@ from jax import Array, lax
 from psajax.batch.evaluators import Evaluator
 from psajax.batch.objective import Data
 from psajax.batch.plans.choice import Plan, Select
-from psajax.generation.adaptation import Lesson, adapt
-from psajax.generation.conclusion import conclude
+from psajax.generation.adaptation import adapt
+from psajax.generation.conclusion import finish, learn
+from psajax.generation.records import Lesson
 from psajax.generation.structure import Structure
 from psajax.state.params import Params
 from psajax.state.run import Info, State
@@ -18,20 +19,18 @@ from psajax.state.run import Info, State
 def generation(
     plan: Plan, structure: Structure, evaluator: Evaluator, state: State, params: Params, data: Data, run: Array
 ) -> tuple[State, Info]:
-    """Select, adapt, conclude. `run` is each lane's row in the data."""
+    """Select, adapt, learn and finish. `run` is each lane's row in the data."""
 
-    def select_and_adapt(state: State, select: Select) -> Lesson:
-        for stage in state.stages:
-            select = stage.selector(select)
-        selection = select(structure, evaluator, state, data, run)
-        return adapt(structure, state, selection, params)
+    def by_the_plan(state: State, wrap_select: Callable[[Select], Select] = lambda select: select) -> Lesson:
+        def update(select: Select) -> Lesson:
+            return adapt(structure, state, wrap_select(select)(structure, evaluator, state, data, run), params)
 
-    def by_the_plan(state: State) -> Lesson:
         which, selects = plan.selects(structure, state)
-        return lax.switch(which, [functools.partial(select_and_adapt, state, select) for select in selects])  # type: ignore[no-any-return]
+        return lax.switch(which, [functools.partial(update, select) for select in selects])  # type: ignore[no-any-return]
 
     offers = evaluator.offers(data, run)
-    teach: Callable[[State], Lesson] = by_the_plan
+    update: Callable[..., Lesson] = by_the_plan
     for stage in state.stages:
-        teach = stage.teacher(structure, teach, offers)
-    return conclude(structure, state, teach(state), params, offers)
+        update = stage.wrap_update(structure, update, offers)
+    after, info, pending = learn(structure, state, update(state), params, offers)
+    return finish(structure, after, pending, params), info

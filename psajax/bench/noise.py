@@ -8,8 +8,8 @@ from jax import Array
 
 from psajax.features.milestones import Milestones
 from psajax.features.objectives import Function
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.records import Sampler, Tile
+from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import keep
 from psajax.solve.problem import Problem

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.generation import foreign
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.stage import Activity, Stage
+from psajax.generation.records import Activity, Sampler, Tile
+from psajax.generation.stage import Stage
 from psajax.state.run import State
 
 

@@ -9,9 +9,8 @@ from jax import Array
 
 from psajax.arrays import namespace
 from psajax.features.optional import Feature
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.stage import Report
+from psajax.generation.records import Sampler, Tile
+from psajax.generation.stage import Generation, Report
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import keep
 from psajax.state.run import State

@@ -1,14 +1,12 @@
 """The equations of `core`, in their order. Between two of them the compiler is told what to compute only once."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from psajax.core import cma, population, weights
 from psajax.core.constants import Constants, expected_norm
 from psajax.core.step import Step
-from psajax.generation.selection import Selection, Values
+from psajax.generation.records import Lesson, Selection, Values
 from psajax.generation.stage import activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, where_rare
@@ -19,16 +17,6 @@ from psajax.state.run import Branch, Info, State
 from psajax.state.search import Search
 
 _DEAR_PATH_FROM = 128  # dimensions; from here a search that keeps its population does without pθ
-
-
-class Lesson(NamedTuple):
-    """What the equations make of a selection, in every lane. `conclude` decides where it counts."""
-
-    search: Search
-    values: Values
-    quartiles: Array | None
-    info: Info
-    is_misruled: Array | None  # a rule gave an answer that makes no sense; None if none can
 
 
 def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Lesson:

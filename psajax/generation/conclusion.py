@@ -1,16 +1,15 @@
 """The end of a generation: which lanes take their lesson, what they record, and which of them stop."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from psajax.generation import stopping
-from psajax.generation.adaptation import Lesson, idle_info
-from psajax.generation.selection import Values
-from psajax.generation.stage import Activity, activity_of
-from psajax.generation.stopping import Shape
+from psajax.generation.adaptation import idle_info
+from psajax.generation.records import Activity, Best, Lesson, Offers, Values
+from psajax.generation.stage import Generation, activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, where_rare
 from psajax.kernels.lanes import choose, keep
@@ -22,59 +21,34 @@ from psajax.state.status import RUNNING, Status
 _DRIFT = 256.0  # a power of two, so moving it between σ and C rounds nothing
 _WIDENING_IF_BLIND, _WIDENING_IF_LEVEL = 2, 4
 
-# What an objective can compute beside its values, by name: each a function of points [n, lanes].
-Offers = Mapping[str, Callable[[Array], Any]]
+
+class Pending(NamedTuple):
+    """What is left of a generation in which a search has ended."""
+
+    handover: Array | None  # 0 in the lanes whose search goes on, and None if no stage ever asks for one
+    verdict: Array
 
 
-class Best(NamedTuple):
-    """Of one generation."""
-
-    x: Array
-    value: Array
-    row: Array
-    improves: Array  # on the run's best
-
-
-class Generation(NamedTuple):
-    """As it passes through the stages. They may replace the last five fields."""
-
-    structure: Structure
-    params: Params
-    offers: Offers
-    before: State
-    activity: Activity
-    lesson: Lesson
-    learnt: Array  # the lane took the lesson
-    shape: Shape
-    widths: Array  # of the search, in each coordinate
-    best: Best
-    after: State
-    verdict: Array  # the status with which it ends, or RUNNING
-    attained: Array | None  # the search's lowest true value, where its merits may promise less
-    switches: Array  # its search does not make the next generation
-    handover: Array | None  # 0, or why another search takes over, in the code of the stage that asks for it
-
-    @property
-    def running(self) -> Array:
-        return self.before.status == RUNNING
+def learn(
+    structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers
+) -> tuple[State, Info, Pending]:
+    """Take the lesson in the running lanes. `finish` then completes the generation."""
+    generation, info = _judge(structure, state, lesson, params, offers)
+    return generation.after, info, Pending(generation.handover, generation.verdict)
 
 
-def conclude(structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers) -> tuple[State, Info]:
-    """Only the running lanes change."""
-    generation, info = judge(structure, state, lesson, params, offers)
-    state, handover = generation.after, generation.handover
-    if handover is not None:
-        state = where_rare(handover != 0, lambda: handed_over(structure, generation.after, handover), state)
-    return stopping.apply_limits(state, params, generation.verdict), info
+def finish(structure: Structure, state: State, pending: Pending, params: Params) -> State:
+    """Begin the next search where one has ended, and stop the runs that are over."""
+    handover = pending.handover
+
+    def handed_over() -> State:
+        return functools.reduce(lambda now, stage: stage.hand_over(structure, now, handover), state.stages, state)
+
+    after = state if handover is None else where_rare(handover != 0, handed_over, state)
+    return stopping.apply_limits(after, params, pending.verdict)
 
 
-def handed_over(structure: Structure, state: State, handover: Array) -> State:
-    for stage in state.stages:
-        state = stage.hand_over(structure, state, handover)
-    return state
-
-
-def judge(
+def _judge(
     structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers
 ) -> tuple[Generation, Info]:
     activity, values, convergence = activity_of(state), lesson.values, structure.convergence

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.records import Sampler, Tile
 
 _LONGEST_BEYOND_NORMAL = 6  # deviations, beyond √n
 

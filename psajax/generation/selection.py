@@ -1,7 +1,7 @@
 """The first half of a generation: evaluate tiles, and reduce them to a few numbers. A plan joins these parts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ from jax import Array
 
 from psajax.core import weights
 from psajax.core.weights import Moments
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.stage import Quartiles
+from psajax.generation.records import Quartiles, Sampler, Selection, Tile, Values
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, for_cpu, materialised
 from psajax.kernels.lanes import keep
@@ -19,22 +18,6 @@ from psajax.kernels.lanes import keep
 Source = Callable[[Array], tuple[Tile, Array]]
 # What is needed of a tile once all ranks are known: z, the stretch and the values.
 Kept = tuple[Array, Array | None, Array]
-
-
-class Values(NamedTuple):
-    """What is known of those by which a generation was ranked."""
-
-    best_x: Array
-    best_row: Array
-    best: Array  # +inf if no value was finite
-    worst: Array  # among the finite
-    total: Array
-    stages: dict[Any, Any]  # what they noted of the tiles
-
-
-class Selection(NamedTuple):
-    values: Values
-    moments: Moments | None  # None if the search has nothing to learn
 
 
 def evaluate(structure: Structure, sampler: Sampler, source: Source, rows: Array, count: Array) -> tuple[Values, Kept]:

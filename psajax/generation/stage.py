@@ -3,49 +3,48 @@
 from __future__ import annotations
 
 import dataclasses
-import enum
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.core.constants import Constants
+from psajax.generation.records import Activity, Best, Lesson, Offers, Quartiles, Sampler, Shape, Tile, Values
+from psajax.generation.structure import Structure
 from psajax.state import storage
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING
 
-if TYPE_CHECKING:
-    from psajax.core.constants import Constants
-    from psajax.generation.adaptation import Lesson
-    from psajax.generation.conclusion import Best, Generation, Offers
-    from psajax.generation.sampling import Sampler, Tile
-    from psajax.generation.selection import Values
-    from psajax.generation.structure import Structure
-
 # The fields of a result by name, with a leading axis of runs. A name that begins with "_" is a note for its message.
 Report = dict[str, Any]
 Holder = TypeVar("Holder", bound=Any)  # a State, Search, Sampler, Tile or Values: each has a dict `stages`
 
 
-class Quartiles(enum.IntEnum):
-    """Which of the values a generation reports beside the best and the worst."""
+class Generation(NamedTuple):
+    """As it passes through the stages. They may replace the last five fields."""
 
-    NONE = 0
-    LOWER_AND_UPPER = 1
-    LOWER_AND_MEDIAN = 2
+    structure: Structure
+    params: Params
+    offers: Offers
+    before: State
+    activity: Activity
+    lesson: Lesson
+    learnt: Array  # the lane took the lesson
+    shape: Shape
+    widths: Array  # of the search, in each coordinate
+    best: Best
+    after: State
+    verdict: Array  # the status with which it ends, or RUNNING
+    attained: Array | None  # the search's lowest true value, where its merits may promise less
+    switches: Array  # its search does not make the next generation
+    handover: Array | None  # 0, or why another search takes over, in the code of the stage that asks for it
 
-
-class Activity(NamedTuple):
-    """What each lane does in its next generation. Each of the first three implies the one before."""
-
-    searches: Array  # its candidates are its search's
-    adapts: Array  # that search has a distribution to adapt
-    ranks: Array  # and values that it can learn from
-    resizes: Array | None  # it also adapts its population; None if all do
-    explores: Array  # it is there for the global structure, and other searches for the basins
-    is_given: Array  # some of its candidates are the caller's
+    @property
+    def running(self) -> Array:
+        return self.before.status == RUNNING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,16 +106,9 @@ class Stage:
         """Return the fields that it adds to the result, or changes. The arrays may be NumPy's, with runs first."""
         return {}
 
-    def violation(self, own: Any) -> Array | None:
-        return None
-
-    def attained(self, own: Any) -> Array | None:
-        """Return a value that the run has surely reached, if its best value is no proof of that."""
-        return None
-
-    def due(self, own: Any) -> Array | None:
-        """The evaluations of the next generation, if they are not one for each candidate."""
-        return None
+    def overrides(self, own: Any) -> dict[str, Array]:
+        """Return its say on the state's properties `violation`, `attained` and `due`, by name."""
+        return {}
 
     def activity(self, state: State, activity: Activity) -> Activity:
         return activity
@@ -155,15 +147,12 @@ class Stage:
     def quartiles(self) -> Quartiles:
         return Quartiles.NONE
 
-    def selector(self, select: Callable[..., Any]) -> Callable[..., Any]:
-        """In place of a plan's `Select`, if it decides which candidates are evaluated."""
-        return select
+    def wrap_update(self, structure: Structure, update: Callable[..., Lesson], offers: Offers) -> Callable[..., Lesson]:
+        """Return what takes the place of `update(state)`, which selects and adapts.
 
-    def teacher(
-        self, structure: Structure, teach: Callable[[State], Lesson], offers: Offers
-    ) -> Callable[[State], Lesson]:
-        """In place of selecting and adapting, if some of its lanes do neither."""
-        return teach
+        To decide which candidates are evaluated, pass `update` a `wrap_select`, which wraps the plan's `Select`.
+        """
+        return update
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
         """The same for an objective on the host: each an `Exchange`."""

@@ -3,24 +3,20 @@
 A start may be far too wide, so a small share of it proves no convergence: it must be small in the caller's units too.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from psajax.generation.records import Shape, Values
 from psajax.kernels.hints import any_in_each
 from psajax.kernels.lanes import keep
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
-
-if TYPE_CHECKING:
-    from psajax.generation.selection import Values
 
 STILL_GENERATIONS = 10
 BLIND_GENERATIONS = 12
@@ -30,20 +26,6 @@ _NARROWED = 0.25  # of the start
 _ROUNDING = 1e-13  # what an objective computed in float64 typically loses
 _VALUE_ROUNDING, _STEP_ROUNDING = 32, 64  # in units of the dtype's precision
 _FAR_THINNER = 100
-
-
-class Shape(NamedTuple):
-    """The geometry of a search, relative to the start."""
-
-    width: Array  # the widest coordinate that is free to move
-    resolved: Array  # no coordinate can move by more than its rounding
-    pinched: Array  # an oblique direction is as thin as rounding: the search can only creep along a ridge
-    singular: Array
-    located: Array  # to a third of the dtype's digits
-    tiny: Array  # no wider than the rounding of 1, or of the mean
-    narrowed: Array  # in some direction
-    frozen: Array  # a coordinate reached its rounding only because the search was busy with another
-    finite: Array
 
 
 class Signs(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
@@ -9,7 +10,7 @@ from psajax.compiler import Program
 from psajax.core.algorithm import Algorithm
 from psajax.core.rules import Rules
 from psajax.core.weights import Weighting
-from psajax.generation.stage import Quartiles, Stage
+from psajax.generation.records import Quartiles
 from psajax.generation.stopping import Convergence
 
 
@@ -18,7 +19,7 @@ class Structure(Algorithm):
     rules: Rules = dataclasses.field(default_factory=Rules)
     weighting: Weighting = dataclasses.field(default_factory=Weighting)
     convergence: Convergence = dataclasses.field(default_factory=Convergence)
-    stages: tuple[Stage, ...] = ()  # that every run begins with; its arguments may add others
+    stages: tuple[Any, ...] = ()  # each `Stage` that every run begins with; its arguments may add others
     start: Callable[[Array], Array] | None = None  # key -> the mean of a later search
 
     @property
@@ -30,7 +31,7 @@ class Structure(Algorithm):
         """The caller's functions, once they have been traced."""
         return [each for each in (self.start, self.schedule, *self.rules.functions) if isinstance(each, Program)]
 
-    def adding(self, stage: Stage) -> "Structure":
+    def adding(self, stage: Any) -> "Structure":
         """In place of any that has its name."""
         others = (each for each in self.stages if each.name != stage.name)
         return dataclasses.replace(self, stages=tuple(sorted([*others, stage])))

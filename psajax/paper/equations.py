@@ -16,10 +16,8 @@ from jax.typing import ArrayLike
 from psajax.core.constants import Constants, optimal_step
 from psajax.core.equations import Equations
 from psajax.generation import stopping
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.selection import Values
-from psajax.generation.stage import Stage, stage_named
+from psajax.generation.records import Sampler, Tile, Values
+from psajax.generation.stage import Generation, Stage, stage_named
 from psajax.kernels.draws import Stream
 from psajax.kernels.hints import for_cpu, where_rare
 from psajax.kernels.lanes import choose, keep

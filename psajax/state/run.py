@@ -52,20 +52,24 @@ class State(NamedTuple):
     @property
     def violation(self) -> Array:
         """By how much `best_x` misses its worst constraint: 0 if it is feasible. Until then `best_f` is infinite."""
-        found = [each for stage, own in self.stages.items() if (each := stage.violation(own)) is not None]
-        return found[-1] if found else jnp.zeros_like(self.best_f)
+        found = self._overridden("violation")
+        return jnp.zeros_like(self.best_f) if found is None else found
 
     @property
     def attained(self) -> Array:
         """The value that is compared with the target: `best_f`, unless a stage asks for more evidence than that."""
-        found = [each for stage, own in self.stages.items() if (each := stage.attained(own)) is not None]
-        return jnp.maximum(found[-1], self.best_f) if found else self.best_f
+        found = self._overridden("attained")
+        return self.best_f if found is None else jnp.maximum(found, self.best_f)
 
     @property
     def due(self) -> Array:
         """The evaluations that the next generation takes."""
-        found = [each for stage, own in self.stages.items() if (each := stage.due(own)) is not None]
-        return found[-1] if found else self.search.popsize
+        found = self._overridden("due")
+        return self.search.popsize if found is None else found
+
+    def _overridden(self, name: str) -> Array | None:
+        """Return what the last stage that has a say makes of this property, or None."""
+        return {k: v for stage, own in self.stages.items() for k, v in stage.overrides(own).items()}.get(name)
 
 
 class Population(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 import psajax
 from speed.timing import Row
 
-_NIGHTS, _STARTS, _BUDGET = 30, 96, 1200
+_NIGHTS, _STARTS, _BUDGETS = 30, 96, (1200, 2500)
 _MIDDLE = {"cos": 0.0, "frequency": 0.5, "sin": 0.0}
 _BOUNDS = {"cos": (-2, 2), "frequency": (0.02, 1), "sin": (-2, 2)}
 
@@ -33,18 +33,24 @@ def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
     """Each maps data sets and a seed to their sums of squares."""
     import optimistix
 
-    keywords: dict[str, Any] = {"bounds": _BOUNDS, "max_evals": _BUDGET, "dtype": dtype}
+    keywords: dict[str, Any] = {"bounds": _BOUNDS, "dtype": dtype}
 
     def anywhere(key: Any) -> dict[str, Any]:
         lots = dict(zip(_BOUNDS, jax.random.uniform(key, (3,), dtype), strict=True))
         return {name: low + lots[name] * (high - low) for name, (low, high) in _BOUNDS.items()}
 
-    def traced(x0: Any, y: Any, key: Any) -> Any:
-        return psajax.least_squares(_residuals, x0, args=((t, y),), seed=key, **keywords).fun
+    def traced(x0: Any, budget: int, y: Any, key: Any) -> Any:
+        return psajax.least_squares(_residuals, x0, args=((t, y),), seed=key, max_evals=budget, **keywords).fun
 
     def of_runs(y: Any, seed: int) -> Any:
         return psajax.least_squares(
-            lambda p, y: _residuals(p, (t, y)), anywhere, runs=len(y), run_args=(y,), seed=seed, **keywords
+            lambda p, y: _residuals(p, (t, y)),
+            anywhere,
+            runs=len(y),
+            run_args=(y,),
+            seed=seed,
+            max_evals=_BUDGETS[0],
+            **keywords,
         ).fun
 
     def from_one_start(y: Any, key: Any) -> Any:
@@ -60,9 +66,9 @@ def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
         return jax.jit(lambda y, seed: jax.vmap(fit)(y, jax.random.split(jax.random.key(seed), len(y))))
 
     return {
-        "psajax": mapped(functools.partial(traced, anywhere)),
-        "psajax from the middle": mapped(functools.partial(traced, _MIDDLE)),
-        "psajax with runs=": of_runs,
+        **{f"psajax, {each} evaluations": mapped(functools.partial(traced, anywhere, each)) for each in _BUDGETS},
+        f"psajax, {_BUDGETS[0]}, with runs=": of_runs,
+        f"psajax, {_BUDGETS[1]}, from the middle": mapped(functools.partial(traced, _MIDDLE, _BUDGETS[1])),
         f"optimistix, {_STARTS} starts": mapped(from_many_starts),
     }
 

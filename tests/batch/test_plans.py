@@ -176,7 +176,7 @@ def test_a_generation_decides_only_on_its_slabs_and_on_the_loops_within_one(monk
         states,
         Params.original(alpha=np.ones(3)),
         Data.of(constants),
-        (1, 1.0, 1, None),
+        (1, 1.0, 1),
     )
     deepest = ("while",) if job == "pinned" else ("while", "cond", "while", "while")
     assert set(decisions(jaxpr)) == {deepest[:depth] for depth in range(len(deepest) + 1)}

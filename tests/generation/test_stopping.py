@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from psajax import PSACMAES, Params, Status
-from psajax.generation.selection import Values
+from psajax.generation.records import Values
 from psajax.generation.stopping import Convergence, apply_limits
 from psajax.kernels.lanes import lanes_last
 from psajax.state.params import cast_params

@@ -1,7 +1,6 @@
 """Compiled objectives that call Python, fail, or become dear; and a process in which JAX cannot work."""
 
 import os
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +9,21 @@ import pytest
 
 import psajax
 from psajax.runtime import job as driver
-from psajax.runtime.engines import clock, devices
+from psajax.runtime.engines import devices
 
 
 class Simulator:
-    """Its calls take no time but what it adds to its own clock. A dear one waits until that clock has been read."""
+    """Its calls take no time but what it adds to its own clock."""
 
     def __init__(self, fails_at=None):
-        self.now, self.calls, self.fails_at, self.was_read = 0.0, 0, fails_at, threading.Event()
+        self.now, self.calls, self.fails_at = 0.0, 0, fails_at
 
     def monotonic(self):
-        self.was_read.set()
         return self.now
 
     def value(self, x):
         self.calls += 1
         self.now += 1e-7 if self.calls < 300 else 0.01
-        if self.calls >= 300:
-            self.was_read.clear()
-            self.was_read.wait(0.1)
         if self.calls == self.fails_at:
             raise OSError
         return np.sum(x**2)
@@ -37,32 +32,14 @@ class Simulator:
         return jax.pure_callback(self.value, x[0], x, vmap_method="sequential")
 
 
-@pytest.mark.parametrize(("is_shared", "latest"), [(True, 1.25), (False, 1.9)], ids=["by a clock", "in short calls"])
 @pytest.mark.slow
-def test_an_objective_that_becomes_dear_overruns_its_time_by_a_few_generations(monkeypatch, is_shared, latest):
+def test_an_objective_that_becomes_dear_overruns_its_time_by_a_few_generations(monkeypatch):
     simulator = Simulator()
-    for module in (clock, devices, driver):
+    for module in (devices, driver):
         monkeypatch.setattr(module, "time", simulator)
-    monkeypatch.setattr(clock, "_TICK_SECONDS", 1e-3)
-    if not is_shared:
-        monkeypatch.setattr(clock.Clock, "is_shared", False)
-        monkeypatch.setattr(simulator.was_read, "wait", bool)
     result = psajax.minimize(simulator, np.ones(10), 1, "cma", max_time=1)
     assert result.status == psajax.Status.TIME_LIMIT
-    assert 1 <= simulator.now < latest
-
-
-def test_a_compiled_loop_reads_the_clock():
-    shared = clock.Clock(jax.local_devices(backend="cpu")[:1])
-    cells, _ = shared.alarm(jax.local_devices(backend="cpu")[0], 0)
-
-    def goes_on(turn, cells):
-        return (cells[turn & 1] == 0) & (turn < 2**30)
-
-    wait = jax.jit(lambda cells: jax.lax.while_loop(lambda turn: goes_on(turn, cells), lambda turn: turn + 1, 0))
-    wait = wait.lower(cells).compile()
-    with shared.ticking():
-        assert wait(cells) < 2**30
+    assert 1 <= simulator.now < 1.9
 
 
 def test_an_error_inside_a_compiled_objective_advises_nan():

@@ -15,8 +15,8 @@ from psajax.batch.plans.buckets import Bucket
 from psajax.batch.plans.slabs import Slab
 from psajax.core.constants import default_popsize
 from psajax.generation import selection
-from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection
+from psajax.generation.records import Sampler, Selection
+from psajax.generation.sampling import sampler_of
 from psajax.generation.structure import Structure
 from psajax.kernels import segments, wide_ranking
 from psajax.kernels.lanes import filled, keep

@@ -14,7 +14,7 @@ from psajax import checks, compiler
 from psajax.batch.evaluators import Evaluator
 from psajax.batch.objective import Data
 from psajax.batch.plans import accelerator, cpu
-from psajax.generation.selection import Selection
+from psajax.generation.records import Selection
 from psajax.generation.structure import Structure
 from psajax.kernels import hints
 from psajax.kernels.lanes import lane_broadcasting

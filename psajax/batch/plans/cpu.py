@@ -12,8 +12,8 @@ from psajax.batch.evaluators import Evaluator
 from psajax.batch.objective import Data
 from psajax.batch.plans import buckets, tiles
 from psajax.batch.plans.buckets import Bucket, power_of_two_below
-from psajax.generation.sampling import Sampler, sampler_of
-from psajax.generation.selection import Selection
+from psajax.generation.records import Sampler, Selection
+from psajax.generation.sampling import sampler_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import filled, keep

@@ -12,9 +12,7 @@ from psajax.batch.objective import Data
 from psajax.batch.plans.buckets import Bucket
 from psajax.core.weights import Moments
 from psajax.generation import selection
-from psajax.generation.sampling import Sampler
-from psajax.generation.selection import Selection, Values
-from psajax.generation.stage import Quartiles
+from psajax.generation.records import Quartiles, Sampler, Selection, Values
 from psajax.generation.structure import Structure
 from psajax.kernels import ranking
 from psajax.kernels.lanes import choose, filled, keep, varying_like

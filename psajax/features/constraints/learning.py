@@ -7,7 +7,7 @@ from psajax.features.constraints import lagrangian as equations
 from psajax.features.constraints import repair
 from psajax.features.constraints.state import Evidence, Lagrangian
 from psajax.generation import stopping
-from psajax.generation.conclusion import Generation
+from psajax.generation.stage import Generation
 from psajax.kernels.lanes import keep
 
 _NARROW = 1e-3  # of the first width; a wider search may need the stiffness because its Lagrangian is not convex

@@ -9,10 +9,8 @@ from jax import Array
 from psajax.arrays import namespace
 from psajax.features.constraints import evidence, lagrangian, learning, verdicts
 from psajax.features.constraints.state import Evidence, Finding, Lagrangian, Penalty, Repair, places
-from psajax.generation.conclusion import Best, Generation
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.selection import Values
-from psajax.generation.stage import Activity, Report, Stage, stage_named
+from psajax.generation.records import Activity, Best, Sampler, Tile, Values
+from psajax.generation.stage import Generation, Report, Stage, stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import materialised
 from psajax.kernels.lanes import choose, filled
@@ -64,8 +62,8 @@ class Constrained(Stage):
             "_excesses": own.outputs[:, 1:],
         }
 
-    def violation(self, own: Finding) -> Array:
-        return own.violation
+    def overrides(self, own: Finding) -> dict[str, Array]:
+        return {"violation": own.violation}
 
     def activity(self, state: State, activity: Activity) -> Activity:
         return activity._replace(ranks=activity.ranks & (self.of(state.search).penalty.stiffness[0] > 0))

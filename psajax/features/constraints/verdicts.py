@@ -5,7 +5,7 @@ from jax import Array
 
 from psajax.features.constraints.lagrangian import MOST_PRESSURE
 from psajax.features.constraints.state import LONGEST_OUTSIDE, Evidence, Lagrangian
-from psajax.generation.selection import Values
+from psajax.generation.records import Values
 from psajax.kernels.lanes import keep
 from psajax.state.status import Status
 

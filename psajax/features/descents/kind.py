@@ -12,8 +12,7 @@ from psajax.features.restarts.kind import Kind, Role, Situation, Start, Successo
 from psajax.features.restarts.probes import Probes
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import APART, Bulk, Progress
-from psajax.generation.conclusion import Generation
-from psajax.generation.stage import stage_named
+from psajax.generation.stage import Generation, stage_named
 from psajax.kernels.lanes import keep
 from psajax.state.run import State
 from psajax.state.status import Status

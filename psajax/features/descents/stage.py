@@ -17,9 +17,8 @@ from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import APART, restarts_of
 from psajax.features.restarts.succession import Reasons
 from psajax.features.restarts.tolerances import rounding
-from psajax.generation.adaptation import Lesson
-from psajax.generation.conclusion import Generation, Offers
-from psajax.generation.stage import Report, Stage, stage_named
+from psajax.generation.records import Lesson, Offers
+from psajax.generation.stage import Generation, Report, Stage, stage_named
 from psajax.generation.stopping import WIDEST, first_that_holds, value_tolerance
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
@@ -55,10 +54,8 @@ class Descents(Stage):
     def report(self, structure: Structure, state: State, report: Report) -> Report:
         return {"njev": self.of(state).ledger.steps.astype(report["njev"].dtype)} if self.walker.differentiates else {}
 
-    def teacher(
-        self, structure: Structure, teach: Callable[[State], Lesson], offers: Offers
-    ) -> Callable[[State], Lesson]:
-        return functools.partial(steps.taught, self, structure, teach, offers[NAME])
+    def wrap_update(self, structure: Structure, update: Callable[..., Lesson], offers: Offers) -> Callable[..., Lesson]:
+        return functools.partial(steps.taught, self, structure, update, offers[NAME])
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
         return (steps.OnePoint(self),)

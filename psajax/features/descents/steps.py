@@ -16,9 +16,9 @@ from psajax.features.descents.walk import Frame, advanced
 from psajax.features.restarts.kind import Role
 from psajax.features.restarts.state import progress_of
 from psajax.generation import selection
-from psajax.generation.adaptation import Lesson, unadapted
-from psajax.generation.sampling import Tile, sampler_of
-from psajax.generation.selection import Selection, Values
+from psajax.generation.adaptation import unadapted
+from psajax.generation.records import Lesson, Selection, Tile, Values
+from psajax.generation.sampling import sampler_of
 from psajax.generation.stage import activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import materialised

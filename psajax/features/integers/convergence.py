@@ -7,8 +7,8 @@ from jax import Array
 
 from psajax.features.integers.lattice import settling_evaluations
 from psajax.generation import stopping
-from psajax.generation.selection import Values
-from psajax.generation.stopping import Shape, Signs
+from psajax.generation.records import Shape, Values
+from psajax.generation.stopping import Signs
 from psajax.kernels.lanes import keep
 from psajax.state.params import Params
 from psajax.state.run import State

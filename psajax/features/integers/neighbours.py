@@ -13,7 +13,7 @@ from psajax.features.integers import lattice, moves
 from psajax.features.integers.lattice import Lattice
 from psajax.features.restarts.progress import has_merits
 from psajax.features.restarts.state import has_restarts, replaced, restarts_of
-from psajax.generation.conclusion import Generation
+from psajax.generation.stage import Generation
 from psajax.kernels.lanes import choose, keep
 from psajax.state.run import State
 from psajax.state.search import Search

@@ -11,10 +11,8 @@ from psajax.features.integers import lattice, moves, neighbours
 from psajax.features.integers.convergence import Settling
 from psajax.features.integers.lattice import Lattice
 from psajax.features.integers.neighbours import Check
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.selection import Values
-from psajax.generation.stage import Activity, Quartiles, Stage
+from psajax.generation.records import Activity, Quartiles, Sampler, Tile, Values
+from psajax.generation.stage import Generation, Stage
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import where_rare
 from psajax.kernels.lanes import keep

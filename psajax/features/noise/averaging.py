@@ -6,8 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from psajax.features.restarts.state import progress_of, replaced, restarts_of
-from psajax.generation.conclusion import Generation
-from psajax.generation.stage import Stage
+from psajax.generation.stage import Generation, Stage
 
 _PARTS = 15  # it remembers about one of so many parts of the search's generations
 

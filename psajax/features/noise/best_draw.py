@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from psajax.arrays import namespace
-from psajax.generation.conclusion import Generation
-from psajax.generation.stage import Stage, stage_named
+from psajax.generation.stage import Generation, Stage, stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.lanes import filled

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.features.restarts.state import has_restarts, progress_of, replaced, restarts_of
-from psajax.generation.conclusion import Generation
-from psajax.generation.stage import Stage
+from psajax.generation.stage import Generation, Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.lanes import choose, keep
@@ -51,8 +50,8 @@ class Evidence(Stage):
     def forget(self, structure: Structure, state: State) -> State:
         return self.begin(structure, state)
 
-    def attained(self, own: Streak) -> Array:
-        return own.bound
+    def overrides(self, own: Streak) -> dict[str, Array]:
+        return {"attained": own.bound}
 
     def learn(self, generation: Generation) -> Generation:
         before, old, target = generation.before, self.of(generation.before), generation.params.target

@@ -11,8 +11,7 @@ from psajax.core.weights import Weighting
 from psajax.features.noise.steps import ByDirection, strided
 from psajax.features.pacing import GENERATIONS
 from psajax.features.restarts.state import progress_of
-from psajax.generation.sampling import Sampler
-from psajax.generation.selection import Values
+from psajax.generation.records import Sampler, Values
 from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import first_of_pair

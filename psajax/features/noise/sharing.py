@@ -7,7 +7,7 @@ from jax import Array
 
 from psajax.features.noise.steps import ByDirection, strided
 from psajax.features.pacing import GENERATIONS, Pacing
-from psajax.generation.selection import Values
+from psajax.generation.records import Values
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.state.run import State

@@ -7,8 +7,8 @@ from psajax.features.restarts.progress import has_merits
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import APART, Bulk, Leader, Restarts, Rival, progress_of, restarts_of
 from psajax.features.restarts.tolerances import SLACK, rounding, sameness
-from psajax.generation.conclusion import Generation
-from psajax.generation.stopping import Shape
+from psajax.generation.records import Shape
+from psajax.generation.stage import Generation
 from psajax.kernels.lanes import choose, keep
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.features.restarts.state import Bulk, Counts, Progress
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.records import Sampler, Tile
+from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
 from psajax.state.run import State
 from psajax.state.search import Search

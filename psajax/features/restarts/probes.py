@@ -12,8 +12,8 @@ from jax import Array
 from psajax.features.restarts.kind import Kind, Role, Situation, Start, Successor, View
 from psajax.features.restarts.state import Progress, progress_of, replaced, restarts_of
 from psajax.features.restarts.tolerances import rounding, sameness
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
+from psajax.generation.records import Sampler, Tile
+from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
 from psajax.kernels.lanes import keep

@@ -5,8 +5,8 @@ from jax import Array, lax
 
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import Bulk, Progress, progress_of, restarts_of
-from psajax.generation.conclusion import Generation
-from psajax.generation.selection import Values
+from psajax.generation.records import Values
+from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
 from psajax.state.run import State
 from psajax.state.search import Search

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core.constants import Constants
-from psajax.generation.selection import Values
+from psajax.generation.records import Values
 from psajax.generation.stage import Stage, activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels import low_rank

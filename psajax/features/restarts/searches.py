@@ -8,7 +8,7 @@ from jax import Array
 
 from psajax.features.restarts.kind import Kind, Role, Situation, Start, Successor
 from psajax.features.restarts.state import APART, Progress, progress_of
-from psajax.generation.conclusion import Generation
+from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import keep
 from psajax.state.search import Search

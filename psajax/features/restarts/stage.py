@@ -14,9 +14,8 @@ from psajax.features.restarts.kind import View
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import NAME, NOBODY, Bulk, Counts, Distribution, Leader, Progress, Restarts, Rival
 from psajax.features.restarts.tolerances import rounding
-from psajax.generation.conclusion import Generation
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.stage import Activity, Quartiles, Report, Stage
+from psajax.generation.records import Activity, Quartiles, Sampler, Tile
+from psajax.generation.stage import Generation, Report, Stage
 from psajax.generation.stopping import first_that_holds
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once

@@ -6,7 +6,7 @@ from jax import Array, lax
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import Select
 from psajax.features.surrogate import screening, trust
-from psajax.generation.selection import Selection
+from psajax.generation.records import Selection
 from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import draws

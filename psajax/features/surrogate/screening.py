@@ -11,8 +11,7 @@ from jax import Array
 from psajax.features.surrogate import trust
 from psajax.features.surrogate.trust import Memory
 from psajax.generation import foreign, sampling, selection
-from psajax.generation.sampling import Sampler, Tile
-from psajax.generation.selection import Selection
+from psajax.generation.records import Sampler, Selection, Tile
 from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import spline

@@ -11,10 +11,9 @@ from psajax.batch.exchange import Asked, where_defined
 from psajax.features.surrogate import blocks, screening, trust
 from psajax.features.surrogate.trust import Memory
 from psajax.generation import foreign
-from psajax.generation.conclusion import Generation
+from psajax.generation.records import Lesson, Offers, Selection
 from psajax.generation.sampling import sampler_of
-from psajax.generation.selection import Selection
-from psajax.generation.stage import Stage
+from psajax.generation.stage import Generation, Stage
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import choose
 from psajax.state.run import State
@@ -39,11 +38,13 @@ class Surrogate(Stage):
     def numbers(self, structure: Structure) -> tuple[int, int]:
         return trust.places(structure.dim) * (structure.dim + 1), 0
 
-    def due(self, own: Memory) -> Array:
-        return own.due
+    def overrides(self, own: Memory) -> dict[str, Array]:
+        return {"due": own.due}
 
-    def selector(self, select: Callable[..., Any]) -> Callable[..., Any]:
-        return functools.partial(blocks.select_block, self, select)
+    def wrap_update(self, structure: Structure, update: Callable[..., Lesson], offers: Offers) -> Callable[..., Lesson]:
+        return functools.partial(
+            update, wrap_select=lambda select: functools.partial(blocks.select_block, self, select)
+        )
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
         """It also serves a search that no model assists, which saves compiling."""

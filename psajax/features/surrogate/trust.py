@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.generation.conclusion import Generation
-from psajax.generation.stage import activity_of
+from psajax.generation.stage import Generation, activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import filled, keep
 from psajax.state.run import State

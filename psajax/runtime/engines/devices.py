@@ -30,7 +30,6 @@ from psajax.kernels.packing import Layout, Packed, pack
 from psajax.runtime import history
 from psajax.runtime.engines import parts_loop
 from psajax.runtime.engines.blocks import Block, Blocks
-from psajax.runtime.engines.clock import Clock
 from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
 from psajax.runtime.history import Columns
 from psajax.runtime.transfers import to_host
@@ -45,7 +44,8 @@ _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is
 _NUMBERS_MADE_AT_ONCE = 2**21  # of first states
 _MOST_MADE_AT_ONCE = 16  # blocks
 _TOLERATED_PADDING = 1 / 16
-_WARY_GENERATIONS = 8  # a call, if an evaluation may become dear without warning and the device can read no clock
+# Nothing can cut a compiled call short, so one whose evaluations may become dear without warning is kept brief.
+_WARY_GENERATIONS, _WARY_SECONDS = 8, 0.01  # whichever is more; with a deadline, only the first
 _PAGES_FETCHED = 8  # at a time, from an accelerator
 
 RunLanes = Callable[..., tuple[State, Array, Any]]  # like `loop.run_lanes`
@@ -64,15 +64,15 @@ def segment(
     data: Data,
     limits: tuple[Any, ...],
 ) -> tuple[State, Array, Any]:
-    """`limits` are this call's generations and evaluations, the run's last generation, and any alarm.
+    """`limits` are this call's generations and evaluations, and the run's last generation.
 
     Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history.
     """
-    generations, allowance, max_generations, alarm = limits
+    generations, allowance, max_generations = limits
     with plan.tracing():
         params = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(state.status), *leaf.shape[1:])), params)
         state, params = loop.prepared(state, params)
-        own = loop.Limits(jnp.minimum(generations, max_generations - state.generation), allowance, alarm)
+        own = loop.Limits(jnp.minimum(generations, max_generations - state.generation), allowance)
         run = jnp.arange(len(state.status), dtype=jnp.int32)
         after, made, book = run_lanes(plan, structure, objective, state, params, data, run, own, record, pages)
     work = jnp.stack([made, as_count(loop.spent(state, after))])
@@ -151,15 +151,7 @@ class DeviceEngine:
         self._plan = plan = plan_for(devices[0].platform)
         lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
         calls_python = any(each.calls_python for each in (objective.program, *structure.programs))
-        self._clock, self._longest_call = None, UNLIMITED
-        may_leap = calls_python or objective.program.has_open_loop  # in cost
-        if may_leap:
-            # The devices of a mesh must agree on when to stop.
-            clock = Clock(devices) if devices[0].platform == "cpu" and self._mesh is None else None
-            if clock is not None and clock.is_shared:
-                self._clock = clock
-            else:
-                self._longest_call = _WARY_GENERATIONS
+        self._may_leap = calls_python or objective.program.has_open_loop  # in cost
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu" and calls_python:
             self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
@@ -198,7 +190,7 @@ class DeviceEngine:
             self._call = compiled(packed_segment, self._blocks.layouts, *static, options=options)
         # In rounds. A CPU's call gets new memory for the state, so a large one should be rare.
         self._shortest_call = np.clip(plan.for_cpu * lanes * memory.state_numbers(structure) / 2**21, 1 / 8, 8)
-        paces = {} if may_leap or objective.program.has_branch else _paces.setdefault(self._call, {})
+        paces = {} if self._may_leap or objective.program.has_branch else _paces.setdefault(self._call, {})
         self._pace = paces.setdefault((lanes, *devices), _Pace())
         self._pool: ThreadPoolExecutor | None = None
 
@@ -207,14 +199,13 @@ class DeviceEngine:
         """Compile, and keep the threads. Leaving waits for the calls under way, so the blocks are at rest."""
         # Ctrl-C reaches only the main thread, so on another it cannot part a donated state from its successor.
         self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 or self._donates else None
-        with contextlib.nullcontext() if self._clock is None else self._clock.ticking():
-            try:
-                if not self._pace.is_known or self._history is not None:
-                    self._each(lambda block: self._work(block, 0), self._blocks.all[: self._devices])
-                yield
-            finally:
-                if self._pool is not None:
-                    self._pool.shutdown(cancel_futures=True)
+        try:
+            if not self._pace.is_known or self._history is not None:
+                self._each(lambda block: self._work(block, 0), self._blocks.all[: self._devices])
+            yield
+        finally:
+            if self._pool is not None:
+                self._pool.shutdown(cancel_futures=True)
 
     def advance(self, one_generation: bool, deadline: float) -> None:
         with jax.enable_x64(self._x64):
@@ -228,16 +219,20 @@ class DeviceEngine:
                 return
             # Whenever time runs out, no block is far ahead of another.
             most = 1 if one_generation else max(reached, 1) if deadline < np.inf else UNLIMITED
-            self._paced(block, min(most, self._longest_call), last, seconds, deadline)
+            is_wary = self._may_leap and deadline < np.inf
+            self._paced(block, min(most, _WARY_GENERATIONS) if is_wary else most, last, seconds)
 
         self._each(take_turn, active)
 
-    def _paced(self, block: Block, most: int, last: int, seconds: float, deadline: float) -> None:
+    def _paced(self, block: Block, most: int, last: int, seconds: float) -> None:
         """One call of about so many `seconds`."""
         start, pace = time.monotonic(), self._pace
         generations = min(int(pace.generations), most, UNLIMITED if self._history is None else self._pages)
-        made, spent = self._work(block, generations, pace.evaluations, last, min(start + 2 * seconds, deadline))
-        growth = min(8, seconds / max(time.monotonic() - start, 1e-6))
+        made, spent = self._work(block, generations, pace.evaluations, last)
+        taken = max(time.monotonic() - start, 1e-6)
+        if self._may_leap:
+            seconds = min(seconds, max(_WARY_SECONDS, _WARY_GENERATIONS * taken / max(made, 1)))
+        growth = min(8, seconds / taken)
         # A quick call may have been short only because its runs ended.
         least = pace if growth >= 1 else _Pace()
         pace.generations = max(least.generations, made * growth)
@@ -247,11 +242,8 @@ class DeviceEngine:
     def _each(self, work: Any, blocks: list[Block]) -> None:
         list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
 
-    def _work(
-        self, block: Block, generations: int, allowance: float = 1, last: int = 0, latest: float = np.inf
-    ) -> tuple[int, int]:
-        alarm = None if self._clock is None else self._clock.alarm(block.place, latest)
-        limits = np.int32(generations), np.float32(allowance), np.int32(last), alarm
+    def _work(self, block: Block, generations: int, allowance: float = 1, last: int = 0) -> tuple[int, int]:
+        limits = np.int32(generations), np.float32(allowance), np.int32(last)
         place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
         with jax.enable_x64(self._x64), place:
             state, numbers, book = self._call(block.state, block.params, block.data, limits)

@@ -17,8 +17,8 @@ from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import CPU, Plan
 from psajax.compiler import keeps_at, one_kernel, without_hangs
 from psajax.generation.adaptation import adapt
-from psajax.generation.conclusion import handed_over, judge
-from psajax.generation.selection import Selection
+from psajax.generation.conclusion import Pending, finish, learn
+from psajax.generation.records import Selection
 from psajax.generation.stage import Stage
 from psajax.generation.stopping import apply_limits
 from psajax.generation.structure import Structure
@@ -126,11 +126,11 @@ def select(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> 
 def update(setting: Setting, packed: Packed, selection: Selection) -> Learnt:
     structure, (state, params) = setting.structure, setting.layout.unpack(packed)
     with CPU.tracing():
-        generation, info = judge(structure, state, adapt(structure, state, selection, params), params, {})
-        after, handover = generation.after, generation.handover
-        handover = jnp.zeros_like(after.status) if handover is None else handover
-        status = jnp.where(handover == 0, apply_limits(after, params, generation.verdict).status, after.status)
-        return _learnt(setting, after._replace(status=status), params, info, handover, generation.verdict)
+        after, info, pending = learn(structure, state, adapt(structure, state, selection, params), params, {})
+        handover = jnp.zeros_like(after.status) if pending.handover is None else pending.handover
+        # Where no search has ended, `finish` would only apply the limits. Leaving it out keeps this one small kernel.
+        status = jnp.where(handover == 0, apply_limits(after, params, pending.verdict).status, after.status)
+        return _learnt(setting, after._replace(status=status), params, info, handover, pending.verdict)
 
 
 def tell(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> Learnt:
@@ -142,7 +142,7 @@ def hand_over(setting: Setting, packed: Packed, counters: Array, info: Info | No
     """The rest of a generation that ends a search."""
     (state, params), pending = setting.layout.unpack(packed), Counters.among(counters)
     with CPU.tracing():
-        state = apply_limits(handed_over(setting.structure, state, pending.handover), params, pending.verdict)
+        state = finish(setting.structure, state, Pending(pending.handover, pending.verdict), params)
         return _learnt(setting, state, params, info)
 
 

@@ -14,7 +14,7 @@ from psajax.batch.exchange import Whole, exchanges
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans import buckets, cpu
 from psajax.batch.plans.choice import Plan
-from psajax.generation.selection import Selection
+from psajax.generation.records import Selection
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import LARGEST_TINY
 from psajax.kernels.packing import Layout, Packed, pack
