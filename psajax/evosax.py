@@ -30,14 +30,14 @@ from psajax.features.start import first_state
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import key_words
-from psajax.kernels.lanes import choose, keep, lane_broadcasting, lanes_last
+from psajax.kernels.lanes import choose, lane_broadcasting, lanes_last, where_or
 from psajax.state import run
 from psajax.state.params import Rule, cast_params, make_params
 from psajax.state.status import PAUSED, RUNNING
 
 __all__ = ["PSA_CMA_ES"]
 
-_MOST_KEPT = 2**22  # numbers, in the points of one generation
+_MOST_STORED = 2**22  # numbers, in the points of one generation
 _FEWEST_ASKS = 4  # in the largest generation
 
 
@@ -93,7 +93,7 @@ def _structure(n: int, per_ask: int) -> Structure:
         return -(-size // per_ask) * per_ask
 
     smallest, has_many = whole_asks(default_popsize(n)), n > MANY_DIMENSIONS
-    largest = whole_asks(default_max_popsize(n, _FEWEST_ASKS * smallest, _MOST_KEPT))
+    largest = whole_asks(default_max_popsize(n, _FEWEST_ASKS * smallest, _MOST_STORED))
     structure = checked_structure(n, largest, "low_rank" if has_many else "cholesky", smallest, has_many, "noisy")
     structure = structure.adding(stage_named(structure, Restarting.name).changed(tries_start=False))
     if has_many:  # evosax's problems give all points of an ask one episode or minibatch
@@ -197,7 +197,7 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
 
         def generation(state: State) -> State:
             # Under vmap every run takes this branch, and those that pause cost little.
-            now = state.run._replace(status=keep(is_complete, state.run.status, PAUSED))
+            now = state.run._replace(status=where_or(is_complete, state.run.status, PAUSED))
             after = one_run.step(self._structure, Told(), (points, values), now, numbers)[0]
             after = after._replace(status=jnp.full_like(after.status, RUNNING))  # only the caller's loop ends it
             return state.replace(run=after, **self._shown(after))  # type: ignore[no-any-return]
@@ -206,7 +206,7 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
         rest = lax.cond(
             is_complete, generation, lambda same: same, rest.replace(std=jnp.asarray(rest.std, self._dtype))
         )
-        return rest.replace(told=keep(~is_complete, told, 0), points=points, values=values)  # type: ignore[no-any-return]
+        return rest.replace(told=where_or(~is_complete, told, 0), points=points, values=values)  # type: ignore[no-any-return]
 
 
 def _typed(key: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from psajax.batch.objective import Data
 from psajax.generation import foreign, sampling
 from psajax.generation.records import Offers, Sampler, Tile
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 
 class Evaluator(Protocol):
@@ -52,4 +52,4 @@ class Told:
 
 def where_defined(x: Array, values: Array) -> Array:
     is_finite = jnp.isfinite(x).all(axis=0)
-    return keep(is_finite if values.ndim == 2 else is_finite[..., None], values, jnp.inf)
+    return where_or(is_finite if values.ndim == 2 else is_finite[..., None], values, jnp.inf)

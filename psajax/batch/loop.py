@@ -50,7 +50,7 @@ def run_lanes(
     run: Array,
     limits: Limits,
     record: Recorder | None = None,
-    pages: int = 0,
+    history_rows: int = 0,
 ) -> tuple[State, Array, Any]:
     """Step until every lane has stopped or met a limit.
 
@@ -62,14 +62,14 @@ def run_lanes(
         resting = (state.status == RUNNING) & ~awake
         state = state._replace(status=jnp.where(resting, PAUSED, state.status))
         state, info = generation(plan, structure, evaluator, state, params, data, run)
-        page = None if record is None else record(state, info)
-        return state._replace(status=jnp.where(resting, RUNNING, state.status)), page
+        history_row = None if record is None else record(state, info)
+        return state._replace(status=jnp.where(resting, RUNNING, state.status)), history_row
 
-    return repeated(step, state, limits, pages)
+    return repeated(step, state, limits, history_rows)
 
 
 def repeated(
-    step: Callable[[Runs, Array], tuple[Runs, Any]], first: Runs, limits: Limits, pages: int
+    step: Callable[[Runs, Array], tuple[Runs, Any]], first: Runs, limits: Limits, history_rows: int
 ) -> tuple[Runs, Array, Any]:
     """`step` is told which lanes are to make a generation, and also returns its page."""
     generations, allowance = limits
@@ -82,15 +82,19 @@ def repeated(
         return jnp.any(awake(*carry[:2])) & within
 
     def body(carry: tuple[Runs, Array, Any]) -> tuple[Runs, Array, Any]:
-        runs, made, book = carry
-        runs, page = step(runs, awake(runs, made))
-        book = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, made, 0), book, page)
-        return runs, made + 1, book
+        runs, made, history_buffer = carry
+        runs, history_row = step(runs, awake(runs, made))
+        history_buffer = jax.tree.map(
+            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, made, 0), history_buffer, history_row
+        )
+        return runs, made + 1, history_buffer
 
     none = jnp.zeros_like(first.status[0])
-    page = jax.eval_shape(step, first, awake(first, none))[1] if pages else None
-    book = jax.tree.map(lambda leaf: filled(first.status, (pages, *leaf.shape), 0, leaf.dtype), page)
-    return lax.while_loop(goes_on, body, (first, none, book))
+    history_row = jax.eval_shape(step, first, awake(first, none))[1] if history_rows else None
+    history_buffer = jax.tree.map(
+        lambda leaf: filled(first.status, (history_rows, *leaf.shape), 0, leaf.dtype), history_row
+    )
+    return lax.while_loop(goes_on, body, (first, none, history_buffer))
 
 
 def spent(before: _Counted, after: _Counted) -> Array:

@@ -10,7 +10,7 @@ from psajax.batch.objective import Data
 from psajax.batch.plans.choice import Plan, Select
 from psajax.generation.adaptation import adapt
 from psajax.generation.conclusion import finish, learn
-from psajax.generation.records import Lesson
+from psajax.generation.records import Update
 from psajax.generation.structure import Structure
 from psajax.state.params import Params
 from psajax.state.run import Info, State
@@ -21,15 +21,15 @@ def generation(
 ) -> tuple[State, Info]:
     """Select, adapt, learn and finish. `run` is each lane's row in the data."""
 
-    def by_the_plan(state: State, wrap_select: Callable[[Select], Select] = lambda select: select) -> Lesson:
-        def update(select: Select) -> Lesson:
+    def by_the_plan(state: State, wrap_select: Callable[[Select], Select] = lambda select: select) -> Update:
+        def update(select: Select) -> Update:
             return adapt(structure, state, wrap_select(select)(structure, evaluator, state, data, run), params)
 
         which, selects = plan.selects(structure, state)
         return lax.switch(which, [functools.partial(update, select) for select in selects])  # type: ignore[no-any-return]
 
     offers = evaluator.offers(data, run)
-    update: Callable[..., Lesson] = by_the_plan
+    update: Callable[..., Update] = by_the_plan
     for stage in state.stages:
         update = stage.wrap_update(structure, update, offers)
     after, info, pending = learn(structure, state, update(state), params, offers)

@@ -11,7 +11,7 @@ from psajax.features.objectives import Function
 from psajax.generation.records import Sampler, Tile
 from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.solve.problem import Problem
 from psajax.state.status import Status
 
@@ -32,7 +32,7 @@ class _TrueMilestones(Milestones):
 
     def conclude(self, generation: Generation) -> Generation:
         is_open = self.of(generation.after).reached[-1] == 0
-        return generation._replace(verdict=keep(is_open, generation.verdict, int(Status.TARGET)))
+        return generation._replace(verdict=where_or(is_open, generation.verdict, int(Status.TARGET)))
 
 
 def judged_by_true_values(problem: Problem) -> Problem:

@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # κ and ± on a legacy code page
     flags = parser.parse_args(arguments)
     try:
-        _keep_compiled_programs()
+        _cache_compiled_programs()
         flags.run(flags)
     except (ValueError, MemoryError, OSError) as error:
         print(f"psajax {flags.command}: error: {' '.join(str(error).split())}", file=sys.stderr)
@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _keep_compiled_programs() -> None:
+def _cache_compiled_programs() -> None:
     """Compiling is most of a short study's time. JAX's own settings for its cache come first."""
     if not jax.config.jax_compilation_cache_dir and (folder := folder_for_jax()) is not None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(folder))

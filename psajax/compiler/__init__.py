@@ -1,11 +1,11 @@
 """All that reads a traced program, names an option of XLA or rests on JAX's internals. Import it only from here."""
 
 from psajax.compiler.compiling import compiled, compiler_options
+from psajax.compiler.disk_cache import caches_on_disk, disk_cached, for_any_program, placed, side_by_side
 from psajax.compiler.fingerprint import cores
 from psajax.compiler.footprint import peak_bytes_of_call
 from psajax.compiler.forks import require_unforked
 from psajax.compiler.identity import content
-from psajax.compiler.keeping import for_any_program, keeps_at, kept, placed, side_by_side
 from psajax.compiler.lapack import without_hangs
 from psajax.compiler.lowering import by_platform
 from psajax.compiler.one_kernel import one_kernel
@@ -17,17 +17,17 @@ from psajax.compiler.tracing import Program, closure_converted, detached, freeze
 __all__ = [
     "Program",
     "by_platform",
+    "caches_on_disk",
     "closure_converted",
     "compiled",
     "compiler_options",
     "content",
     "cores",
     "detached",
+    "disk_cached",
     "folder_for_jax",
     "for_any_program",
     "freeze",
-    "keeps_at",
-    "kept",
     "key_type",
     "note_imported",
     "one_kernel",

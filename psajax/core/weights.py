@@ -11,7 +11,7 @@ from jax import Array
 
 from psajax.core.constants import Constants
 from psajax.covariance import Covariance
-from psajax.kernels.lanes import add_all, keep
+from psajax.kernels.lanes import add_all, where_or
 from psajax.kernels.low_rank import LowRank
 from psajax.kernels.matrices import weighted_sum
 
@@ -88,14 +88,14 @@ def quartiles(values: Array, smaller: Array, not_larger: Array, popsize: Array, 
     lower = (popsize - 1) // 4
     ranks = jnp.stack([lower, jnp.maximum((popsize - 1) // 2, 1) if median else popsize - 1 - lower])[:, None]
     share = values / jnp.maximum(not_larger - smaller, 1).astype(values.dtype)
-    return jnp.sum(keep((smaller <= ranks) & (ranks < not_larger), share, 0), axis=1)
+    return jnp.sum(where_or((smaller <= ranks) & (ranks < not_larger), share, 0), axis=1)
 
 
 def moments(
-    covariance: Covariance, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, keeps_steps: bool
+    covariance: Covariance, z: Array, weights: Array, cov_weights: Array, stretch: Array | None, stores_steps: bool
 ) -> Moments:
     shift = None if stretch is None else weighted_sum(weights * stretch, z)
-    second = LowRank.outer(z, cov_weights) if keeps_steps else covariance.outer(z, cov_weights)
+    second = LowRank.outer(z, cov_weights) if stores_steps else covariance.outer(z, cov_weights)
     squares = jnp.sum(weights * weights, axis=0) if covariance.is_large_scale else None
     return Moments(weighted_sum(weights, z), second, shift, squares=squares)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from psajax.covariance.form import Rates
 from psajax.kernels import matrices, triangular
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 
 _FEWEST, _MOST = 4, 12  # directions
 _ROOM = 40_000  # numbers; each direction costs every candidate time, and takes the longer to learn the larger n is
@@ -116,7 +116,7 @@ class Directions(_Parts):
 
         aside = path - _times(old, along) - _times(turn, lengths * along)
         size, whole = (jnp.sqrt(jnp.sum(each * each, axis=0)) for each in (aside, path))
-        aside = keep(size > jnp.finfo(size.dtype).eps ** 0.5 * whole, aside / size, 0)
+        aside = where_or(size > jnp.finfo(size.dtype).eps ** 0.5 * whole, aside / size, 0)
         basis = jnp.concatenate([old + turn, aside[:, None]], axis=1) / growth[:, None]
         path_in_basis = jnp.concatenate([lengths * along, size[None]])
         k = len(excess)
@@ -175,7 +175,9 @@ def _longest(basis: Array, columns: Array) -> tuple[Array, Array, Array]:
     gram, identity = matrices.matmul(_transposed(basis), basis), jnp.eye(len(columns), dtype=basis.dtype)[..., None]
     is_empty = matrices.diagonal(gram) == 0
     lower = triangular.cholesky_and_solve(jnp.where(is_empty, identity, gram), columns[:, 0])[0]
-    axes, lengths = matrices.principal_axes(matrices.matmul(_transposed(lower), keep(~is_empty[:, None], columns, 0)))
+    axes, lengths = matrices.principal_axes(
+        matrices.matmul(_transposed(lower), where_or(~is_empty[:, None], columns, 0))
+    )
     inverse = triangular.solve_lower(lower, jnp.broadcast_to(identity, lower.shape))
     return (
         matrices.matmul(_transposed(inverse), axes[:, :-1]),

@@ -127,7 +127,7 @@ class Symmetric(_Matrix):
 def _units(factor: Array) -> Array:
     sizes, gap = jnp.max(jnp.abs(factor), axis=1), jnp.finfo(factor.dtype).nmant // 2
     ratio = sizes / jnp.max(sizes, axis=0)
-    return lanes.keep(jnp.min(ratio, axis=0) < 2.0**-gap, ratio, 1)
+    return lanes.where_or(jnp.min(ratio, axis=0) < 2.0**-gap, ratio, 1)
 
 
 def _symmetrized(factor: Array) -> Array:

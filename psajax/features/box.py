@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.search import Search
 
 _MARGINS_IN_RANGE, _DEVIATIONS_IN_RANGE = 10, 3
@@ -90,7 +90,7 @@ class Box(NamedTuple):
         distance = jnp.abs(search.mean)
         is_fine = search.sigma * deviations < float(jnp.finfo(distance.dtype).eps) ** 0.5 * distance
         moves = is_fine & (2 * jnp.abs(home) < distance)
-        sign = keep(~(moves & is_reversed), jnp.ones_like(home), -1)
+        sign = where_or(~(moves & is_reversed), jnp.ones_like(home), -1)
         signs = search.covariance.followed(search.covariance.outer(sign[:, None]))
         return search._replace(
             mean=jnp.where(moves, home, search.mean),
@@ -104,7 +104,7 @@ class Box(NamedTuple):
 
 def widest_deviation(lower: Array, upper: Array) -> Array:
     """A wider search would see only the mirror images of the box."""
-    return keep(lower < upper, (upper - lower) / _DEVIATIONS_IN_RANGE, jnp.inf)
+    return where_or(lower < upper, (upper - lower) / _DEVIATIONS_IN_RANGE, jnp.inf)
 
 
 def _nearest_repeat(x: Array, centre: Array, period: Array) -> Array:

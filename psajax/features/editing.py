@@ -10,7 +10,7 @@ from psajax import checks
 from psajax.batch import validity
 from psajax.compiler import without_hangs
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import choose, keep, lane_broadcasting, varying_like
+from psajax.kernels.lanes import choose, lane_broadcasting, varying_like, where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
@@ -119,7 +119,7 @@ def _least_sigma(state: State) -> Array:
     """A search that has collapsed would feel nothing of a new objective, and count as converged at once."""
     covariance, free, size = state.search.covariance, jnp.asarray(state.space.narrowing), jnp.abs(state.search.mean)
     eps, unit = float(jnp.finfo(size.dtype).eps), jnp.maximum(state.x_scale, size)
-    as_wide_as_unit = jnp.min(keep(free, unit / covariance.deviations(), jnp.inf), axis=0)
-    beyond_rounding = jnp.max(keep(free, _ROUNDINGS * eps * size / covariance.conditional_deviations(), 0), axis=0)
+    as_wide_as_unit = jnp.min(where_or(free, unit / covariance.deviations(), jnp.inf), axis=0)
+    beyond_rounding = jnp.max(where_or(free, _ROUNDINGS * eps * size / covariance.conditional_deviations(), 0), axis=0)
     least = jnp.clip(beyond_rounding, eps**0.5 * as_wide_as_unit, as_wide_as_unit)
-    return keep(least < jnp.inf, least, 0)
+    return where_or(least < jnp.inf, least, 0)

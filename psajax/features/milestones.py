@@ -12,7 +12,7 @@ from psajax.features.optional import Feature
 from psajax.generation.records import Sampler, Tile
 from psajax.generation.stage import Generation, Report
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.run import State
 
 
@@ -41,16 +41,16 @@ class Milestones(Feature):
         counts, value = rows < due, values
         if values.ndim == 3:
             counts, value = counts & jnp.all(values[..., 1:] <= 0, axis=-1), values[..., 0]
-        place = keep(counts & (value < jnp.inf), jnp.broadcast_to(rows, value.shape).astype(value.dtype), jnp.inf)
-        return self.put(tile, jnp.min(keep(value <= levels[:, None], place, jnp.inf), axis=1)), values
+        place = where_or(counts & (value < jnp.inf), jnp.broadcast_to(rows, value.shape).astype(value.dtype), jnp.inf)
+        return self.put(tile, jnp.min(where_or(value <= levels[:, None], place, jnp.inf), axis=1)), values
 
     def merge(self, earlier: Array, later: Array) -> Array:
         return jnp.minimum(earlier, later)
 
     def learn(self, generation: Generation) -> Generation:
-        marks, row = self.of(generation.before), self.of(generation.lesson.values)
+        marks, row = self.of(generation.before), self.of(generation.update.values)
         is_new = generation.running & (marks.reached == 0) & (row < jnp.inf)
-        number = generation.before.evaluations + keep(is_new, row, 0).astype(jnp.int32) + 1
+        number = generation.before.evaluations + where_or(is_new, row, 0).astype(jnp.int32) + 1
         marks = marks._replace(reached=jnp.where(is_new, number, marks.reached))
         return generation._replace(after=self.put(generation.after, marks))
 

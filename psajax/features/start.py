@@ -17,7 +17,7 @@ from psajax.features.restarts.stage import Restarting
 from psajax.generation.stage import Stage, stage_named, with_stage
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
-from psajax.kernels.lanes import keep, lane_broadcasting, lanes_first, lanes_last, varying_like
+from psajax.kernels.lanes import lane_broadcasting, lanes_first, lanes_last, varying_like, where_or
 from psajax.state.run import State
 from psajax.state.space import Everywhere, Space
 
@@ -45,7 +45,7 @@ def _space(
         return Everywhere(), sigma
     sigma = jnp.minimum(sigma, widest_deviation(*bounds) / deviations)
     box = Box.around(*bounds, sigma * deviations, mean)
-    return box if integers is None else Lattice(box._replace(margin=keep(~whole, box.margin, 0)), whole), sigma
+    return box if integers is None else Lattice(box._replace(margin=where_or(~whole, box.margin, 0)), whole), sigma
 
 
 def _in_lanes(

@@ -6,7 +6,7 @@ from jax import Array
 from psajax.core import cma, population, weights
 from psajax.core.constants import Constants, expected_norm
 from psajax.core.step import Step
-from psajax.generation.records import Lesson, Selection, Values
+from psajax.generation.records import Selection, Update, Values
 from psajax.generation.stage import activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, where_rare
@@ -19,7 +19,7 @@ from psajax.state.search import Search
 _DEAR_PATH_FROM = 128  # dimensions; from here a search that keeps its population does without pθ
 
 
-def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Lesson:
+def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Update:
     """CMA-ES, then the population size, then the correction."""
     if selection.moments is None:
         return unadapted(structure, state, selection.values)
@@ -86,12 +86,12 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         size=search.size,
         generation_best=selection.values.best,
     )
-    return Lesson(search._replace(sigma=sigma), values, moments.quartiles, info, is_misruled)
+    return Update(search._replace(sigma=sigma), values, moments.quartiles, info, is_misruled)
 
 
-def unadapted(structure: Structure, state: State, values: Values) -> Lesson:
+def unadapted(structure: Structure, state: State, values: Values) -> Update:
     quartiles = jnp.stack([values.best, values.worst]) if structure.quartiles else None
-    return Lesson(state.search, values, quartiles, idle_info(state)._replace(popsize=state.due), None)
+    return Update(state.search, values, quartiles, idle_info(state)._replace(popsize=state.due), None)
 
 
 def idle_info(state: State) -> Info:

@@ -8,11 +8,11 @@ from jax import Array
 
 from psajax.generation import stopping
 from psajax.generation.adaptation import idle_info
-from psajax.generation.records import Activity, Best, Lesson, Offers, Values
+from psajax.generation.records import Activity, Best, Offers, Update, Values
 from psajax.generation.stage import Generation, activity_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, where_rare
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.params import Params
 from psajax.state.run import Info, State
 from psajax.state.search import Search
@@ -30,10 +30,10 @@ class Pending(NamedTuple):
 
 
 def learn(
-    structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers
+    structure: Structure, state: State, update: Update, params: Params, offers: Offers
 ) -> tuple[State, Info, Pending]:
     """Take the lesson in the running lanes. `finish` then completes the generation."""
-    generation, info = _judge(structure, state, lesson, params, offers)
+    generation, info = _judge(structure, state, update, params, offers)
     return generation.after, info, Pending(generation.handover, generation.verdict)
 
 
@@ -49,15 +49,15 @@ def finish(structure: Structure, state: State, pending: Pending, params: Params)
 
 
 def _judge(
-    structure: Structure, state: State, lesson: Lesson, params: Params, offers: Offers
+    structure: Structure, state: State, update: Update, params: Params, offers: Offers
 ) -> tuple[Generation, Info]:
-    activity, values, convergence = activity_of(state), lesson.values, structure.convergence
-    search, deviations, rescaled = _in_range(structure, state, lesson)
+    activity, values, convergence = activity_of(state), update.values, structure.convergence
+    search, deviations, rescaled = _in_range(structure, state, update)
     shape = computed_once(convergence.measure(state, search, deviations))
 
     learnt = activity.ranks & (values.best < jnp.inf) & shape.finite
-    search = _further_afield(structure, state, choose(learnt, search, state.search), values, activity)
-    still = computed_once(convergence.stillness(state, values, lesson.quartiles, shape, params))
+    search = _widened(structure, state, choose(learnt, search, state.search), values, activity)
+    still = computed_once(convergence.stillness(state, values, update.quartiles, shape, params))
     search = search._replace(still=jnp.where(activity.searches, still, search.still))
     verdict = computed_once(convergence.verdict(state, search, values, shape, params))
 
@@ -68,18 +68,18 @@ def _judge(
     best = best._replace(improves=best.improves & running)
     after = _recorded(state, values, best, running)._replace(search=search)
 
-    facts = (structure, params, offers, state, activity, lesson, learnt, shape, search.sigma * deviations, best)
+    facts = (structure, params, offers, state, activity, update, learnt, shape, search.sigma * deviations, best)
     generation = Generation(*facts, after, verdict, None, jnp.zeros_like(running), None)
     for stage in state.stages:
         generation = stage.learn(generation)
     for stage in state.stages:
         generation = stage.conclude(generation)
-    if lesson.is_misruled is not None:
-        generation = _ended_where(lesson.is_misruled & learnt, generation, Status.INVALID_RULE)
+    if update.is_misruled is not None:
+        generation = _ended_where(update.is_misruled & learnt, generation, Status.INVALID_RULE)
 
-    info = lesson.info._replace(
-        sigma_before=lesson.info.sigma_before * rescaled,
-        sigma_after=lesson.info.sigma_after * rescaled,
+    info = update.info._replace(
+        sigma_before=update.info.sigma_before * rescaled,
+        sigma_after=update.info.sigma_after * rescaled,
         generation_best=best.value,
     )
     return generation, choose(running, info, idle_info(state))
@@ -87,26 +87,26 @@ def _judge(
 
 def _ended_where(condition: Array, generation: Generation, status: Status) -> Generation:
     """For the whole run: no other search takes over."""
-    handover = None if generation.handover is None else keep(~condition, generation.handover, 0)
-    return generation._replace(verdict=keep(~condition, generation.verdict, int(status)), handover=handover)
+    handover = None if generation.handover is None else where_or(~condition, generation.handover, 0)
+    return generation._replace(verdict=where_or(~condition, generation.verdict, int(status)), handover=handover)
 
 
-def _in_range(structure: Structure, state: State, lesson: Lesson) -> tuple[Search, Array, Array]:
+def _in_range(structure: Structure, state: State, update: Update) -> tuple[Search, Array, Array]:
     """The search where the dtype and the space can hold it, its `√C_ii`, and the scale that went from C back to σ."""
-    search, rescaled = lesson.search, jnp.ones_like(lesson.search.sigma)
+    search, rescaled = update.search, jnp.ones_like(update.search.sigma)
     deviations = computed_once(search.covariance.deviations())
     if structure.equations.moves_scale:
         largest = jnp.max(deviations, axis=0)
-        rescaled = keep(~(largest > _DRIFT), keep(~(largest < 1 / _DRIFT), rescaled, 1 / _DRIFT), _DRIFT)
+        rescaled = where_or(~(largest > _DRIFT), where_or(~(largest < 1 / _DRIFT), rescaled, 1 / _DRIFT), _DRIFT)
         scale = (1 / rescaled)[None]
         search = search._replace(sigma=search.sigma * rescaled, covariance=search.covariance.scaled(scale))
         deviations *= scale
     for stage in state.stages:
-        search, deviations = stage.confine(structure, state, lesson.values, search, deviations)
+        search, deviations = stage.confine(structure, state, update.values, search, deviations)
     return *state.space.confined(search, deviations), rescaled
 
 
-def _further_afield(structure: Structure, state: State, search: Search, values: Values, activity: Activity) -> Search:
+def _widened(structure: Structure, state: State, search: Search, values: Values, activity: Activity) -> Search:
     """With nothing to rank, or nothing but rounding since the start, a search widens."""
     saw_values = values.best < jnp.inf
     is_level = (state.f_scale == 0) & jnp.isfinite(values.total) & ~stopping.values_differ(values)

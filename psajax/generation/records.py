@@ -109,7 +109,7 @@ class Shape(NamedTuple):
     finite: Array
 
 
-class Lesson(NamedTuple):
+class Update(NamedTuple):
     """What the equations make of a selection, in every lane. `conclude` decides where it counts."""
 
     search: Search

@@ -12,35 +12,37 @@ from psajax.core.weights import Moments
 from psajax.generation.records import Quartiles, Sampler, Selection, Tile, Values
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, for_cpu, materialised
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 # row numbers [rows, 1 or lanes] -> the candidates and their values [rows, lanes]
 Source = Callable[[Array], tuple[Tile, Array]]
 # What is needed of a tile once all ranks are known: z, the stretch and the values.
-Kept = tuple[Array, Array | None, Array]
+EvaluatedTile = tuple[Array, Array | None, Array]
 
 
-def evaluate(structure: Structure, sampler: Sampler, source: Source, rows: Array, count: Array) -> tuple[Values, Kept]:
+def evaluate(
+    structure: Structure, sampler: Sampler, source: Source, rows: Array, count: Array
+) -> tuple[Values, EvaluatedTile]:
     """The first `count` rows of a generation are live."""
     tile, values = source(rows)
     for stage in sampler.stages:
         tile, values = stage.rank(structure, sampler, rows, tile, values)
     live = rows < count
     # From here on +inf is a failed evaluation and NaN a masked row.
-    values = materialised(keep(live, keep(~jnp.isnan(values), values, jnp.inf), jnp.nan))
+    values = materialised(where_or(live, where_or(~jnp.isnan(values), values, jnp.inf), jnp.nan))
     return _summarize(tile, values, live, rows[0]), (tile.z, tile.stretch, values)
 
 
 def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Values:
     rows = len(values)
-    best = jnp.min(keep(live, values, jnp.inf), axis=0)
+    best = jnp.min(where_or(live, values, jnp.inf), axis=0)
     row = jnp.arange(rows, dtype=values.dtype)[:, None]  # XLA reduces floats faster than integers
     best_row = jnp.min(jnp.where(values == best, row, rows - 1), axis=0).astype(jnp.int32)
     return Values(
         best_x=_at_row(tile.x, best_row),
         best_row=first_row + best_row,
         best=best,
-        worst=jnp.max(keep(values < jnp.inf, values, -jnp.inf), axis=0),
+        worst=jnp.max(where_or(values < jnp.inf, values, -jnp.inf), axis=0),
         total=jnp.sum(jnp.where(live, values, 0), axis=0),
         stages=tile.stages,
     )
@@ -50,7 +52,7 @@ def _at_row(x: Array, row: Array) -> Array:
     """Return each lane's point in this row. A gather along one axis would make XLA transpose the whole tile."""
     n, rows, lanes = x.shape
     if not for_cpu():  # its tile may have any layout, which a flat index would change
-        return jnp.sum(keep(jnp.arange(rows, dtype=jnp.int32)[:, None] == row, x, 0), axis=1)
+        return jnp.sum(where_or(jnp.arange(rows, dtype=jnp.int32)[:, None] == row, x, 0), axis=1)
     row_zero = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
     return x.reshape(-1).at[row_zero + row * lanes].get(mode="clip")
 
@@ -79,7 +81,7 @@ def moments(
     values: Array,
     ranks: tuple[Array, Array],
     capacity: int,
-    keeps_steps: bool = False,
+    stores_steps: bool = False,
     scale: Any = None,
 ) -> Moments:
     """`scale` is the weighting's, if these rows are not the whole generation."""
@@ -90,13 +92,13 @@ def moments(
     for_cov = positive = computed_once(positive)
     if structure.active:
         if stretch is not None:  # a far-off point that is bad says nothing of the directions near the mean
-            negative = keep(~(stretch > 1), negative, 0)
+            negative = where_or(~(stretch > 1), negative, 0)
         for_cov = computed_once(weights.active_weights(positive, negative, z))
     scale = structure.weighting.scale(values) if scale is None else scale
     for_mean = structure.weighting.for_mean(positive, values, ranks, popsize, scale)
     if stretch is not None:  # the mean goes all the way towards a good point, but not as far away from a bad one
         stretch = jnp.where((values < jnp.inf) & (for_mean > 0), stretch, 1)
-    found = weights.moments(sampler.covariance, z, for_mean, for_cov, stretch, keeps_steps)
+    found = weights.moments(sampler.covariance, z, for_mean, for_cov, stretch, stores_steps)
     if structure.quartiles == Quartiles.NONE:
         return found
     median = structure.quartiles == Quartiles.LOWER_AND_MEDIAN

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core.constants import Constants
-from psajax.generation.records import Activity, Best, Lesson, Offers, Quartiles, Sampler, Shape, Tile, Values
+from psajax.generation.records import Activity, Best, Offers, Quartiles, Sampler, Shape, Tile, Update, Values
 from psajax.generation.structure import Structure
 from psajax.state import storage
 from psajax.state.params import Params
@@ -31,7 +31,7 @@ class Generation(NamedTuple):
     offers: Offers
     before: State
     activity: Activity
-    lesson: Lesson
+    update: Update
     learnt: Array  # the lane took the lesson
     shape: Shape
     widths: Array  # of the search, in each coordinate
@@ -147,7 +147,7 @@ class Stage:
     def quartiles(self) -> Quartiles:
         return Quartiles.NONE
 
-    def wrap_update(self, structure: Structure, update: Callable[..., Lesson], offers: Offers) -> Callable[..., Lesson]:
+    def wrap_update(self, structure: Structure, update: Callable[..., Update], offers: Offers) -> Callable[..., Update]:
         """Return what takes the place of `update(state)`, which selects and adapts.
 
         To decide which candidates are evaluated, pass `update` a `wrap_select`, which wraps the plan's `Select`.

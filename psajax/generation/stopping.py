@@ -12,7 +12,7 @@ from jax import Array
 
 from psajax.generation.records import Shape, Values
 from psajax.kernels.hints import any_in_each
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -59,7 +59,7 @@ class Convergence:
         collapsed = (conditional < _STEP_ROUNDING * eps * deviations) | (relative < eps**1.5 * widest)
         pinched = (search.sigma * conditional < max(eps, _ROUNDING) * size) & (_FAR_THINNER * conditional < deviations)
         # Selection has shrunk another coordinate far more, and that one has digits to spare where this one has none.
-        sharpest = jnp.min(keep(free & (step > _STEP_ROUNDING * eps * unit), relative, jnp.inf), axis=0)
+        sharpest = jnp.min(where_or(free & (step > _STEP_ROUNDING * eps * unit), relative, jnp.inf), axis=0)
         moves, unlocated, wide, singular, is_pinched, narrowed, frozen, broken = any_in_each(
             [
                 free & (step > floor),
@@ -78,7 +78,7 @@ class Convergence:
         """The next `search.still`, which counts down from 0 while all values have been equal."""
         still = state.search.still
         counted = jnp.where((values.worst == values.best) & (still <= 0), still - 1, jnp.abs(still) + 1)
-        return keep(values_agree(state, values, shape, params), counted, 0)
+        return where_or(values_agree(state, values, shape, params), counted, 0)
 
     def signs(self, search: Search, values: Values, shape: Shape, params: Params) -> Signs:
         # At a minimum the search narrows and the values pass through rounding. On a plateau they tie at once.

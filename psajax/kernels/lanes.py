@@ -19,7 +19,7 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def keep(condition: Array, array: Array, otherwise: float) -> Array:
+def where_or(condition: Array, array: Array, otherwise: float) -> Array:
     """`jnp.where` with a constant in the array's own dtype, so that a float32 program holds no float64."""
     return jnp.where(condition, array, np.asarray(otherwise, array.dtype))
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_alone
-from psajax.kernels.lanes import add_all, filled, keep, lanes_first, lanes_last
+from psajax.kernels.lanes import add_all, filled, lanes_first, lanes_last, where_or
 
 # Up to these sizes, elementwise code across lanes beats a library call per matrix.
 _UNROLLED_TERMS = 16
@@ -45,7 +45,7 @@ def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
         start = jnp.minimum(k * width, terms - width)
         left, right = (lax.dynamic_slice_in_dim(each, start, width, axis) for each in (a, b))
         if terms % width:  # the last strip overlaps the one before
-            left = keep(start + lax.broadcasted_iota(jnp.int32, left.shape, axis) >= k * width, left, 0)
+            left = where_or(start + lax.broadcasted_iota(jnp.int32, left.shape, axis) >= k * width, left, 0)
         return total + strip(left, right).squeeze(axis)
 
     shape = jnp.broadcast_shapes(*(each.shape[:axis] + each.shape[axis + 1 :] for each in (a, b)))
@@ -108,4 +108,4 @@ def principal_axes(factor: Array) -> tuple[Array, Array]:
     """The left singular vectors as columns, and the singular values, which fall, or are NaN for a broken factor."""
     broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
     axes, lengths, _ = jnp.linalg.svd(lanes_first(jnp.where(broken, 1, factor)))
-    return lanes_last(axes), keep(~broken, lanes_last(lengths), np.nan)
+    return lanes_last(axes), where_or(~broken, lanes_last(lengths), np.nan)

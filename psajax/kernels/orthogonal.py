@@ -7,7 +7,7 @@ hold its calls. These versions take a whole batch in each kernel under `vmap`.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 _MOST_UNROLLED = 8  # steps
 _MOST_SWEEPS = 30  # Jacobi's method takes about 3 to 10
@@ -16,7 +16,7 @@ _MOST_SWEEPS = 30  # Jacobi's method takes about 3 to 10
 def _unit(matrix: Array, axis: int | None) -> Array:
     """Return the largest magnitude, or 1 if that is 0. Dividing by it keeps the squares within the dtype's range."""
     largest = jnp.max(jnp.abs(matrix), axis=axis, keepdims=True)
-    return keep(largest != 0, largest, 1)
+    return where_or(largest != 0, largest, 1)
 
 
 def leading_rows_of_r(matrix: Array, count: int) -> Array:
@@ -29,9 +29,9 @@ def leading_rows_of_r(matrix: Array, count: int) -> Array:
 
     def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(columns, k)
-        products = keep(place >= k, jnp.sum(columns * pivot, axis=1), 0)
+        products = where_or(place >= k, jnp.sum(columns * pivot, axis=1), 0)
         square = lax.dynamic_index_in_dim(products, k)
-        square = keep(square != 0, square, 1)
+        square = where_or(square != 0, square, 1)
         return columns - (products / square)[:, None] * pivot, products * lax.rsqrt(square)
 
     return lax.scan(eliminate, matrix.T / units, place[:count], unroll=count <= _MOST_UNROLLED)[1] * units.T
@@ -55,15 +55,15 @@ def singular_system(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
         a, b, c = (jnp.sum(u[:, :n] * v[:, :n], axis=1) for u, v in ((top, top), (bottom, bottom), (top, bottom)))
         # A row that is only rounding never becomes orthogonal to the others, and does not count in any use.
         turns = (jnp.abs(c) > n**0.5 * eps * jnp.sqrt(a) * jnp.sqrt(b)) & (jnp.minimum(a, b) > eps**3)
-        cotangent = (b - a) / (2 * keep(turns, c, 1))
-        tangent = keep(turns, jnp.copysign(1 / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent**2)), cotangent), 0)[
+        cotangent = (b - a) / (2 * where_or(turns, c, 1))
+        tangent = where_or(turns, jnp.copysign(1 / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent**2)), cotangent), 0)[
             :, None
         ]
         cosine = lax.rsqrt(1 + tangent**2)
         top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)
         # As in a round-robin tournament, the first row stays and the others move on by one seat.
         seats = [top[:1], bottom[:1], top[1:-1], bottom[1:], top[-1:]] if half > 1 else [top, bottom]
-        return jnp.concatenate(seats), made + 1, keep(~jnp.any(turns), quiet + 1, 0)
+        return jnp.concatenate(seats), made + 1, where_or(~jnp.any(turns), quiet + 1, 0)
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[2] < rounds) & (carry[1] < _MOST_SWEEPS * rounds)
@@ -72,7 +72,7 @@ def singular_system(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     zero = jnp.zeros_like(unit[0, 0], jnp.int32)
     rows = lax.while_loop(goes_on, rotate, (rows, zero, zero))[0]
     lengths = jnp.sqrt(jnp.sum(rows[:, :n] ** 2, axis=1))
-    return rows[:, n:], unit[0] * lengths, rows[:, :n] / keep(lengths != 0, lengths, 1)[:, None]
+    return rows[:, n:], unit[0] * lengths, rows[:, :n] / where_or(lengths != 0, lengths, 1)[:, None]
 
 
 def inverse(matrix: Array) -> Array:
@@ -81,7 +81,7 @@ def inverse(matrix: Array) -> Array:
     place = jnp.arange(n, dtype=jnp.int32)
 
     def eliminate(work: Array, k: Array) -> tuple[Array, None]:
-        best = jnp.argmax(keep(place >= k, jnp.abs(lax.dynamic_index_in_dim(work, k, 1, keepdims=False)), -1))
+        best = jnp.argmax(where_or(place >= k, jnp.abs(lax.dynamic_index_in_dim(work, k, 1, keepdims=False)), -1))
         pivot = lax.dynamic_index_in_dim(work, best)
         work = jnp.where((place == best.astype(jnp.int32))[:, None], lax.dynamic_index_in_dim(work, k), work)
         pivot = pivot / lax.dynamic_index_in_dim(pivot, k, 1)

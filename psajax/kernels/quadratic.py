@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.kernels.hints import computed_once, for_cpu
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 from psajax.kernels.matrices import gram
 
 _Carry = tuple[Array, Array, Array, Array]
@@ -20,7 +20,7 @@ def nonnegative(rows: Array, linear: Array, ridge: float, signed: Array, priorit
     chosen = jnp.argsort(-priority, axis=0)[:most].astype(jnp.int32)
     linear_part, signed_part = (jnp.take_along_axis(each, chosen, 0, mode="clip") for each in (linear, signed))
     y = _by_pivots(jnp.take_along_axis(rows, chosen[:, None], 0, mode="clip"), linear_part, ridge, signed_part)
-    return jnp.sum(keep(chosen == jnp.arange(len(rows), dtype=jnp.int32)[:, None, None], y[None], 0), axis=1)
+    return jnp.sum(where_or(chosen == jnp.arange(len(rows), dtype=jnp.int32)[:, None, None], y[None], 0), axis=1)
 
 
 def _by_pivots(rows: Array, linear: Array, ridge: float, signed: Array) -> Array:
@@ -36,12 +36,12 @@ def _by_pivots(rows: Array, linear: Array, ridge: float, signed: Array) -> Array
         """As far as `y` stays non-negative, and the unknown that then leaves or joins the set; −1 at the end."""
         last = tableau[:, -1]
         blocks = in_set & ~signed & (last < 0)
-        reach = keep(blocks, y / (y - last), 1)
-        y += jnp.min(reach, axis=0) * (keep(in_set, last, 0) - y)
+        reach = where_or(blocks, y / (y - last), 1)
+        y += jnp.min(reach, axis=0) * (where_or(in_set, last, 0) - y)
         urge = jnp.where(
-            blocks.any(axis=0), keep(blocks, 2 - reach, 0), keep(~in_set, keep(~signed, -last, jnp.inf), 0)
+            blocks.any(axis=0), where_or(blocks, 2 - reach, 0), where_or(~in_set, where_or(~signed, -last, jnp.inf), 0)
         )
-        return y, keep(jnp.max(urge, axis=0) > 0, lax.argmax(urge, 0, jnp.int32), -1)
+        return y, where_or(jnp.max(urge, axis=0) > 0, lax.argmax(urge, 0, jnp.int32), -1)
 
     def step(carry: _Carry) -> _Carry:
         tableau, in_set, y, pivot = carry
@@ -67,9 +67,11 @@ def _exchanged(tableau: Array, pivot: Array) -> Array:
     in_column = jnp.arange(len(tableau) + 1, dtype=jnp.int32)[None, :, None] == pivot
     row, column = computed_once(
         (
-            jnp.sum(keep(in_row, tableau, 0), axis=0, keepdims=True),
-            jnp.sum(keep(in_column, tableau, 0), axis=1, keepdims=True),
+            jnp.sum(where_or(in_row, tableau, 0), axis=0, keepdims=True),
+            jnp.sum(where_or(in_column, tableau, 0), axis=1, keepdims=True),
         )
     )
-    row = keep(~in_column, -row, 1) / keep(pivot >= 0, jnp.sum(keep(in_column, row, 0), axis=1, keepdims=True), 1)
-    return jnp.where(in_row, row, keep(~in_column, tableau, 0) + column * row)
+    row = where_or(~in_column, -row, 1) / where_or(
+        pivot >= 0, jnp.sum(where_or(in_column, row, 0), axis=1, keepdims=True), 1
+    )
+    return jnp.where(in_row, row, where_or(~in_column, tableau, 0) + column * row)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from psajax.kernels.hints import computed_once, materialised, where_rare
-from psajax.kernels.lanes import add_all, filled, keep
+from psajax.kernels.lanes import add_all, filled, where_or
 
 # values -> how many rivals are smaller, and how many are not larger. NaN rivals count for nothing.
 Ranker = Callable[[Array], tuple[Array, Array]]
@@ -70,9 +70,9 @@ def rank_counter(rivals: Array, live_rivals: Array, tile_rows: int) -> Ranker:
 
 def _as_integers(values: Array) -> Array:
     """In the same order, with NaN last. XLA sorts integers several times faster."""
-    bits = lax.bitcast_convert_type(keep(values != 0, values, 0), f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(where_or(values != 0, values, 0), f"int{8 * values.dtype.itemsize}")
     largest = bits.dtype.type(np.iinfo(bits.dtype).max)
-    return keep(~jnp.isnan(values), jnp.where(bits < 0, bits ^ largest, bits), largest)
+    return where_or(~jnp.isnan(values), jnp.where(bits < 0, bits ^ largest, bits), largest)
 
 
 def _bisect(in_order: Array, values: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def rank_tile(values: Array, live_rows: Array) -> tuple[Array, Array]:
     if values.dtype.itemsize < 8 or not _ROUNDED_FROM <= len(values) <= _LARGEST_COUNTED:
         return exactly()
     live = ~jnp.isnan(values)
-    rounded = materialised((values - jnp.min(keep(live, values, np.inf), axis=0)).astype(jnp.float32))
+    rounded = materialised((values - jnp.min(where_or(live, values, np.inf), axis=0)).astype(jnp.float32))
     smaller = _add_over_rivals(_smaller, rounded, live_rows, _STRIP)(rounded)
     count = jnp.sum(live, axis=0, dtype=jnp.int32)
     has_tie = 2 * jnp.sum(smaller, axis=0, dtype=jnp.int32) != count * (count - 1)

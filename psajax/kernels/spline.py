@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.kernels.matrices import dot
 
 # Prior variances, the spline's being 1.
@@ -46,19 +46,19 @@ def _kernel(points: Array, knots: Array, axes: Array) -> Array:
 def fit(points: Array, values: Array, axes: Array) -> Spline:
     """Points whose value is not finite are left out. Distances of about 1 in each coordinate matter most."""
     known = jnp.isfinite(values) & jnp.isfinite(points).all(axis=1)
-    values = keep(known, values, np.inf)
+    values = where_or(known, values, np.inf)
     centre, base = points[jnp.argmin(values)], jnp.min(values)
-    distances, gaps = keep(known, jnp.linalg.norm(points - centre, axis=1), np.inf), values - base
+    distances, gaps = where_or(known, jnp.linalg.norm(points - centre, axis=1), np.inf), values - base
     place = (_TYPICAL * jnp.sum(known, dtype=values.dtype)).astype(jnp.int32)
     distance, gap = jnp.sort(jnp.stack([distances, gaps]), stable=False)[:, place]
     radius = jnp.maximum(distance, len(centre) ** 0.5)
-    unit = jnp.where(gap > 0, gap, jnp.maximum(jnp.max(keep(known, gaps, 0)), jnp.finfo(gap.dtype).tiny))
+    unit = jnp.where(gap > 0, gap, jnp.maximum(jnp.max(where_or(known, gaps, 0)), jnp.finfo(gap.dtype).tiny))
 
     known &= distances < _FARTHEST * radius
-    knots = keep(known[:, None], (points - centre) / radius, 0)
-    heights = keep(known, jnp.minimum(gaps / unit, _HIGHEST), 0)
+    knots = where_or(known[:, None], (points - centre) / radius, 0)
+    heights = where_or(known, jnp.minimum(gaps / unit, _HIGHEST), 0)
     matrix, error = _kernel(knots, knots, axes), jnp.square(_RELATIVE_ERROR * (1 + heights))
-    scale = keep(known, (jnp.diagonal(matrix) + error) ** -0.5, 0)
+    scale = where_or(known, (jnp.diagonal(matrix) + error) ** -0.5, 0)
     matrix = jnp.fill_diagonal(scale[:, None] * matrix * scale, 1 + 4 * jnp.finfo(scale.dtype).eps, inplace=False)
     return Spline(centre, radius, base, unit, knots, scale * jnp.linalg.solve(matrix, scale * heights), axes)
 
@@ -79,7 +79,7 @@ def newton_point(spline: Spline, reach: float) -> Array:
         - 5 * dot(weights, length**3) * jnp.eye(len(axes), dtype=axes.dtype)
     )
     # LAPACK may not return on input that is not finite.
-    curvatures, directions = jnp.linalg.eigh(keep(jnp.isfinite(hessian).all(), hessian, 0))
+    curvatures, directions = jnp.linalg.eigh(where_or(jnp.isfinite(hessian).all(), hessian, 0))
     slopes, longest = dot(gradient, directions), reach / spline.radius
     enough = jnp.linalg.norm(slopes) / longest
     steps = slopes / (

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from psajax.kernels.hints import materialised
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 from psajax.kernels.ranking import both_counts, wins
 
 # On an H100 a sort takes as long as comparing each value with about this many rivals, and at least so many pairs.
@@ -43,7 +43,7 @@ def rank_segments(values: Array, head: Array, count: Array, longest: int) -> tup
     rows, lanes = values.shape
     width = min(max(rows, _NARROWEST_STRIP), longest)
     is_live = (jnp.arange(lanes, dtype=jnp.int32) - head) * rows < count
-    strips = keep(is_live, (count + (width - 1)) // width, 0)
+    strips = where_or(is_live, (count + (width - 1)) // width, 0)
     by_pairs = functools.partial(_ranks_by_strips, values, head, count, strips, width, longest)
     most_pairs = min(_most_pairs(values), _MOST_PAIRS)
     if values.size * longest <= most_pairs:
@@ -70,7 +70,7 @@ def _ranks_by_strips(
         own, own_head, own_count, first = (a.at[lane].get(mode="clip") for a in (by_lane, head, count, ends - strips))
         place = ((strip - first) * width)[:, None] + jnp.arange(width, dtype=jnp.int32)
         rivals = by_lane.ravel().at[own_head[:, None] * rows + place].get(mode="clip")
-        own, rivals = materialised((own, keep(place < own_count[:, None], rivals, np.nan)))
+        own, rivals = materialised((own, where_or(place < own_count[:, None], rivals, np.nan)))
         found = jnp.sum(wins(rivals[:, :, None], own[:, None]), axis=1, dtype=jnp.int32)
         return start + at_once, scores.at[lane].add(found, mode="drop")
 

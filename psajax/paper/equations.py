@@ -20,7 +20,7 @@ from psajax.generation.records import Sampler, Tile, Values
 from psajax.generation.stage import Generation, Stage, stage_named
 from psajax.kernels.draws import Stream
 from psajax.kernels.hints import for_cpu, where_rare
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -122,7 +122,7 @@ class Printed(Stage):
         z, x, attempts = redraw(draw, outside, fence.redraws, tile.z, tile.x)
         clipped = jnp.clip(x, fence.lower, fence.upper)
         tile = tile._replace(z=where_rare(outside(x), lambda: sampler.whiten(clipped), z), x=clipped)
-        return self.put(tile, jnp.sum(keep(live, attempts + 1, 0), axis=0, dtype=jnp.int32))
+        return self.put(tile, jnp.sum(where_or(live, attempts + 1, 0), axis=0, dtype=jnp.int32))
 
     def merge(self, earlier: Array, later: Array) -> Array:
         return earlier + later
@@ -134,7 +134,7 @@ class Printed(Stage):
         return wanted if variant.keeps_size is None else jnp.where(variant.keeps_size, state.search.size, wanted)
 
     def learn(self, generation: Generation) -> Generation:
-        old, (search, values, _, info, _) = variant_of(generation.before), generation.lesson
+        old, (search, values, _, info, _) = variant_of(generation.before), generation.update
         constants = generation.structure.constants(search.popsize, search.mean.dtype)
         new = old._replace(rho=_shifted_rho(old, search.mean, info.sigma_before, constants))
         if old.fence is not None:

@@ -16,7 +16,7 @@ from psajax.solve.results.archive import Columns
 from psajax.state.run import Info, State
 
 _LARGEST_BATCHED = 32  # above it, a GPU's library decomposes one matrix after another
-_MOST_PAGES = 64
+_MOST_ROWS = 64
 _BUFFER_NUMBERS = 2**24
 ESSENTIAL = ("generation", "popsize", "mean", "best_f", "generation_best")  # any other column may be left out
 # These describe the state, so a finished run keeps its last value. The rest describe work that was not done.
@@ -28,12 +28,12 @@ def _decomposes_later(dim: int, on_cpu: bool) -> bool:
     return not on_cpu and dim <= LARGEST_DECOMPOSED
 
 
-def decomposed_if_small(pages: dict[str, Array]) -> dict[str, Array]:
+def decomposed_if_small(history_rows: dict[str, Array]) -> dict[str, Array]:
     """On the device. The host takes the larger factors."""
-    if np.ndim(pages.get("axes", 0)) < 4 or pages["axes"].shape[1] > _LARGEST_BATCHED:
-        return pages
-    lengths = jnp.linalg.svd(jnp.moveaxis(pages["axes"], -1, 1), compute_uv=False)
-    return pages | {"axes": jnp.moveaxis(lengths, 1, -1)}
+    if np.ndim(history_rows.get("axes", 0)) < 4 or history_rows["axes"].shape[1] > _LARGEST_BATCHED:
+        return history_rows
+    lengths = jnp.linalg.svd(jnp.moveaxis(history_rows["axes"], -1, 1), compute_uv=False)
+    return history_rows | {"axes": jnp.moveaxis(lengths, 1, -1)}
 
 
 def record(state: State, info: Info) -> dict[str, Array]:
@@ -51,14 +51,14 @@ def record(state: State, info: Info) -> dict[str, Array]:
     }
 
 
-def page_numbers(algorithm: Algorithm, lanes: int, on_cpu: bool) -> int:
+def numbers_per_row(algorithm: Algorithm, lanes: int, on_cpu: bool) -> int:
     axes = algorithm.matrix_entries if _decomposes_later(algorithm.dim, on_cpu) else algorithm.dim
     return lanes * (algorithm.dim + axes + 14)
 
 
-def pages_per_call(page_numbers: int) -> int:
+def rows_per_call(numbers_per_row: int) -> int:
     """How many generations a device records before it hands them over."""
-    return max(min(_MOST_PAGES, _BUFFER_NUMBERS // page_numbers), 1)
+    return max(min(_MOST_ROWS, _BUFFER_NUMBERS // numbers_per_row), 1)
 
 
 def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
@@ -93,10 +93,10 @@ class History:
         self._runs = runs
         self._entries: list[tuple[NDArray[Any], Columns]] = []
 
-    def add(self, runs: NDArray[Any], pages: Columns) -> None:
+    def add(self, runs: NDArray[Any], history_rows: Columns) -> None:
         """`pages` are `[generations, ..., lanes]` and hold at least the `ESSENTIAL` columns."""
-        live = pages["popsize"] > 0
-        rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in pages.items()}
+        live = history_rows["popsize"] > 0
+        rows = {name: np.moveaxis(column, -1, 1)[live] for name, column in history_rows.items()}
         if np.ndim(rows.get("axes", 0)) == 3:
             rows["axes"] = np.linalg.svd(rows["axes"], compute_uv=False)
         self._entries.append((np.broadcast_to(runs, live.shape)[live], rows))

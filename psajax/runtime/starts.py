@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from psajax.compiler import for_any_program, keeps_at, kept, placed
+from psajax.compiler import caches_on_disk, disk_cached, for_any_program, placed
 from psajax.features.constraints.stage import Constrained
 from psajax.features.start import joined_by
 from psajax.solve.inputs.beginning import first_states
@@ -20,8 +20,8 @@ def first_state(problem: Problem, runs: NDArray[Any], place: Any = None) -> Stat
         problem.beginning,
     )
     # A CPU's kept program serves shared and own starts alike.
-    arrays = placed(beginning.arrays(runs, shares_rows=not keeps_at(place)), place)
-    state = kept(first_states, structure, tuple(beginning.features), True, place=place)(*arrays)
+    arrays = placed(beginning.arrays(runs, shares_rows=not caches_on_disk(place)), place)
+    state = disk_cached(first_states, structure, tuple(beginning.features), True, place=place)(*arrays)
     if problem.excesses:
-        state = kept(joined_by, structure, Constrained(len(problem.excesses)), place=place)(state)
+        state = disk_cached(joined_by, structure, Constrained(len(problem.excesses)), place=place)(state)
     return for_any_program(state, place)  # type: ignore[no-any-return]

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from psajax.arrays import namespace
-from psajax.compiler import kept
+from psajax.compiler import disk_cached
 from psajax.generation.stage import Report
 from psajax.solve.problem import Problem
 from psajax.solve.results.result import PER_RUN, Result, as_fields
@@ -51,7 +51,7 @@ def of_state(problem: Problem, state: State, reason: Status = Status.RUNNING) ->
         mean = _folded(state.space, mean)
     elif not isinstance(state.space, Everywhere):  # only the means go to the device, which need not hold all matrices
         device = problem.request.devices[0]
-        mean = np.asarray(kept(_folded, place=device)(*jax.device_put((state.space, mean), device)))
+        mean = np.asarray(disk_cached(_folded, place=device)(*jax.device_put((state.space, mean), device)))
     return report | {
         "x": problem.space.complete(state.best_x),
         "mean": problem.space.complete(mean),

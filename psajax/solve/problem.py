@@ -204,7 +204,7 @@ def _algorithm(
     may_descend = descents.are_wanted(request, space, bool(constraints))
     descents.check(request, bool(constraints))
     structure = methods.structure(request, choices.applied_to(request.method), space, restart)
-    structure = methods.frugal(structure, request, bool(constraints), may_descend)
+    structure = methods.with_fewer_evaluations(structure, request, bool(constraints), may_descend)
     if walker is not None:
         structure = descending(structure, walker)
     if request.noisy:

@@ -10,7 +10,7 @@ from psajax.cli import figures, main, reproduce, sweep
 
 @pytest.fixture(autouse=True)
 def _no_user_cache(monkeypatch, tmp_path):
-    monkeypatch.setattr("psajax.cli._keep_compiled_programs", lambda: None)
+    monkeypatch.setattr("psajax.cli._cache_compiled_programs", lambda: None)
     monkeypatch.chdir(tmp_path)
 
 

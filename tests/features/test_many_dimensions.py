@@ -42,7 +42,7 @@ def test_drawing_twice_makes_the_same_run_and_keeps_no_whole_population(plan, ta
     keys = jax.random.split(jax.random.key(0), 2)
     kept = jax.vmap(run)(keys)
     force(plan)
-    monkeypatch.setattr(buckets, "_MOST_KEPT", 30 * 30)
+    monkeypatch.setattr(buckets, "_MOST_STORED", 30 * 30)
     monkeypatch.setattr(buckets, "_TALL_TILE", tall_tile)
     monkeypatch.setattr(buckets, "_SHORT_TILE", 4)
     monkeypatch.setattr(accelerator, "_LARGEST_RUN", 30 * 30)

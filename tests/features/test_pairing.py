@@ -77,7 +77,7 @@ def test_a_pair_may_span_two_tiles(plan, force, monkeypatch):
 
     apart = search()
     force(plan)
-    monkeypatch.setattr(buckets, "_MOST_KEPT", 41 * 7)
+    monkeypatch.setattr(buckets, "_MOST_STORED", 41 * 7)
     monkeypatch.setattr(buckets, "_TALL_TILE", 0)
     monkeypatch.setattr(buckets, "_SHORT_TILE", 3)
     monkeypatch.setattr(accelerator, "_TILE_POPULATIONS", 1)

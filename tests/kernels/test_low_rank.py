@@ -42,7 +42,7 @@ def test_psa_makes_the_same_run_through_every_bucket_as_with_dense_updates(force
     force("accelerator")
     chex.assert_trees_all_close(compiled, on_host, search(), rtol=1e-7, atol=1e-10)
     found = buckets.for_block(checked_structure(130, 50, min_popsize=8), 1)
-    assert [bucket.keeps_steps for bucket in found] == [True, True, False]
+    assert [bucket.stores_steps for bucket in found] == [True, True, False]
     assert set(np.searchsorted([bucket.capacity for bucket in found], [8, *compiled[1][:-1]])) == {0, 1, 2}
 
 

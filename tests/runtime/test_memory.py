@@ -24,8 +24,8 @@ def test_the_limit_of_any_enclosing_control_group_counts(monkeypatch, tmp_path, 
 
 
 def test_the_buffer_of_history_is_bounded_and_counted():
-    page = history.page_numbers(checked_structure(1000, factorization="diagonal"), 8192, on_cpu=False)
-    assert history.pages_per_call(page) * page * 4 < 1e8
+    page = history.numbers_per_row(checked_structure(1000, factorization="diagonal"), 8192, on_cpu=False)
+    assert history.rows_per_call(page) * page * 4 < 1e8
     device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 1e7})
     structure = checked_structure(2)
     memory.require_on_device(device, structure, 100, 0, 4)

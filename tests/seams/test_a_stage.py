@@ -38,7 +38,7 @@ class Tether(Stage):
 
     def conclude(self, generation):
         own = self.of(generation.before)
-        seen = own["seen"] + jnp.where(generation.running, self.of(generation.lesson.values), 0)
+        seen = own["seen"] + jnp.where(generation.running, self.of(generation.update.values), 0)
         verdict = jnp.where(seen >= self.most, int(Status.CALLBACK), generation.verdict)
         return generation._replace(after=self.put(generation.after, own | {"seen": seen}), verdict=verdict)
 

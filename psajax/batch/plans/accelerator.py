@@ -19,7 +19,7 @@ from psajax.generation.records import Sampler, Selection
 from psajax.generation.sampling import sampler_of
 from psajax.generation.structure import Structure
 from psajax.kernels import segments, wide_ranking
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 from psajax.kernels.packing import Layout, Packed, pack, transposed
 from psajax.state.run import State
 from psajax.state.status import RUNNING
@@ -72,7 +72,7 @@ def _select(structure: Structure, evaluator: Evaluator, state: State, data: Data
         branches = [functools.partial(_slab_by_slab, structure, select, slab, sampler, run, popsize) for slab in shapes]
         # While no population has grown, the runs need no slab, unless so few are left that the smallest is enough.
         branches.append(functools.partial(select, structure.min_popsize, sampler, run))
-        which = keep((which == 0) | (jnp.max(popsize) > structure.min_popsize), which, len(shapes))
+        which = where_or((which == 0) | (jnp.max(popsize) > structure.min_popsize), which, len(shapes))
     found: Selection = lax.switch(which, branches)
     return found
 
@@ -118,7 +118,7 @@ def _slab_by_slab(
         own_sampler, own_run, first_tile = layout.unpack(transposed(taken))
         head = first_tile - start
         by_tile = select(slab.tile_rows, own_sampler, own_run, head)
-        longest = jnp.max(keep(used, place - head, 0)) + 1
+        longest = jnp.max(where_or(used, place - head, 0)) + 1
         by_run = segments.reduce_to_heads(selection.merge, by_tile, head, longest)
         return by_run, jnp.where(used & (head == place), owner.astype(jnp.int32), lanes + place)
 

@@ -14,7 +14,7 @@ _TILES_PER_BUCKET = 8
 _CHEAP_BUFFER = 2**17  # numbers; clearing so many in each generation costs less than compiling one more bucket
 _STEPS_FROM = 128  # dimensions
 _DIMENSIONS_PER_RANK = 3
-_MOST_KEPT = 2**22  # numbers, of the steps of a form for many dimensions
+_MOST_STORED = 2**22  # numbers, of the steps of a form for many dimensions
 _TALL_TILE = 2**18  # numbers; up to here an objective of many small steps, such as an episode, gains by more rows
 _SHORT_TILE = 16  # rows, where those are too many numbers: few are masked, and they fill a CPU's vectors
 _CHUNKS_PER_BLOCK = (8, 64, 1024)  # by bucket: the larger the population, the fewer runs share it
@@ -26,7 +26,7 @@ class Bucket(NamedTuple):
     capacity: int
     tile_rows: int
     lanes: int
-    keeps_steps: bool = False  # its steps go to the update as they are, not as an n × n matrix
+    stores_steps: bool = False  # its steps go to the update as they are, not as an n × n matrix
     draws_twice: bool = False  # it keeps no steps while it evaluates, and draws them again once they are ranked
 
 
@@ -45,7 +45,7 @@ def _capacities(structure: Structure, most: int) -> list[tuple[int, int]]:
     return [*steps, (largest, tile_rows)]
 
 
-def _keeping_steps(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
+def _storing_steps(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     """Empty unless the smallest population is small beside the dimension. An update costs by the bucket's capacity."""
     smallest, largest = structure.min_popsize, structure.max_popsize
     tiles = min(structure.dim // (_DIMENSIONS_PER_RANK * smallest), _TILES_PER_BUCKET)
@@ -59,7 +59,7 @@ def _keeping_steps(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
 
 def _large_scale(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     """Empty unless λmax steps are too many to keep."""
-    smallest, largest, fitting = structure.min_popsize, structure.max_popsize, _MOST_KEPT // structure.dim
+    smallest, largest, fitting = structure.min_popsize, structure.max_popsize, _MOST_STORED // structure.dim
     if not structure.form.is_large_scale or largest <= fitting:
         return ()
     usual = min(smallest, 2 * default_popsize(structure.dim))
@@ -75,7 +75,7 @@ def _large_scale(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
 
 def for_block(structure: Structure, lanes: int) -> tuple[Bucket, ...]:
     """Each bucket compiles the objective once more, so there are few."""
-    if found := _keeping_steps(structure, lanes) or _large_scale(structure, lanes):
+    if found := _storing_steps(structure, lanes) or _large_scale(structure, lanes):
         return found
     if not structure.adapts_population:
         return (Bucket(structure.max_popsize, structure.max_popsize, lanes),)
@@ -94,7 +94,7 @@ def on_host(structure: Structure) -> tuple[Bucket, ...]:
         largest, rows = structure.max_popsize, min(found[0].tile_rows, structure.min_popsize)
         capacities = (min(first * 2**k, largest) for k in range(math.ceil(math.log2(largest / first)) + 1))
         return tuple(Bucket(capacity, rows, 1) for capacity in capacities)
-    low = tuple(bucket for bucket in _keeping_steps(structure, 1) if bucket.keeps_steps)
+    low = tuple(bucket for bucket in _storing_steps(structure, 1) if bucket.stores_steps)
     if structure.form.is_large_scale:  # moving the masked rows of a larger one would cost as much as the update
         low = (Bucket(structure.min_popsize, structure.min_popsize, 1),)
     served = low[-1].capacity if low else 0

@@ -16,7 +16,7 @@ from psajax.generation.records import Sampler, Selection
 from psajax.generation.sampling import sampler_of
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.run import State
 from psajax.state.status import RUNNING
@@ -37,7 +37,7 @@ def largest_block(structure: Structure) -> int:
 def selects(structure: Structure, state: State) -> tuple[Array | int, list[Callable[..., Selection]]]:
     """Low-rank buckets give moments of different shapes, so each needs an adaptation of its own."""
     found = buckets.for_block(structure, len(state.status))
-    if not found[0].keeps_steps:
+    if not found[0].stores_steps:
         return 0, [functools.partial(select, found=found)]
     return _needed(found, _popsize(structure, state)), [functools.partial(select, found=(each,)) for each in found]
 
@@ -45,7 +45,7 @@ def selects(structure: Structure, state: State) -> tuple[Array | int, list[Calla
 def _popsize(structure: Structure, state: State) -> Array:
     """A finished run's last one would set the number of tiles for the lanes beside it."""
     is_shared = structure.adapts_population and len(state.status) > 1
-    return keep(state.status == RUNNING, state.popsize, structure.min_popsize) if is_shared else state.popsize
+    return where_or(state.status == RUNNING, state.popsize, structure.min_popsize) if is_shared else state.popsize
 
 
 def _needed(found: tuple[Bucket, ...], popsize: Array) -> Array | int:

@@ -15,7 +15,7 @@ from psajax.generation import selection
 from psajax.generation.records import Quartiles, Sampler, Selection, Values
 from psajax.generation.structure import Structure
 from psajax.kernels import ranking
-from psajax.kernels.lanes import choose, filled, keep, varying_like
+from psajax.kernels.lanes import choose, filled, varying_like, where_or
 
 
 def select(
@@ -37,7 +37,7 @@ def select(
 
     def all_at_once(z: Array, stretch: Array | None, values: Array) -> Moments:
         ranks = ranking.rank_tile(values, live_rows)
-        return selection.moments(structure, sampler, z, stretch, values, ranks, capacity, bucket.keeps_steps)
+        return selection.moments(structure, sampler, z, stretch, values, ranks, capacity, bucket.stores_steps)
 
     if tiles == 1:
         summary, kept = evaluate(jnp.int32(0))
@@ -56,9 +56,9 @@ def select(
     if structure.form.is_large_scale and not bucket.draws_twice:  # dead tiles are not read, and dear to clear
         empty = (empty[0], (varying_like(popsize, lax.empty((tiles, *kept[0].shape), kept[0].dtype)), *empty[1][1:]))
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
-    if bucket.keeps_steps:
+    if bucket.stores_steps:
         z, stretch, values = jax.tree.map(_end_to_end, store)
-        return Selection(summary, all_at_once(keep(~jnp.isnan(values), z, 0), stretch, values))
+        return Selection(summary, all_at_once(where_or(~jnp.isnan(values), z, 0), stretch, values))
     all_values = store[2].reshape(tiles * tile_rows, -1)
     rank, scale = ranking.ranker(all_values, live_rows, tile_rows), structure.weighting.scale(all_values)
 

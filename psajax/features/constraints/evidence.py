@@ -7,18 +7,18 @@ from psajax.features.constraints import lagrangian as equations
 from psajax.features.constraints.state import Evidence, Finding, Penalty, places
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import materialised
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 
 
 def of_tile(structure: Structure, penalty: Penalty, x: Array, outputs: Array, rows: Array, live: Array) -> Evidence:
     # Whether a point within rounding of a constraint is feasible depends on how the caller computes it.
     doubtful = jnp.maximum(outputs[1:] + penalty.rounding[:, None], 0) / penalty.unit[:, None]
-    owed = jnp.sum(keep(penalty.slope[:, None] > 0, 2 * penalty.slope[:, None] * doubtful, 0), axis=0)
-    violation = keep(live, equations.violation(outputs), jnp.inf)
-    score = outputs[0] + keep(violation == 0, owed, 0)
-    violation, score = materialised((violation, keep(live & ~jnp.isnan(score), score, jnp.inf)))
+    owed = jnp.sum(where_or(penalty.slope[:, None] > 0, 2 * penalty.slope[:, None] * doubtful, 0), axis=0)
+    violation = where_or(live, equations.violation(outputs), jnp.inf)
+    score = outputs[0] + where_or(violation == 0, owed, 0)
+    violation, score = materialised((violation, where_or(live & ~jnp.isnan(score), score, jnp.inf)))
     contends = violation == jnp.min(violation, axis=0)
-    best = lax.argmax(contends & (score == jnp.min(keep(contends, score, jnp.inf), axis=0)), 0, jnp.int32)
+    best = lax.argmax(contends & (score == jnp.min(where_or(contends, score, jnp.inf), axis=0)), 0, jnp.int32)
 
     def of_best(array: Array) -> Array:
         return jnp.take_along_axis(array, best[(None,) * (array.ndim - 1)], -2, mode="clip").squeeze(-2)

@@ -8,7 +8,7 @@ from jax import Array
 
 from psajax.core.weights import quartiles
 from psajax.features.constraints.state import Lagrangian, Penalty
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.kernels.matrices import row_dots, weighted_sum
 from psajax.kernels.quadratic import nonnegative
 from psajax.kernels.wide_ranking import rank_at_once
@@ -41,16 +41,16 @@ def merit(penalty: Penalty, outputs: Array) -> Array:
     """`f + Σ (γ u + ω u² / 2)`, where `u` is an excess in units, but at least `−γ / ω`. Outputs are `[1 + m, rows]`."""
     value, largest = outputs[0], 1 / float(jnp.finfo(outputs.dtype).eps)
     unit, slope, stiffness = penalty.unit[:, None], penalty.slope[:, None], penalty.stiffness[:, None]
-    u = _clipped(outputs[1:] / unit, keep(stiffness > 0, -slope / stiffness, 0), largest)
+    u = _clipped(outputs[1:] / unit, where_or(stiffness > 0, -slope / stiffness, 0), largest)
     is_missing = ~jnp.isfinite(value) & (violation(outputs) > 0)
     u = jnp.where(is_missing, jnp.maximum(u, 0), u)
     total = jnp.where(is_missing, penalty.ceiling, value) + jnp.sum(u * (slope + stiffness * u / 2), axis=0)
-    return keep(violation(outputs) < jnp.inf, total, jnp.inf)
+    return where_or(violation(outputs) < jnp.inf, total, jnp.inf)
 
 
 def violation(outputs: Array) -> Array:
     """The largest excess, or 0. One that is NaN counts as infinite."""
-    return jnp.maximum(jnp.max(keep(~jnp.isnan(outputs[1:]), outputs[1:], jnp.inf), axis=0), 0)
+    return jnp.maximum(jnp.max(where_or(~jnp.isnan(outputs[1:]), outputs[1:], jnp.inf), axis=0), 0)
 
 
 def most_active(dim: int) -> int:
@@ -78,20 +78,22 @@ def _weights(values: Array, usable: Array) -> tuple[Array, Array]:
     finite = usable & jnp.isfinite(values)
     has_values = 4 * _count(finite, values.dtype) > _count(usable, values.dtype)
     usable = jnp.where(has_values, finite, usable)
-    values = keep(usable, keep(has_values, values, 0), jnp.nan)
+    values = where_or(usable, where_or(has_values, values, 0), jnp.nan)
     low, high = quartiles(values, *rank_at_once(values), jnp.sum(usable, axis=0, dtype=jnp.int32))
     far, distance = _OUTLIER * (high - low), jnp.abs(values - (low / 2 + high / 2))
-    weights = keep(usable, keep((distance > far) & (far > 0), (far / distance) ** 2, 1), 0)
-    return weights, keep(usable, values, 0)
+    weights = where_or(usable, where_or((distance > far) & (far > 0), (far / distance) ** 2, 1), 0)
+    return weights, where_or(usable, values, 0)
 
 
 def _centred(rows: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted deviations from the mean, and that mean. An entry that is not finite has no say."""
-    weights = keep(jnp.isfinite(rows), jnp.broadcast_to(weights, rows.shape), 0)
+    weights = where_or(jnp.isfinite(rows), jnp.broadcast_to(weights, rows.shape), 0)
     weights /= jnp.maximum(jnp.sum(weights, axis=1, keepdims=True), jnp.finfo(rows.dtype).tiny)
-    anchor = jnp.max(keep(weights >= jnp.max(weights, axis=1, keepdims=True), rows, -jnp.inf), axis=1, keepdims=True)
-    anchor = keep(jnp.isfinite(anchor), anchor, 0)
-    rows = keep(weights > 0, rows - anchor, 0)  # so that equal entries leave no rounding
+    anchor = jnp.max(
+        where_or(weights >= jnp.max(weights, axis=1, keepdims=True), rows, -jnp.inf), axis=1, keepdims=True
+    )
+    anchor = where_or(jnp.isfinite(anchor), anchor, 0)
+    rows = where_or(weights > 0, rows - anchor, 0)  # so that equal entries leave no rounding
     mean = jnp.sum(weights * rows, axis=1, keepdims=True)
     return (rows - mean) * jnp.sqrt(weights), (anchor + mean)[:, 0]
 
@@ -124,12 +126,12 @@ def fitted(
     """
     n, info = len(sample.points), jnp.finfo(sample.unit.dtype)
     spread, position = length(sample.values), _clipped(sample.latest / sample.unit, -1 / info.eps, 1 / info.eps)
-    last = old.penalty.slope * keep(old.penalty.slope > 0, sample.unit / old.penalty.unit, 0)
+    last = old.penalty.slope * where_or(old.penalty.slope > 0, sample.unit / old.penalty.unit, 0)
 
     # The penalty gets one direction's share in what the multipliers leave unexplained. Outside, flat values leave all.
     share = jnp.clip(_rest(sample, last), _LEAST_REST * spread, spread) / directions
     is_flat = (spread <= tolerance * sample.magnitude) & (old.outside > _BRIEFLY)
-    flat_share = 1e3 * tolerance * keep(sample.magnitude > 0, sample.magnitude, 1)
+    flat_share = 1e3 * tolerance * where_or(sample.magnitude > 0, sample.magnitude, 1)
     share = jnp.where(is_flat, flat_share, jnp.maximum(share, 16 * info.eps * sample.magnitude))
 
     # The multipliers of a step that minimises the linear models, with curvature `share`.
@@ -139,21 +141,21 @@ def fitted(
         - weighted_sum(sample.values, sample.excesses)
         + _RIDGE * last
     )
-    priority = keep(~(last > 0), position, jnp.inf)
+    priority = where_or(~(last > 0), position, jnp.inf)
     slope = nonnegative(sample.excesses, linear, _RIDGE, jnp.zeros_like(last, bool), priority, most_active(n))
     is_active = slope > 0
     slope = last + _RATE * (slope * _credit(sample, slope, spread) - last)
 
     size = jnp.hypot(sample.unit, jnp.maximum(sample.latest, 0))
-    growth = _PUSH / n + _RELIEF * keep(old.size > 0, jnp.log(size / old.size), 0)
+    growth = _PUSH / n + _RELIEF * where_or(old.size > 0, jnp.log(size / old.size), 0)
     # On its way along a constraint a search need not shrink. Made to, it would collapse short of the minimum.
     growth = jnp.where(gain > share, jnp.minimum(growth, 0) - 1, growth)
     pressure = _clipped(old.pressure + jnp.where(position > -2, growth, jnp.minimum(growth, 0)), -1, MOST_PRESSURE)
     is_ready = (sample.size >= _FEWEST_POINTS) | (old.penalty.stiffness[0] > 0)
     penalty = old.penalty._replace(
         unit=sample.unit,
-        slope=keep(is_ready & jnp.isfinite(slope), slope, 0),
-        stiffness=keep(is_ready, jnp.maximum(share, info.tiny) * jnp.exp(jnp.maximum(pressure, 0)), 0),
+        slope=where_or(is_ready & jnp.isfinite(slope), slope, 0),
+        stiffness=where_or(is_ready, jnp.maximum(share, info.tiny) * jnp.exp(jnp.maximum(pressure, 0)), 0),
     )
     return old._replace(penalty=_with_ceiling(penalty, old.outputs), size=size, pressure=pressure), is_active
 
@@ -162,14 +164,14 @@ def _credit(sample: Sample, slope: Array, spread: Array) -> Array:
     """Multipliers that explain no more of the values than as many random ones would are mostly noise."""
     rest = (_rest(sample, slope) / spread) ** 2
     by_chance = jnp.minimum(_count(slope > 0, slope.dtype), len(sample.points)) / sample.size
-    return keep(rest < 1, jnp.maximum(1 - by_chance * rest / (1 - rest), 0), 1)
+    return where_or(rest < 1, jnp.maximum(1 - by_chance * rest / (1 - rest), 0), 1)
 
 
 def _with_ceiling(penalty: Penalty, outputs: Array) -> Penalty:
     merits = merit(penalty, outputs)
     known = jnp.isfinite(outputs[0]) & jnp.isfinite(merits)
-    low, high = jnp.min(keep(known, merits, jnp.inf), axis=0), jnp.max(keep(known, merits, -jnp.inf), axis=0)
-    return penalty._replace(ceiling=keep(low <= high, 2 * high - low, 0))
+    low, high = jnp.min(where_or(known, merits, jnp.inf), axis=0), jnp.max(where_or(known, merits, -jnp.inf), axis=0)
+    return penalty._replace(ceiling=where_or(low <= high, 2 * high - low, 0))
 
 
 def step_onto(directions: Array, slopes: Array, excess: Array, is_active: Array) -> tuple[Array, Array]:
@@ -180,7 +182,7 @@ def step_onto(directions: Array, slopes: Array, excess: Array, is_active: Array)
     info = jnp.finfo(excess.dtype)
     scale = jnp.maximum(length(slopes), 16 * info.eps * jnp.abs(excess) + info.tiny**0.75)
     rows, linear = slopes / scale[:, None], _clipped(excess / scale, -1 / info.eps, 1 / info.eps)
-    priority = keep(~is_active, linear, jnp.inf)
+    priority = where_or(~is_active, linear, jnp.inf)
     y = nonnegative(rows, linear, float(info.eps) ** 0.5, is_active, priority, most_active(len(directions)))
     mix = -jnp.sum(y[:, None] * rows, axis=0)[None]
     return row_dots(directions, mix), row_dots(slopes, mix)

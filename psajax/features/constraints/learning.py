@@ -8,7 +8,7 @@ from psajax.features.constraints import repair
 from psajax.features.constraints.state import Evidence, Lagrangian
 from psajax.generation import stopping
 from psajax.generation.stage import Generation
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 _NARROW = 1e-3  # of the first width; a wider search may need the stiffness because its Lagrangian is not convex
 _FEWEST_DIRECTIONS = 4  # with fewer, the penalty would forbid the first half of an exchange
@@ -21,10 +21,10 @@ def learnt(old: Lagrangian, evidence: Evidence, generation: Generation) -> Lagra
         jnp.concatenate([new[:, 1:], earlier[:, : earlier.shape[1] - newest]], axis=1)
         for new, earlier in ((evidence.points, old.points), (evidence.outputs, old.outputs))
     )
-    outside = keep(evidence.finding.violation > 0, old.outside + 1, 0)
+    outside = where_or(evidence.finding.violation > 0, old.outside + 1, 0)
     record = jnp.minimum(old.record, evidence.finding.feasible_value)
     known = repair.with_miss(old, evidence)._replace(points=points, outputs=outputs, outside=outside, record=record)
-    gain = keep((generation.shape.width < _NARROW) & (old.record < jnp.inf), old.record - record, 0)
+    gain = where_or((generation.shape.width < _NARROW) & (old.record < jnp.inf), old.record - record, 0)
 
     usable = jnp.any(~jnp.isnan(outputs[1:]), axis=0)
     if whole is not None:
@@ -41,7 +41,7 @@ def learnt(old: Lagrangian, evidence: Evidence, generation: Generation) -> Lagra
 
 
 def _any_varies(excesses: Array, among: Array) -> Array:
-    highest, negated_lowest = (jnp.max(keep(among, sign * excesses, -jnp.inf), axis=1) for sign in (1, -1))
+    highest, negated_lowest = (jnp.max(where_or(among, sign * excesses, -jnp.inf), axis=1) for sign in (1, -1))
     return ~jnp.all(highest <= -negated_lowest, axis=0)
 
 
@@ -49,11 +49,11 @@ def _fitted_with_integers(
     old: Lagrangian, sample: equations.Sample, gain: Array, tolerance: Array, whole: Array
 ) -> tuple[Lagrangian, Array]:
     """An integer is a direction only as far as it changes, and an excess that did not change keeps its penalty."""
-    directions = jnp.sum(keep(whole, jnp.minimum(jnp.sum(sample.points**2, axis=1), 1), 1), axis=0)
+    directions = jnp.sum(where_or(whole, jnp.minimum(jnp.sum(sample.points**2, axis=1), 1), 1), axis=0)
     directions = jnp.maximum(directions, min(_FEWEST_DIRECTIONS, len(whole)))
     varies, is_first = equations.length(sample.excesses) > 0.5, ~(old.penalty.stiffness > 0)
     # Its deviation is rounding, and in such units a multiplier would take a whole search to come down.
-    first_unit = keep(jnp.abs(sample.latest) > 0, jnp.abs(sample.latest), 1)
+    first_unit = where_or(jnp.abs(sample.latest) > 0, jnp.abs(sample.latest), 1)
     unit = jnp.where(varies, sample.unit, jnp.where(is_first, first_unit, old.penalty.unit))
     new, is_active = equations.fitted(old, sample._replace(unit=unit), gain, tolerance, directions)
     penalty = new.penalty._replace(

@@ -8,7 +8,7 @@ from jax import Array, lax
 from psajax.features.constraints import lagrangian as equations
 from psajax.features.constraints.lagrangian import Sample
 from psajax.features.constraints.state import Evidence, Lagrangian, Repair
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.kernels.matrices import matmul
 from psajax.state.run import State
 from psajax.state.space import Space
@@ -25,7 +25,7 @@ _USELESS, _FADING = 0.5, 0.9  # a miss, and what a generation without a repair l
 
 def with_miss(old: Lagrangian, evidence: Evidence) -> Lagrangian:
     miss = jnp.abs(evidence.outputs[1:, 0] - old.aim) / (old.penalty.unit * old.distance)
-    miss = jnp.maximum(keep(miss < 1, miss, 1), old.miss / 2)
+    miss = jnp.maximum(where_or(miss < 1, miss, 1), old.miss / 2)
     return old._replace(miss=jnp.where(old.repair.is_due & jnp.isfinite(old.aim), miss, _FADING * old.miss))
 
 
@@ -36,7 +36,7 @@ def _distance(unit: Array, excess: Array, is_active: Array) -> Array:
 def _best_leading(known: Lagrangian, evidence: Evidence) -> tuple[Array, Array]:
     """That candidate, and its excesses."""
     merits = equations.merit(known.penalty, evidence.outputs)
-    best = lax.argmin(keep(~jnp.isnan(merits), merits, jnp.inf), 0, jnp.int32)[None, None]
+    best = lax.argmin(where_or(~jnp.isnan(merits), merits, jnp.inf), 0, jnp.int32)[None, None]
     x, excess = (jnp.take_along_axis(a, best, 1, mode="clip")[:, 0] for a in (evidence.points, evidence.outputs[1:]))
     return x, excess
 
@@ -61,8 +61,8 @@ def _by_gradients(
     def newton(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, _, _, distance = carry
         excess, slopes = gradients(x)
-        slopes = keep(jnp.isfinite(slopes), slopes, 0)
-        directions = keep(jnp.broadcast_to(space.can_slide(x), x.shape)[:, None], sample.points, 0)
+        slopes = where_or(jnp.isfinite(slopes), slopes, 0)
+        directions = where_or(jnp.broadcast_to(space.can_slide(x), x.shape)[:, None], sample.points, 0)
         rounding = 2 * eps * jnp.sum(jnp.abs(slopes * x), axis=1)
         distance = jnp.where(number == 0, _distance(sample.unit, excess, is_active), distance)
         margin = _MARGIN * known.miss * distance * sample.unit + 1.5 * rounding
@@ -71,7 +71,7 @@ def _by_gradients(
 
     first = (start, known.aim, known.penalty.rounding, known.distance)
     x, aim, rounding, distance = lax.fori_loop(0, _NEWTON_STEPS, newton, first)
-    penalty = known.penalty._replace(rounding=keep(jnp.isfinite(rounding), rounding, 0))
+    penalty = known.penalty._replace(rounding=where_or(jnp.isfinite(rounding), rounding, 0))
     return x, known._replace(penalty=penalty, aim=aim, distance=distance)
 
 
@@ -99,4 +99,4 @@ def planned(
     is_due = has_sample & is_active.any(axis=0) & jnp.isfinite(x + z).all(axis=0)
     # One that misses is only a copy of an old candidate, which would narrow the search.
     is_due &= (search.popsize >= _FEWEST_CANDIDATES) & ~jnp.any(is_active & (known.miss > _USELESS), axis=0)
-    return known._replace(repair=Repair(keep(is_due, x, 0), keep(is_due, z, 0), is_due))
+    return known._replace(repair=Repair(where_or(is_due, x, 0), where_or(is_due, z, 0), is_due))

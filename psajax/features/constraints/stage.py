@@ -96,7 +96,7 @@ class Constrained(Stage):
         return Best(found.x, found.finding.feasible_value, found.row, found.finding.is_better(self.of(state)))
 
     def learn(self, generation: Generation) -> Generation:
-        state, found = generation.after, self.of(generation.lesson.values)
+        state, found = generation.after, self.of(generation.update.values)
         old = self.of(state.search)
         known = choose(generation.activity.adapts, learning.learnt(old, found, generation), old)
         finding = choose(generation.best.improves, found.finding, self.of(state))

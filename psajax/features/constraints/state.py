@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core.constants import default_popsize
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 
 LONGEST_OUTSIDE = 20  # generations
 
@@ -108,7 +108,7 @@ class Finding(NamedTuple):
 
     @property
     def feasible_value(self) -> Array:
-        return keep((self.violation == 0) & (self.score < jnp.inf), self.outputs[0], jnp.inf)
+        return where_or((self.violation == 0) & (self.score < jnp.inf), self.outputs[0], jnp.inf)
 
 
 class Evidence(NamedTuple):

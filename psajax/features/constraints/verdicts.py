@@ -6,7 +6,7 @@ from jax import Array
 from psajax.features.constraints.lagrangian import MOST_PRESSURE
 from psajax.features.constraints.state import LONGEST_OUTSIDE, Evidence, Lagrangian
 from psajax.generation.records import Values
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.status import Status
 
 _NEARLY = 0.99
@@ -21,7 +21,7 @@ def spanning_values(merits: Values, evidence: Evidence, whole: Array | None) -> 
     counts = jnp.isfinite(values)
     if whole is not None:
         counts &= jnp.all(~whole[:, None] | (evidence.points == merits.best_x[:, None]), axis=0)
-    span = jnp.max(keep(counts, values, -jnp.inf), axis=0) - jnp.min(keep(counts, values, jnp.inf), axis=0)
+    span = jnp.max(where_or(counts, values, -jnp.inf), axis=0) - jnp.min(where_or(counts, values, jnp.inf), axis=0)
     worst = merits.best + jnp.maximum(span, 0)
     # Near rounding the merits no longer agree. They still tell whether a search is on its way in.
     is_inside = (evidence.finding.violation == 0) & (jnp.sum(counts, axis=0) >= _FEWEST_VALUES) & (whole is None)
@@ -32,4 +32,4 @@ def verdict_of(known: Lagrangian, verdict: Array) -> Array:
     """It also ends far outside a constraint to which the stiffest penalty brings it no closer."""
     is_stuck = (known.pressure > _NEARLY * MOST_PRESSURE) & (known.size > _FAR * known.penalty.unit)
     ends = jnp.any(jnp.concatenate([is_stuck, jnp.stack([verdict == int(status) for status in _ENDS])]), axis=0)
-    return keep(~(ends & (known.outside > LONGEST_OUTSIDE)), verdict, int(Status.INFEASIBLE))
+    return where_or(~(ends & (known.outside > LONGEST_OUTSIDE)), verdict, int(Status.INFEASIBLE))

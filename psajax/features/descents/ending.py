@@ -9,7 +9,7 @@ from psajax.features.descents.ledger import MOST_COUNTED, Ledger, Origin
 from psajax.features.descents.walk import Walk, Walker
 from psajax.features.restarts.state import APART, restarts_of
 from psajax.features.restarts.tolerances import SLACK, rounding, sameness
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.params import Params
 from psajax.state.run import State
 
@@ -54,7 +54,7 @@ def _arrives(ledger: Ledger, comparison: Comparison) -> Array:
 
 def _returns(walker: Walker, ledger: Ledger, walk: Walk) -> Array:
     """A hop slows down at the lowest value. With a symmetry it does so elsewhere, so its place cannot show that."""
-    close = keep(ledger.margin < jnp.inf, _RETURNED * ledger.margin, 0)
+    close = where_or(ledger.margin < jnp.inf, _RETURNED * ledger.margin, 0)
     is_slow = _SHORT_HORIZON * jnp.maximum(walk.pace, walk.promised) < close
     is_needed = (ledger.arrivals < 2) & ledger.has_tried_enough(walker)  # to confirm the minimum
     is_hop = (ledger.origin == int(Origin.HOP)) & (walker.more_hops > 0)
@@ -64,7 +64,7 @@ def _returns(walker: Walker, ledger: Ledger, walk: Walk) -> Array:
 def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> Array:
     horizon = (walker.horizon + ledger.length + walk.steps).astype(walk.f.dtype)
     gap = walk.f - ledger.f
-    horizon = keep(_NEARLY * gap < walk.hope, horizon, 0) + _SHORT_HORIZON * walker.stride
+    horizon = where_or(_NEARLY * gap < walk.hope, horizon, 0) + _SHORT_HORIZON * walker.stride
     is_slow = horizon * jnp.maximum(walk.pace, walk.promised) < gap
     trails = is_slow & ~comparison.is_level & (walk.steps > 3 * walker.stride) & (walk.f < jnp.inf)
     is_blind = (walk.f == jnp.inf) & ((walk.steps >= _UNUSABLE_STARTS) | (ledger.origin == int(Origin.BEST)))
@@ -90,9 +90,9 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     has_rested = walk.rests | _arrives(ledger, comparison)
     counts = has_rested & has_fallen & ~polishes
     confirms = counts & (comparison.is_there | (comparison.is_equal & comparison.is_within_a_width))
-    witnesses = counts & is_fresh & (comparison.is_there | comparison.is_equal | is_record)
-    arrivals = keep(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
-    barren = keep(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
+    confirmations = counts & is_fresh & (comparison.is_there | comparison.is_equal | is_record)
+    arrivals = where_or(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
+    barren = where_or(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
     charge = jnp.maximum(ledger.charge(walker, walk.steps), barren)
     returns = _returns(walker, ledger, walk)
     is_other = ~comparison.is_there & ~returns & (ledger.f < jnp.inf) & (f < jnp.inf)
@@ -103,22 +103,22 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     )
     rivals = ledger.rivals + is_rival.astype(jnp.int32)
     # Where starts agree, descents work, so each pays for one that goes astray until there have been enough.
-    refund = keep((witnesses | confirms) & ~is_record & ~ledger.has_tried_enough(walker), 2 * walk.steps, 0)
+    refund = where_or((confirmations | confirms) & ~is_record & ~ledger.has_tried_enough(walker), 2 * walk.steps, 0)
     is_away = ~comparison.is_level & ~returns
     margin = jnp.minimum(
-        keep(~is_record, ledger.margin, jnp.inf), keep(is_other & is_away, jnp.abs(f - ledger.f), jnp.inf)
+        where_or(~is_record, ledger.margin, jnp.inf), where_or(is_other & is_away, jnp.abs(f - ledger.f), jnp.inf)
     )
-    factor = keep(is_away, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
+    factor = where_or(is_away, jnp.full_like(f, _HOP_IF_AWAY), _HOP_IF_BACK)
     after = ledger._replace(
         margin=margin,
         length=jnp.where(is_record & ~polishes, walk.steps, ledger.length),
         arrivals=jnp.maximum(arrivals, (has_rested & (f <= ledger.f)).astype(jnp.int32)),
-        witnesses=keep(~is_record, ledger.witnesses, 0) + witnesses.astype(jnp.int32),
+        confirmations=where_or(~is_record, ledger.confirmations, 0) + confirmations.astype(jnp.int32),
         others=ledger.others + is_other.astype(jnp.int32),
         rivals=jnp.where(_RIVAL * f < ledger.f, jnp.minimum(rivals, MOST_COUNTED), rivals),
         ended=ledger.ended + 1,
         found_at=jnp.where(is_record, ledger.ended, ledger.found_at),
-        charged=ledger.charged + keep(~(is_record & counts), charge, 0) - refund,
+        charged=ledger.charged + where_or(~(is_record & counts), charge, 0) - refund,
         hop=jnp.where(is_hop, jnp.clip(factor * ledger.hop, APART, _WIDEST_HOP), ledger.hop),
         wins=ledger.wins + (jnp.stack([is_fresh, is_hop]) & (is_record & (ledger.f < jnp.inf))[None]).astype(jnp.int32),
         beaten=ledger.beaten + (polishes & is_record & (ledger.arrivals > 0)).astype(jnp.int32),

@@ -14,7 +14,7 @@ from psajax.features.descents.marquardt import GOOD, factor_of, length_of, produ
 from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
 from psajax.kernels import orthogonal
 from psajax.kernels.hints import for_cpu
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 _FIRST_RADIUS = 0.5  # of the first widths
 _SUCCESS = 0.1  # of the gain that was promised
@@ -77,7 +77,7 @@ class Interpolation(Walker):
         x, eps, is_movable = outcome.x, float(jnp.finfo(outcome.x.dtype).eps), frame.lower < frame.upper
         was_step = (memory.mends == _NONE) & ~outcome.starts
         memory = _with_point(memory, outcome, frame, is_movable)
-        distances = keep(is_movable, jnp.linalg.norm(memory.offsets, axis=1), 0)
+        distances = where_or(is_movable, jnp.linalg.norm(memory.offsets, axis=1), 0)
         farthest, is_complete = jnp.max(distances), jnp.all(memory.is_known | ~is_movable)
         has_failed = was_step & ~(outcome.gain > _SUCCESS * jnp.abs(outcome.promised))
         radius = _next_radius(memory, outcome, was_step, has_failed, farthest)
@@ -87,7 +87,7 @@ class Interpolation(Walker):
         factor = factor_of(jacobian, memory.residuals)
         trial, promised, length = trial_of(factor, x, radius, frame, is_bounded)
 
-        finest = eps**0.5 * jnp.max(keep(is_movable, jnp.clip(jnp.abs(x) / frame.widths, eps**0.5, 1), 0))
+        finest = eps**0.5 * jnp.max(where_or(is_movable, jnp.clip(jnp.abs(x) / frame.widths, eps**0.5, 1), 0))
         is_spent = is_complete & ~(jnp.abs(promised) > outcome.negligible)
         rests = (outcome.f <= outcome.negligible) | (radius < finest / _FAR)
         rests |= is_spent & (farthest <= finest / _CLOSER)
@@ -98,26 +98,29 @@ class Interpolation(Walker):
         across = _across(inverse[:, place], factor, x, radius, outcome, frame)
         trial = jnp.where(mends, across, trial)
         shares = product(inverse.T, (trial - x) / frame.widths)
-        memory = memory._replace(radius=radius, length=length, shares=shares, mends=keep(mends, place, _NONE))
-        return Proposal(memory, trial, keep(~mends, promised, 0), jnp.sum(factor[:, -1] ** 2), rests)
+        memory = memory._replace(radius=radius, length=length, shares=shares, mends=where_or(mends, place, _NONE))
+        return Proposal(memory, trial, where_or(~mends, promised, 0), jnp.sum(factor[:, -1] ** 2), rests)
 
 
 def _with_point(memory: Points, outcome: Outcome, frame: Frame, is_movable: Array) -> Points:
     """A trial that is accepted becomes the walk's own, and the old one takes the place."""
     step, change, accepted = outcome.step / frame.widths, outcome.found - memory.residuals, outcome.accepted
     is_moved = (accepted & memory.is_known)[:, None]
-    offsets, changes = memory.offsets - keep(is_moved, step[None], 0), memory.changes - keep(is_moved, change[None], 0)
+    offsets, changes = (
+        memory.offsets - where_or(is_moved, step[None], 0),
+        memory.changes - where_or(is_moved, change[None], 0),
+    )
 
     def spared(shares: Array, distances: Array) -> Array:
         return jnp.abs(shares) * jnp.maximum(distances / memory.radius, 1) ** 4
 
-    scores = keep(is_movable, spared(memory.shares, jnp.linalg.norm(offsets, axis=1)), 0)
+    scores = where_or(is_movable, spared(memory.shares, jnp.linalg.norm(offsets, axis=1)), 0)
     drops_old = accepted & (memory.mends == _NONE) & (spared(1 - memory.shares.sum(), length_of(step)) > scores.max())
     place = jnp.where(memory.mends == _NONE, jnp.argmax(scores).astype(jnp.int32), memory.mends)
     is_taken = (
         (jnp.arange(len(step), dtype=jnp.int32) == place) & (outcome.gain > -jnp.inf) & ~(drops_old | outcome.starts)
     )
-    sign = keep(accepted, -jnp.ones_like(outcome.gain), 1)
+    sign = where_or(accepted, -jnp.ones_like(outcome.gain), 1)
     return memory._replace(
         offsets=jnp.where(is_taken[:, None], sign * step[None], offsets),
         changes=jnp.where(is_taken[:, None], sign * change[None], changes),
@@ -138,7 +141,7 @@ def _next_radius(memory: Points, outcome: Outcome, was_step: Array, has_failed: 
 
 def _across(direction: Array, factor: Array, x: Array, radius: Array, outcome: Outcome, frame: Frame) -> Array:
     """A radius along `direction`: downhill, unless a bound or a failed evaluation is in the way."""
-    direction = keep(frame.lower < frame.upper, direction, 0)
+    direction = where_or(frame.lower < frame.upper, direction, 0)
     step = frame.widths * direction * (radius / length_of(direction))
     turns = (jnp.sum(product(factor[:, :-1], step) * factor[:, -1]) > 0) ^ (
         (outcome.gain == -jnp.inf) & (outcome.misses & 1 == 1)

@@ -13,7 +13,7 @@ from psajax.features.restarts.probes import Probes
 from psajax.features.restarts.schemes import Scheme
 from psajax.features.restarts.state import APART, Bulk, Progress
 from psajax.generation.stage import Generation, stage_named
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.run import State
 from psajax.state.status import Status
 
@@ -55,7 +55,7 @@ class Descent(Kind):
 
     def plan(self, situation: Situation) -> Successor:
         plan = self.successor(situation, Start.FRESH, APART, 1 / situation.structure.min_popsize)
-        return plan._replace(start=keep(~situation.pauses, plan.start, int(Start.PAUSED)))
+        return plan._replace(start=where_or(~situation.pauses, plan.start, int(Start.PAUSED)))
 
     def bulk(self, usual: Bulk, generation: Generation) -> Bulk:
         level = _level(generation)

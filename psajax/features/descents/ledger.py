@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.features.descents.walk import Walker
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.run import State
 
 _FIRST_HOP = 0.5  # of the first widths
-_WITNESSES, _STARTS_PER_RIVAL = 3, 5
+_CONFIRMATIONS, _STARTS_PER_RIVAL = 3, 5
 MOST_COUNTED, _MOST_IN_A_FIT = 6, 20  # rivals; the second while the lowest value does not stand out among them
-_UNWITNESSED, _UNWITNESSED_PER_START = 50, 3
+_UNCONFIRMED, _UNCONFIRMED_PER_START = 50, 3
 
 
 class Origin(enum.IntEnum):
@@ -29,7 +29,7 @@ class Ledger(NamedTuple):
     margin: Array  # to the next lowest end, once there is one
     length: Array  # of the descent that found it
     arrivals: Array  # those that came to rest there independently
-    witnesses: Array  # fresh ones that reached its value
+    confirmations: Array  # fresh ones that reached its value
     others: Array  # descents that ended elsewhere
     rivals: Array  # of those, the ones that are nearly as low, and the minima that were beaten
     ended: Array
@@ -60,9 +60,9 @@ class Ledger(NamedTuple):
         return jnp.where(is_even, -(-steps // round(1 / walker.share)), steps)
 
     @property
-    def lacks_witnesses(self) -> Array:
+    def lacks_confirmations(self) -> Array:
         """And wide starts keep ending elsewhere, so narrower ones should try."""
-        return (self.others > 1) & (self.witnesses < _WITNESSES)
+        return (self.others > 1) & (self.confirmations < _CONFIRMATIONS)
 
     @property
     def agrees(self) -> Array:
@@ -81,16 +81,18 @@ class Ledger(NamedTuple):
     def has_settled(self, walker: Walker) -> Array:
         """It works on NumPy arrays too."""
         # A fit's basin may be too small to meet again, where another function may just be rugged.
-        has_stood = (self.ended - _UNWITNESSED) // _UNWITNESSED_PER_START >= self.found_at
-        return self.has_tried_enough(walker) & ((self.witnesses >= _WITNESSES) | (has_stood & walker.has_residuals))
+        has_stood = (self.ended - _UNCONFIRMED) // _UNCONFIRMED_PER_START >= self.found_at
+        return self.has_tried_enough(walker) & (
+            (self.confirmations >= _CONFIRMATIONS) | (has_stood & walker.has_residuals)
+        )
 
 
 def next_origin(walker: Walker, ledger: Ledger, pauses: Array, lot: Array) -> Array:
     """One that was cut short in the lead goes on, every other turn."""
     is_unfinished = (ledger.arrivals == 0) & (ledger.origin != int(Origin.BEST))
     fresh, hops = (1 + ledger.wins).astype(lot.dtype)
-    hops = keep(ledger.wants_variety(walker), hops, 0) + keep(~ledger.agrees, walker.more_hops * hops, 0)
+    hops = where_or(ledger.wants_variety(walker), hops, 0) + where_or(~ledger.agrees, walker.more_hops * hops, 0)
     is_hop = lot * (fresh + hops) < hops
-    origin = keep(~is_hop, jnp.full_like(ledger.origin, int(Origin.FRESH)), int(Origin.HOP))
-    origin = keep(~pauses, origin, int(Origin.PAUSED))
-    return keep(~(ledger.is_stale | is_unfinished), origin, int(Origin.BEST))
+    origin = where_or(~is_hop, jnp.full_like(ledger.origin, int(Origin.FRESH)), int(Origin.HOP))
+    origin = where_or(~pauses, origin, int(Origin.PAUSED))
+    return where_or(~(ledger.is_stale | is_unfinished), origin, int(Origin.BEST))

@@ -10,7 +10,7 @@ from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
 from psajax.features.restarts.state import APART
 from psajax.kernels import orthogonal
 from psajax.kernels.hints import for_cpu
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 
 _FIRST_RADIUS = 0.5  # times a random step of the first search
 POOR, GOOD = 0.25, 0.75  # of the gain that was promised
@@ -46,7 +46,7 @@ def length_of(vector: Array) -> Array:
 
 def _within(matrix: Array, right: Array, radius: Array) -> Array:
     """The p, no longer than `radius`, that minimises `‖matrix p + right‖`."""
-    matrix = keep(jnp.isfinite(matrix), matrix, 0)
+    matrix = where_or(jnp.isfinite(matrix), matrix, 0)
     if for_cpu() and len(matrix) > _MOST_ROTATED:
         left, singular, rows = jnp.linalg.svd(matrix, full_matrices=False)
         along, largest = product(left.T, right), singular[0]
@@ -54,14 +54,14 @@ def _within(matrix: Array, right: Array, radius: Array) -> Array:
         along, singular, rows = orthogonal.singular_system(matrix, right[:, None])
         along, largest = along[:, 0], jnp.max(singular)
     counts = singular > 4 * float(jnp.finfo(singular.dtype).eps) * largest
-    relative, along = keep(counts, singular / largest, 1), keep(counts, along / largest, 0)
+    relative, along = where_or(counts, singular / largest, 1), where_or(counts, along / largest, 0)
     pull = relative * along / radius
 
     def damped(_: Array, damping: Array) -> Array:
         """Newton's method on the reciprocal length rises to the root."""
         step = pull / (relative**2 + damping)
         length = length_of(step)
-        return damping + keep(length > 1, (length - 1) / jnp.sum((step / length) ** 2 / (relative**2 + damping)), 0)
+        return damping + where_or(length > 1, (length - 1) / jnp.sum((step / length) ** 2 / (relative**2 + damping)), 0)
 
     least = jnp.maximum(jnp.max(jnp.abs(pull) - relative**2), 0)
     damping = lax.fori_loop(jnp.int32(0), jnp.int32(_NEWTON_STEPS), damped, least, unroll=False)
@@ -73,12 +73,12 @@ def _scales(matrix: Array, widths: Array) -> Array:
     effect = widths * jnp.max(jnp.abs(matrix), axis=0)
     is_felt = effect > 0
     typical = jnp.exp(
-        jnp.sum(keep(is_felt, jnp.log(effect), 0)) / jnp.maximum(jnp.sum(is_felt), 1).astype(effect.dtype)
+        jnp.sum(where_or(is_felt, jnp.log(effect), 0)) / jnp.maximum(jnp.sum(is_felt), 1).astype(effect.dtype)
     )
     gap = float(jnp.finfo(effect.dtype).eps) ** -0.25
     # Columns that differ so much are often nearly parallel too, as powers of a date are, and need digits for that.
-    most = typical * keep(jnp.max(effect) > typical * gap, jnp.full_like(typical, gap**0.5), gap)
-    return widths * keep(effect > most, most / effect, 1)
+    most = typical * where_or(jnp.max(effect) > typical * gap, jnp.full_like(typical, gap**0.5), gap)
+    return widths * where_or(effect > most, most / effect, 1)
 
 
 def trial_of(factor: Array, x: Array, radius: Array, frame: Frame, is_bounded: bool) -> tuple[Array, Array, Array]:
@@ -89,8 +89,8 @@ def trial_of(factor: Array, x: Array, radius: Array, frame: Frame, is_bounded: b
     def solve(_: Array | None, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """A coordinate that would cross a bound stops on it, and the others make up for it in the next pass."""
         trial, is_free = carry
-        fixed = keep(~is_free, trial - x, 0)
-        step = scales * _within(matrix * keep(is_free, scales, 0)[None], right + product(matrix, fixed), radius)
+        fixed = where_or(~is_free, trial - x, 0)
+        step = scales * _within(matrix * where_or(is_free, scales, 0)[None], right + product(matrix, fixed), radius)
         wanted = jnp.where(is_free, x + step, trial)
         return frame.clip(wanted), is_free & (frame.clip(wanted) == wanted)
 

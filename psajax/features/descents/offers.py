@@ -15,7 +15,7 @@ from psajax.features.descents.kind import NAME
 from psajax.features.descents.marquardt import Marquardt, factor_of
 from psajax.features.descents.quasi_newton import QuasiNewton
 from psajax.features.descents.walk import Walker
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 Vectors = Callable[[Array, Any], Array]  # of the point and the arguments' arrays
 Found = tuple[Walker, Offer, tuple[Array, ...]]  # with the offer's constants
@@ -53,7 +53,7 @@ def _differentiated(
         def outputs(x: Array, arrays: Any, mode: Any = mode) -> Any:
             jacobian, vector = mode(lambda x: (function(x, arrays),) * 2, has_aux=True)(x)
             # NaN mostly stands for 0 × ∞, as in sqrt(0 x). Where it does not, descents fail and the searches go on.
-            return told(keep(~(jnp.isnan(jacobian) | whole[None]), jacobian, 0), vector)
+            return told(where_or(~(jnp.isnan(jacobian) | whole[None]), jacobian, 0), vector)
 
         try:
             return _traced(walker, outputs, *examples)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_NUMBERS = 8, 30, 2**18
 _FIRST_REACH = 0.2  # times a random step of the first search
@@ -34,14 +34,14 @@ class Pairs(NamedTuple):
 
 def _length(vector: Array) -> Array:
     largest = jnp.max(jnp.abs(vector))
-    return keep(largest > 0, largest * jnp.sqrt(jnp.sum((vector / largest) ** 2)), 0)
+    return where_or(largest > 0, largest * jnp.sqrt(jnp.sum((vector / largest) ** 2)), 0)
 
 
 def _direction(steps: Array, changes: Array, gradient: Array) -> tuple[Array, Array]:
     """The quasi-Newton step, and whether any pair had a say."""
     curvatures, squares = jnp.sum(steps * changes, axis=1), jnp.sum(changes * changes, axis=1)
     counts = (curvatures > 0) & (squares > 0) & (squares < jnp.inf)
-    pairs = (steps, changes, keep(counts, 1 / curvatures, 0))
+    pairs = (steps, changes, where_or(counts, 1 / curvatures, 0))
 
     def back(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
         step, change, weight = pair
@@ -53,7 +53,7 @@ def _direction(steps: Array, changes: Array, gradient: Array) -> tuple[Array, Ar
         return vector + (share - weight * jnp.sum(change * vector)) * step, None
 
     vector, shares = lax.scan(back, -gradient, pairs)
-    vector *= keep(counts, curvatures / squares, 1)[jnp.argmax(counts)]
+    vector *= where_or(counts, curvatures / squares, 1)[jnp.argmax(counts)]
     return lax.scan(forth, vector, (*pairs, shares), reverse=True)[0], jnp.any(counts)
 
 
@@ -62,14 +62,14 @@ def _fraction(before: Array, after: Array, gain: Array) -> Array:
     middle = before + after + 3 * gain
     root = jnp.sqrt(middle * middle - before * after)
     fraction = 1 - (after + root - middle) / (after - before + 2 * root)
-    return jnp.clip(keep(jnp.isfinite(fraction), fraction, 0), _SHORTEST, _LONGEST)
+    return jnp.clip(where_or(jnp.isfinite(fraction), fraction, 0), _SHORTEST, _LONGEST)
 
 
 def _bend(before: Array, after: Array, outcome: Outcome) -> Array:
     """That cubic's curvature at the step's end, over its mean (Zhang, Deng and Chen, 1999)."""
     ratio = 1 + (6 * outcome.gain + 3 * (before + after)) / (after - before)
     is_clear = outcome.gain > float(jnp.finfo(ratio.dtype).eps) ** 0.5 * jnp.abs(outcome.f)  # of rounding
-    return keep(is_clear & jnp.isfinite(ratio), jnp.clip(ratio, 1 / _MOST_BEND, _MOST_BEND), 1)
+    return where_or(is_clear & jnp.isfinite(ratio), jnp.clip(ratio, 1 / _MOST_BEND, _MOST_BEND), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,15 +121,19 @@ class QuasiNewton(Walker):
         is_free = frame.can_move(x, -memory.gradient)
         free = (memory.steps, memory.changes, memory.gradient)
         if is_bounded:
-            free = (keep(is_free[None], free[0], 0), keep(is_free[None], free[1], 0), keep(is_free, free[2], 0))
+            free = (
+                where_or(is_free[None], free[0], 0),
+                where_or(is_free[None], free[1], 0),
+                where_or(is_free, free[2], 0),
+            )
         direction, is_informed = _direction(*free)
         is_informed &= jnp.sum(direction * memory.gradient) < 0
         direction = jnp.where(is_informed, direction, -free[2])
         length = _length(direction)
         wanted = jnp.where(is_informed, jnp.minimum(memory.stretch * length, memory.reach), memory.reach)
-        trial = frame.clip(x + frame.widths * keep(length > 0, direction / length, 0) * wanted)
+        trial = frame.clip(x + frame.widths * where_or(length > 0, direction / length, 0) * wanted)
         promised = -jnp.sum(memory.gradient * ((trial - x) / frame.widths)) / 2
-        quiet = keep(jnp.abs(promised) <= outcome.negligible, memory.quiet + 1, 0)
+        quiet = where_or(jnp.abs(promised) <= outcome.negligible, memory.quiet + 1, 0)
         return Proposal(
             memory._replace(quiet=quiet), trial, promised, jnp.full_like(promised, jnp.inf), quiet >= _QUIET_STEPS
         )
@@ -140,7 +144,7 @@ class QuasiNewton(Walker):
         is_steep = after < _STILL_STEEP * before
         ahead = memory._replace(
             gradient=gradient,
-            stretch=keep(is_steep, _GROWTH * memory.stretch, 1),
+            stretch=where_or(is_steep, _GROWTH * memory.stretch, 1),
             reach=jnp.maximum(memory.reach, _GROWTH * length),
         )
         change = (gradient - memory.gradient) * _bend(before, after, outcome)

@@ -17,7 +17,7 @@ from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import APART, restarts_of
 from psajax.features.restarts.succession import Reasons
 from psajax.features.restarts.tolerances import rounding
-from psajax.generation.records import Lesson, Offers
+from psajax.generation.records import Offers, Update
 from psajax.generation.stage import Generation, Report, Stage, stage_named
 from psajax.generation.stopping import WIDEST, first_that_holds, value_tolerance
 from psajax.generation.structure import Structure
@@ -54,8 +54,8 @@ class Descents(Stage):
     def report(self, structure: Structure, state: State, report: Report) -> Report:
         return {"njev": self.of(state).ledger.steps.astype(report["njev"].dtype)} if self.walker.differentiates else {}
 
-    def wrap_update(self, structure: Structure, update: Callable[..., Lesson], offers: Offers) -> Callable[..., Lesson]:
-        return functools.partial(steps.taught, self, structure, update, offers[NAME])
+    def wrap_update(self, structure: Structure, update: Callable[..., Update], offers: Offers) -> Callable[..., Update]:
+        return functools.partial(steps.update_with_descents, self, structure, update, offers[NAME])
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
         return (steps.OnePoint(self),)
@@ -64,7 +64,7 @@ class Descents(Stage):
         return max((_NUMBERS_IN_CACHE if for_cpu else _NUMBERS_ON_DEVICE) // self.walker.numbers, 1)
 
     def learn(self, generation: Generation) -> Generation:
-        state, params, values = generation.after, generation.params, generation.lesson.values
+        state, params, values = generation.after, generation.params, generation.update.values
         old: Own = self.of(state)
         descends = generation.running & steps.descends(generation.before)
         ledger = old.ledger._replace(steps=old.ledger.steps + descends.astype(jnp.int32))
@@ -82,7 +82,7 @@ class Descents(Stage):
         (old, walk, _), params = own, generation.params
         comparison = ending.compared(old, walk, state, params)
         is_far = jnp.any(jnp.abs(walk.x - restarts_of(state).origin.mean) > WIDEST * state.x_scale, axis=0)
-        diverges = may_end & (is_far | (generation.lesson.values.best == -jnp.inf))
+        diverges = may_end & (is_far | (generation.update.values.best == -jnp.inf))
         ends = diverges | (may_end & ending.ends(self.walker, old, walk, comparison))
         ledger = where_rare(ends, lambda: ending.entered(self.walker, old, walk, comparison, state, params), old)
         # One descent may rest on a kink or a saddle, and none moves an integer.
@@ -102,7 +102,7 @@ class Descents(Stage):
         if structure.start is None:
             narrower = 10 ** (-_NARROW_DECADES * jnp.maximum(1 - width / _NARROW_SHARE, 0))
             fresh = restarts.origin.mean + narrower * (start - restarts.origin.mean)
-            start = jnp.where((origin == int(Origin.FRESH)) & own.ledger.lacks_witnesses, fresh, start)
+            start = jnp.where((origin == int(Origin.FRESH)) & own.ledger.lacks_confirmations, fresh, start)
         hop = space.unfold(own.ledger.x) + own.ledger.hop * state.x_scale * normal[:n]
         start = space.fold(jnp.where(origin == int(Origin.HOP), hop, start))
         start = jnp.where(origin == int(Origin.BEST), state.best_x, start)

@@ -17,7 +17,7 @@ from psajax.features.restarts.kind import Role
 from psajax.features.restarts.state import progress_of
 from psajax.generation import selection
 from psajax.generation.adaptation import unadapted
-from psajax.generation.records import Lesson, Selection, Tile, Values
+from psajax.generation.records import Selection, Tile, Update, Values
 from psajax.generation.sampling import sampler_of
 from psajax.generation.stage import activity_of
 from psajax.generation.structure import Structure
@@ -59,9 +59,13 @@ def _values(stage: Any, structure: Structure, state: State, tile: Tile, outputs:
     return stage.put(values, step(stage.of(state).walk, x, outputs, is_given, frame, state.best_x))  # type: ignore[no-any-return]
 
 
-def taught(
-    stage: Any, structure: Structure, teach: Callable[[State], Lesson], offer: Callable[[Array], Array], state: State
-) -> Lesson:
+def update_with_descents(
+    stage: Any,
+    structure: Structure,
+    update_search: Callable[[State], Update],
+    offer: Callable[[Array], Array],
+    state: State,
+) -> Update:
     """Neither kind of work is done unless some lane needs it."""
     running, walks = state.status == RUNNING, descends(state)
 
@@ -69,7 +73,9 @@ def taught(
         tile = _tile(stage, state)
         return _values(stage, structure, state, tile, offer(tile.x[:, 0]))
 
-    searched = if_any(running & ~walks, lambda: teach(state._replace(status=jnp.where(walks, PAUSED, state.status))))
+    searched = if_any(
+        running & ~walks, lambda: update_search(state._replace(status=jnp.where(walks, PAUSED, state.status)))
+    )
     walked = unadapted(structure, state, if_any(running & walks, step))
     noted, own = searched.values.stages, walked.values.stages
     notes = noted | own | {each: choose(walks, own[each], noted[each]) for each in own.keys() & noted.keys()}

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 
 _LAST_DIGITS = 4  # times the dtype's precision
 
@@ -143,20 +143,20 @@ def advanced(
         x=jnp.where(accepted, x, walk.x),
         f=f,
         step=x - walk.x,
-        gain=keep(is_usable, walk.f - value, -jnp.inf),
+        gain=where_or(is_usable, walk.f - value, -jnp.inf),
         promised=walk.promised,
         accepted=accepted,
         starts=starts,
-        misses=keep(~accepted, walk.misses + 1, 0),
+        misses=where_or(~accepted, walk.misses + 1, 0),
         negligible=_LAST_DIGITS * eps * jnp.abs(f) + eps**2 * jnp.minimum(jnp.abs(first_f), 1),
         found=found,
     )
     memory = choose(starts, walker.empty(x), walk.memory)
     memory, trial, promised, hope, rests = walker.advance(memory, outcome, frame, is_bounded)
     rests |= jnp.all(trial == outcome.x) | ~jnp.all(jnp.isfinite(trial))
-    pace = walk.pace + (keep(accepted, outcome.gain, 0) - walk.pace) / (2 * walker.stride)
-    steps = keep(~is_given, walk.steps + 1, 1)
-    pace = keep(~starts, pace, 0)
+    pace = walk.pace + (where_or(accepted, outcome.gain, 0) - walk.pace) / (2 * walker.stride)
+    steps = where_or(~is_given, walk.steps + 1, 1)
+    pace = where_or(~starts, pace, 0)
     after = Walk(outcome.x, f, first_f, trial, promised, hope, rests, steps, outcome.misses, pace, memory)
     nearer = walk._replace(trial=frame.clip(x / 2 + home / 2), steps=steps, misses=outcome.misses)
     return choose(is_given & ~accepted, walk, choose(f < jnp.inf, after, nearer))

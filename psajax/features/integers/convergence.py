@@ -9,7 +9,7 @@ from psajax.features.integers.lattice import settling_evaluations
 from psajax.generation import stopping
 from psajax.generation.records import Shape, Values
 from psajax.generation.stopping import Signs
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -24,7 +24,7 @@ class Settling(stopping.Convergence):
 
     def measure(self, state: State, search: Search, deviations: Array) -> Shape:
         shape, widths = super().measure(state, search, deviations), search.sigma * (deviations / state.x_scale)
-        widest = jnp.max(keep((widths > _DIVERGING) & state.space.whole, widths, 0), axis=0)  # type: ignore[operator]
+        widest = jnp.max(where_or((widths > _DIVERGING) & state.space.whole, widths, 0), axis=0)  # type: ignore[operator]
         return shape._replace(width=jnp.maximum(shape.width, widest))
 
     def stillness(self, state: State, values: Values, quartiles: Array | None, shape: Shape, params: Params) -> Array:
@@ -34,7 +34,7 @@ class Settling(stopping.Convergence):
         agree = stopping.values_agree(state, values._replace(worst=median), shape, params)
         agree |= stopping.points_agree(shape, params) & (self.count < len(state.best_x))
         gains = state.best_f - values.best > stopping.value_tolerance(values.best, params) + (median - lower)
-        return jnp.where(agree, still + 1, keep(~gains, jnp.maximum(still - _SETBACK, 0), 0))
+        return jnp.where(agree, still + 1, where_or(~gains, jnp.maximum(still - _SETBACK, 0), 0))
 
     def signs(self, search: Search, values: Values, shape: Shape, params: Params) -> Signs:
         usual = super().signs(search, values, shape, params)

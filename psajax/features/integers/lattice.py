@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.features.box import Box
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.search import Search
 
 _CHANGED_SHARE = 0.25  # of a settled search's candidates try another whole number somewhere
@@ -28,7 +28,7 @@ class Lattice(NamedTuple):
 
     def nearest(self, x: Array) -> Array:
         rounded = jnp.clip(jnp.round(x), jnp.ceil(self.box.lower), jnp.floor(self.box.upper))
-        return jnp.where(self.whole, keep(rounded != 0, rounded, 0), self.box.nearest(x))  # never −0
+        return jnp.where(self.whole, where_or(rounded != 0, rounded, 0), self.box.nearest(x))  # never −0
 
     def can_slide(self, x: Array) -> Array:
         return self.box.can_slide(x) & ~self.whole
@@ -69,4 +69,6 @@ def centred(lattice: Lattice, count: int, mean: Array, deviations: Array, best_x
     Left to wander in its cell, the mean would make most candidates change a number, or none.
     """
     narrow = min(_NARROW, _deviation_for(_FEW_CHANGES / max(count, _FEWEST_SHARING)))
-    return mean + keep(lattice.whole & (deviations < narrow), _PULL * share * (lattice.unfold(best_x, mean) - mean), 0)
+    return mean + where_or(
+        lattice.whole & (deviations < narrow), _PULL * share * (lattice.unfold(best_x, mean) - mean), 0
+    )

@@ -14,7 +14,7 @@ from psajax.features.integers.lattice import Lattice
 from psajax.features.restarts.progress import has_merits
 from psajax.features.restarts.state import has_restarts, replaced, restarts_of
 from psajax.generation.stage import Generation
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
@@ -42,22 +42,22 @@ def advance(old: Check, generation: Generation, space: Lattice, integers: int) -
     else:
         claims = generation.verdict == int(Status.FTOL)
     is_worth_it = (count // _DEAREST <= state.evaluations) | has_merits(state)
-    idle = keep(~tries, _idle(old.idle, generation, space, integers, moved), _CHECKED)
+    idle = where_or(~tries, _idle(old.idle, generation, space, integers, moved), _CHECKED)
     hovers = idle >= jnp.maximum(count // _DEAREST, lattice.settling_evaluations(integers))
     begins = running & ~tries & ((claims & is_worth_it) | hovers) & (count > 0) & (state.best_f < jnp.inf)
 
     gains = tries & moved
-    left = jnp.where(begins | gains, count, jnp.maximum(old.left - keep(tries, before.due, 0), 0))
+    left = jnp.where(begins | gains, count, jnp.maximum(old.left - where_or(tries, before.due, 0), 0))
     ends, gained = tries & (left == 0), (old.gained | gains) & ~begins
     claimed = jnp.where(begins, claims, old.claimed)
     # After a move the other coordinates have a new optimum to find.
     holds = ends & ((claimed & ~gained) | (integers == len(state.best_x)))
-    verdict = keep(~(begins | tries), generation.verdict, RUNNING)
+    verdict = where_or(~(begins | tries), generation.verdict, RUNNING)
     if has_restarts(state):
         state = _with_outcome(state, withdrawn=begins & claims, holds=holds, gains=gains)
     else:
         state = state._replace(search=choose(ends & gained, _at_the_best_point(state), state.search))
-        verdict = keep(~holds, verdict, int(Status.FTOL))
+        verdict = where_or(~holds, verdict, int(Status.FTOL))
     check = choose(running, Check(left, gained, claimed, idle), old)
     return check, generation._replace(after=state, verdict=verdict, switches=generation.switches | tries)
 
@@ -67,8 +67,10 @@ def _idle(idle: Array, generation: Generation, space: Lattice, integers: int, mo
     before = generation.before
     if not has_merits(before):
         return idle
-    is_narrow = jnp.max(keep(space.whole, generation.widths, 0), axis=0) < _NARROW * lattice.least_deviation(integers)
-    counted = keep(generation.after.best_f >= before.best_f, idle + keep(is_narrow, before.due, 0), 0)
+    is_narrow = jnp.max(where_or(space.whole, generation.widths, 0), axis=0) < _NARROW * lattice.least_deviation(
+        integers
+    )
+    counted = where_or(generation.after.best_f >= before.best_f, idle + where_or(is_narrow, before.due, 0), 0)
     return jnp.where((idle == _CHECKED) & ~moved, idle, jnp.maximum(counted, 0))
 
 

@@ -15,7 +15,7 @@ from psajax.generation.records import Activity, Quartiles, Sampler, Tile, Values
 from psajax.generation.stage import Generation, Stage
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import where_rare
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 
@@ -63,7 +63,7 @@ class Integers(Stage):
     ) -> tuple[Search, Array]:
         """Widen the integers that would freeze, and centre the narrow ones."""
         space, widths = _lattice(state), search.sigma * deviations
-        scale = keep(space.whole, jnp.maximum(1, lattice.least_deviation(self.count) / widths), 1)
+        scale = where_or(space.whole, jnp.maximum(1, lattice.least_deviation(self.count) / widths), 1)
         # A large population's mean wanders less, and under noise its best candidate says less.
         share = jnp.minimum(default_popsize(structure.dim) / state.search.size, 1)
         mean = lattice.centred(space, self.count, search.mean, widths, values.best_x, share)

@@ -14,7 +14,7 @@ from psajax.features.restarts.state import has_restarts, progress_of, replaced, 
 from psajax.generation.stage import Generation, Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
@@ -56,19 +56,19 @@ class Evidence(Stage):
     def learn(self, generation: Generation) -> Generation:
         before, old, target = generation.before, self.of(generation.before), generation.params.target
         due = before.due.astype(target.dtype)
-        average, count = generation.lesson.values.total / due, old.generations + 1
+        average, count = generation.update.values.total / due, old.generations + 1
         mean = old.mean + (average - old.mean) / count
         squares = old.squares + (average - old.mean) * (average - mean)
         total = old.draws + (1 if self.noisy == draws.SHARED else due / 2 if self.noisy == draws.PAIRED else due)
         is_long = (count >= _FEWEST_GENERATIONS) & (total >= _FEWEST_DRAWS)
-        bound = keep(
+        bound = where_or(
             is_long, mean + _STANDARD_ERRORS * jnp.sqrt(jnp.maximum(squares, 0) / (count * (count - 1))), jnp.inf
         )
         lasts = generation.activity.adapts & (mean <= target)
         new = choose(lasts, Streak(count, total, mean, squares, bound), Streak.none(mean))
         # A streak that is still too short must not be cut off because its values agree.
         has_converged = jnp.isin(generation.verdict, jnp.array(_CONVERGED, jnp.int32))
-        verdict = keep(~(lasts & ~is_long & has_converged), generation.verdict, RUNNING)
+        verdict = where_or(~(lasts & ~is_long & has_converged), generation.verdict, RUNNING)
         after = self.put(generation.after, choose(generation.running, new, old))
         return generation._replace(after=after, verdict=verdict)
 
@@ -81,7 +81,7 @@ class Evidence(Stage):
         leads = restarts.leader.number == progress_of(state.search).number
         own = restarts.leader._replace(number=progress_of(state.search).number, mean=state.search.mean)
         state = replaced(state, restarts._replace(leader=choose(is_met & ~leads, own, restarts.leader)))
-        return generation._replace(after=state, handover=keep(~is_met, generation.handover, 0))  # type: ignore[arg-type]
+        return generation._replace(after=state, handover=where_or(~is_met, generation.handover, 0))  # type: ignore[arg-type]
 
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
         return self.put(state, choose(handover != 0, Streak.none(state.best_f), self.of(state)))

@@ -15,7 +15,7 @@ from psajax.generation.records import Sampler, Values
 from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import first_of_pair
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
@@ -61,10 +61,10 @@ class ByLead(Weighting):
         first, second = padded[::2], padded[1::2]
         lead = jnp.abs(first / 2 - second / 2)
         is_known = jnp.isfinite(lead)
-        usual = jnp.sum(keep(is_known, lead / jnp.sum(is_known.astype(lead.dtype), axis=0), 0), axis=0)
-        weight = keep(is_known, keep(usual > 0, jnp.minimum(lead / usual, _FARTHEST), 0), 1)
-        weight = keep(first != second, weight, 0) + _ON_A_TIE
-        by_pair = jnp.stack([keep(first <= second, weight, 0), keep(second < first, weight, 0)], axis=1)
+        usual = jnp.sum(where_or(is_known, lead / jnp.sum(is_known.astype(lead.dtype), axis=0), 0), axis=0)
+        weight = where_or(is_known, where_or(usual > 0, jnp.minimum(lead / usual, _FARTHEST), 0), 1)
+        weight = where_or(first != second, weight, 0) + _ON_A_TIE
+        by_pair = jnp.stack([where_or(first <= second, weight, 0), where_or(second < first, weight, 0)], axis=1)
         return by_pair.reshape(padded.shape)[: len(values)]
 
     def within(self, scale: Array, rows: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from psajax.core.constants import expected_norm
 from psajax.core.equations import Equations
-from psajax.kernels.lanes import keep, squared_norm
+from psajax.kernels.lanes import squared_norm, where_or
 from psajax.state.search import Search
 
 
@@ -18,7 +18,7 @@ class ByDirection(Equations):
     def csa_step(self, step: Array, mu_w: Array) -> Array:
         """At the length of a random one. A long step shows only that this episode has a slope, and σ would diverge."""
         squared = mu_w * squared_norm(step)
-        factor = keep(squared > 0, expected_norm(len(step)) * lax.rsqrt(squared), 0)
+        factor = where_or(squared > 0, expected_norm(len(step)) * lax.rsqrt(squared), 0)
         return (factor if self.lengthens else jnp.minimum(factor, 1)) * step
 
 

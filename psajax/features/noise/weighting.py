@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.core.weights import Weighting
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 
 _FARTHEST = 4  # deviations; the ranks then decide where a few outliers would
 _SHARE_OF_RANKS = 0.5
@@ -24,11 +24,11 @@ class ByValue(Weighting):
         """The best finite value, and the mean and the deviation from there. No square overflows."""
         is_finite = jnp.isfinite(values)
         count = jnp.maximum(jnp.sum(is_finite.astype(values.dtype), axis=0), 1)
-        best = jnp.min(keep(is_finite, values, jnp.inf), axis=0)
-        above = keep(is_finite, values - best, 0)
+        best = jnp.min(where_or(is_finite, values, jnp.inf), axis=0)
+        above = where_or(is_finite, values - best, 0)
         span = jnp.max(above, axis=0)
         mean = jnp.sum(above / count, axis=0)
-        variance = jnp.sum(keep(is_finite, ((above - mean) / span) ** 2, 0), axis=0) / count
+        variance = jnp.sum(where_or(is_finite, ((above - mean) / span) ** 2, 0), axis=0) / count
         return best, mean, span * jnp.sqrt(variance)
 
     def for_mean(self, by_rank: Array, values: Array, ranks: tuple[Array, Array], popsize: Array, scale: Any) -> Array:
@@ -36,5 +36,5 @@ class ByValue(Weighting):
         by_value = jnp.clip((mean - (values - best)) / deviation, -_FARTHEST, _FARTHEST)
         centred = (popsize - ranks[0] - ranks[1]).astype(values.dtype) / popsize.astype(values.dtype) * 3**0.5
         usual = popsize.astype(values.dtype) * by_rank  # by their positive sum the mean follows moved points
-        weights = keep(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + usual
-        return keep(~jnp.isnan(values), weights, 0)
+        weights = where_or(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + usual
+        return where_or(~jnp.isnan(values), weights, 0)

@@ -9,7 +9,7 @@ from psajax.features.restarts.state import APART, Bulk, Leader, Restarts, Rival,
 from psajax.features.restarts.tolerances import SLACK, rounding, sameness
 from psajax.generation.records import Shape
 from psajax.generation.stage import Generation
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
@@ -22,7 +22,7 @@ def _level(state: State) -> Array:
     level = progress_of(state.search).level
     if not has_merits(state):
         return level
-    return keep(state.best_f < jnp.inf, state.best_f + jnp.abs(level - state.best_f), jnp.inf)
+    return where_or(state.best_f < jnp.inf, state.best_f + jnp.abs(level - state.best_f), jnp.inf)
 
 
 def _finds_nothing_new(state: State, end: Array, last_end: Array, shape: Shape) -> Array:
@@ -56,7 +56,7 @@ def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array
     leaps = before.best_f - state.best_f > same
     # Values that agree over more than the first width belong to an asymptote, or to no one point.
     agrees = (at_best | (converges & (gap <= same))) & (shape.width < 1)
-    agreeing = keep(~leaps, counts.agreeing, 0)
+    agreeing = where_or(~leaps, counts.agreeing, 0)
     discovered, votes = agrees & (agreeing == 0), (verdict != RUNNING) & scheme.has(own.role, "votes")
     differs = votes & ~agrees
     if restarts.last_end is not None:

@@ -16,7 +16,7 @@ from psajax.generation.records import Sampler, Tile
 from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 
@@ -58,7 +58,7 @@ class Probes(Kind):
     def steer(self, sampler: Sampler, view: View, rows: Array, tile: Tile) -> Array:
         """A pair of wide probes, then a pair of any scale."""
         is_wide = ((rows >> 1) + sampler.generation // len(tile.x)) & 1 == 0
-        length = keep(~is_wide, jnp.abs(tile.z), _WIDE) * view.kinds[self.name].length[:, None]
+        length = where_or(~is_wide, jnp.abs(tile.z), _WIDE) * view.kinds[self.name].length[:, None]
         return view.best_x[:, None] + (tile.x - sampler.mean[:, None]) * length
 
     def propose(self, sampler: Sampler, view: View, rows: Array, tile: Tile) -> Array:
@@ -66,7 +66,7 @@ class Probes(Kind):
 
     def learn(self, own: Reach, generation: Generation) -> Reach:
         """Probes lengthen only while they are barely felt on both sides, so they never leap into a wild region."""
-        before, after, values, params = generation.before, generation.after, generation.lesson.values, generation.params
+        before, after, values, params = generation.before, generation.after, generation.update.values, generation.params
         span, gain = values.worst - values.best, before.best_f - after.best_f
         is_sloped = (_STRAIGHT * gain > span) & (span < _SLIGHT * after.f_scale)
         is_faint = ((span <= rounding(after, params)) | is_sloped) & jnp.isfinite(values.total)
@@ -78,7 +78,7 @@ class Probes(Kind):
         return Reach(
             length=jnp.where(grows, length, own.length),
             paid=jnp.where(is_probed & pays, own.length, own.paid),
-            calm=keep(~jnp.any(grows, axis=0), own.calm + 1, 0),
+            calm=where_or(~jnp.any(grows, axis=0), own.calm + 1, 0),
         )
 
     def tracked(self, usual: Progress, before: Progress, generation: Generation, improved: Array) -> Progress:
@@ -96,7 +96,7 @@ class Probes(Kind):
 
     def leave(self, own: Reach, state: State, ended: Array) -> State:
         """Where only longer probes gained, the first width was too small, and all later searches take theirs."""
-        restarts, scale = restarts_of(state), keep(ended, own.paid, 1)
+        restarts, scale = restarts_of(state), where_or(ended, own.paid, 1)
         origin = restarts.origin._replace(covariance=restarts.origin.covariance.scaled(scale))
         return replaced(state._replace(x_scale=scale * state.x_scale), restarts._replace(origin=origin))
 

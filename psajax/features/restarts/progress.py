@@ -96,7 +96,7 @@ def trails(scheme: Scheme, generation: Generation, bulk: Bulk) -> Array:
 
     A search in a long valley looks the same for a while, so some are let run.
     """
-    restarts, search, best = restarts_of(generation.after), generation.after.search, generation.lesson.values.best
+    restarts, search, best = restarts_of(generation.after), generation.after.search, generation.update.values.best
     behind = bulk.low - restarts.leader.level > scheme.give_up * jnp.maximum(bulk.span, bulk.high - best)
     # A narrow start has a small span too, until it finds its stride; so it must have contracted first.
     contracted = generation.shape.width < progress_of(search).widest / _CONTRACTED

@@ -10,7 +10,7 @@ from psajax.features.restarts.kind import Kind, Role, Situation, Start, Successo
 from psajax.features.restarts.state import APART, Progress, progress_of
 from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.state.search import Search
 
 _GLOBAL_PATIENCE = 50  # generations without progress at a bloated population or spread
@@ -55,7 +55,7 @@ class Global(Kind):
 
     def charge(self, usual: Array, generation: Generation, leads: Array) -> Array:
         width = generation.shape.width
-        rate = keep(~leads, keep(width > 1, jnp.full_like(width, self.rate_if_wide), 1), self.rate_if_leading)
+        rate = where_or(~leads, where_or(width > 1, jnp.full_like(width, self.rate_if_wide), 1), self.rate_if_leading)
         return jnp.ceil(rate * usual.astype(rate.dtype)).astype(jnp.int32)
 
 

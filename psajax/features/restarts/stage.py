@@ -19,7 +19,7 @@ from psajax.generation.stage import Generation, Report, Stage
 from psajax.generation.stopping import first_that_holds
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import choose, keep
+from psajax.kernels.lanes import choose, where_or
 from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
@@ -67,7 +67,7 @@ class Restarting(Stage):
     def edited(self, state: State) -> State:
         """The search is judged anew. One of a kind that has no use for a distribution becomes like the first."""
         own = self.of(state.search)
-        role = keep(self.scheme.has(own.role, "adapts"), own.role, int(self.scheme.first.role))
+        role = where_or(self.scheme.has(own.role, "adapts"), own.role, int(self.scheme.first.role))
         fresh = succession.no_progress(self.scheme, state.search, role, own.number)
         return state._replace(search=self.put(state.search, fresh))
 
@@ -120,7 +120,7 @@ class Restarting(Stage):
         if self.scheme.mirrored and not sampler.covariance.is_large_scale:
             first_of_pair = jnp.where(self.scheme.has(self.of(sampler).role, "resizes"), rows, rows & ~1)
         z = draw(first_of_pair)
-        return computed_once(keep(~self._is_start(sampler, rows), jnp.where(first_of_pair == rows, z, -z), 0))
+        return computed_once(where_or(~self._is_start(sampler, rows), jnp.where(first_of_pair == rows, z, -z), 0))
 
     def steer(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
         view = self.of(sampler)
@@ -141,7 +141,7 @@ class Restarting(Stage):
     def conclude(self, generation: Generation) -> Generation:
         """Track the search, judge it, count it, and ask for another where that is due."""
         scheme, before, searches = self.scheme, generation.before, generation.activity.searches
-        usual = progress.bulk_of(generation.lesson.values, generation.lesson.quartiles, before.popsize)
+        usual = progress.bulk_of(generation.update.values, generation.update.quartiles, before.popsize)
         bulk = scheme.ask(self.of(before.search).role, usual, lambda kind: kind.bulk(usual, generation))
         improved = before.best_f - generation.after.best_f > rounding(generation.after, generation.params)
         tracked = choose(searches, progress.tracked(scheme, generation, bulk, improved), self.of(before.search))
@@ -166,7 +166,7 @@ class Restarting(Stage):
     def _search_verdict(self, generation: Generation, bulk: Bulk, improved: Array) -> Array:
         scheme, state, verdict = self.scheme, generation.after, generation.verdict
         # Without a distribution there is nothing to converge or break.
-        may_end = scheme.has(self.of(state.search).role, "adapts") | (generation.lesson.values.best == -jnp.inf)
+        may_end = scheme.has(self.of(state.search).role, "adapts") | (generation.update.values.best == -jnp.inf)
         arrives = progress.arrives(scheme, state, self.of(state).converged & ~improved, bulk)
         futile = progress.has_stalled(scheme, generation.structure, state.search)
         futile |= progress.trails(scheme, generation, bulk)
@@ -187,7 +187,7 @@ class Restarting(Stage):
     def _run_verdict(self, before: State, state: State, search_verdict: Array, params: Params) -> Array:
         restarts, is_outside = self.of(state), (state.violation > 0) & (state.violation < jnp.inf)
         # Towards an asymptote a search diverges too, and another may do better.
-        falls = state.best_f < before.best_f - _STEEP * jnp.abs(keep(before.best_f < jnp.inf, before.best_f, 0))
+        falls = state.best_f < before.best_f - _STEEP * jnp.abs(where_or(before.best_f < jnp.inf, before.best_f, 0))
         is_blind = (state.best_f == jnp.inf) & ~is_outside
         return first_that_holds(
             [

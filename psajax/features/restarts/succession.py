@@ -23,7 +23,7 @@ from psajax.features.restarts.state import (
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once
-from psajax.kernels.lanes import add_all, choose, keep
+from psajax.kernels.lanes import add_all, choose, where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 
@@ -40,7 +40,7 @@ class Reasons(NamedTuple):
 
     def code(self) -> Array:
         bits = add_all(reason.astype(jnp.int32) << place for place, reason in enumerate(self))
-        return keep(self.ended | self.pauses, bits, 0)
+        return where_or(self.ended | self.pauses, bits, 0)
 
     @staticmethod
     def of(code: Array) -> "Reasons":
@@ -62,7 +62,7 @@ def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons)
     untested = jnp.zeros_like(ended) if restarts.untested is None else restarts.untested
     restarts = restarts._replace(rival=_next_rival(state, restarts.rival, ended))
     counts, parked, begins = restarts.counts, restarts.parked, ended | pauses
-    distance = keep(restarts.rival.level < jnp.inf, _distance_to_best(state, restarts.rival.x), 0)
+    distance = where_or(restarts.rival.level < jnp.inf, _distance_to_best(state, restarts.rival.x), 0)
     n, dtype = structure.dim, distance.dtype
     normal = draws.normal(state.key, draws.Stream.RESTART, counts.searches, jnp.arange(n + _LOTS)[:, None], dtype)
     facts = (scheme.has(own.role, "adapts"), pauses, converged, untested, state.best_f < jnp.inf, distance)
@@ -82,7 +82,7 @@ def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons)
 
 def _distance_to_best(state: State, x: Array) -> Array:
     """Relative to the first width."""
-    return jnp.sqrt(jnp.mean(keep(state.x_scale > 0, (x - state.best_x) / state.x_scale, 0) ** 2, axis=0))
+    return jnp.sqrt(jnp.mean(where_or(state.x_scale > 0, (x - state.best_x) / state.x_scale, 0) ** 2, axis=0))
 
 
 def _next_rival(state: State, old: Rival, ended: Array) -> Rival:

@@ -16,7 +16,7 @@ from psajax.core.rules import Rules
 from psajax.core.step import Step
 from psajax.features.rules.written import CORRECTION, FIELDS, POPULATION, Written
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import keep, varying_like
+from psajax.kernels.lanes import varying_like, where_or
 from psajax.state.params import Params
 from psajax.state.run import Branch
 from psajax.state.search import Search
@@ -62,15 +62,15 @@ class OwnRules(Rules):
         factor, branch = super().correction(step, params, room)
         for applies, answer in self._answers(CORRECTION, step, params):
             factor = jnp.where(applies, answer, factor)
-            own = keep(answer != step.ratio, jnp.full_like(branch, int(Branch.SCALED)), int(Branch.FULL))
-            branch = jnp.where(applies, keep(answer != 1, own, int(Branch.SKIPPED)), branch)
+            own = where_or(answer != step.ratio, jnp.full_like(branch, int(Branch.SCALED)), int(Branch.FULL))
+            branch = jnp.where(applies, where_or(answer != 1, own, int(Branch.SKIPPED)), branch)
         return factor, branch
 
     def checked(self, step: Step, size: Array, factor: Array) -> tuple[Array, Array]:
         is_usable = (factor > 0) & (factor < jnp.inf)
         # A search that has broken down is not the rule's fault, and has a verdict of its own.
         was_sound = jnp.isfinite(step.p_sigma_norm) & ~jnp.isnan(step.wanted)
-        return keep(is_usable, factor, 1), was_sound & (jnp.isnan(size) | ~is_usable)
+        return where_or(is_usable, factor, 1), was_sound & (jnp.isnan(size) | ~is_usable)
 
     def _answers(self, kind: str, step: Step, params: Any) -> list[tuple[Array, Array]]:
         arrays = {name: jnp.broadcast_to(getattr(step, name), step.size.shape) for name in FIELDS[kind]}

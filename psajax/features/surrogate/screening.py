@@ -16,7 +16,7 @@ from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import spline
 from psajax.kernels.hints import materialised
-from psajax.kernels.lanes import choose, keep, lanes_first, lanes_last
+from psajax.kernels.lanes import choose, lanes_first, lanes_last, where_or
 from psajax.kernels.wide_ranking import rank_at_once
 from psajax.state.run import State
 
@@ -55,7 +55,7 @@ def _points(sampler: Sampler, tile: Tile) -> Array:
 def _predicted(sampler: Sampler, model: spline.Spline, tile: Tile) -> Array:
     steps = _whole_steps(tile) if sampler.space.whole is None else sampler.whiten(_points(sampler, tile))
     values = jax.vmap(spline.values_at, out_axes=1)(model, steps.T)
-    return materialised(keep(jnp.isfinite(values), values, jnp.inf))
+    return materialised(where_or(jnp.isfinite(values), values, jnp.inf))
 
 
 def _with_step(sampler: Sampler, tile: Tile, z: Array, replaced: Array) -> Tile:
@@ -72,8 +72,8 @@ def shortlist(stage: Stage, structure: Structure, state: State) -> Shortlist:
     is_optimum = (rows == 0) & screens & jnp.isfinite(optimum).all(axis=0)
     tile = _with_step(sampler, sampling.sample(sampler, rows), optimum[:, None], is_optimum)
 
-    ranks = rank_at_once(keep(rows < sampler.popsize, _predicted(sampler, model, tile), jnp.nan))[0]
-    urgency = jnp.where(screens & (rows < sampler.popsize), keep(~is_optimum, ranks, -1), rows)
+    ranks = rank_at_once(where_or(rows < sampler.popsize, _predicted(sampler, model, tile), jnp.nan))[0]
+    urgency = jnp.where(screens & (rows < sampler.popsize), where_or(~is_optimum, ranks, -1), rows)
     order = jnp.argsort(urgency, axis=0)
     z, x, stretch, ranks = jax.tree.map(
         lambda leaf: jnp.take_along_axis(leaf, order[(None,) * (leaf.ndim - 2)], -2, mode="clip"), (*tile[:3], ranks)
@@ -87,16 +87,16 @@ def select(stage: Stage, structure: Structure, state: State, listed: Shortlist, 
     tile, popsize = listed.tile, sampler.popsize
     summary, (_, _, true) = selection.evaluate(structure, sampler, lambda _: (tile, values), rows, old.due)
     new = old.with_newest(_points(sampler, tile), true)
-    predicted = keep(rows < popsize, _predicted(sampler, _model(sampler, new), tile), jnp.nan)
+    predicted = where_or(rows < popsize, _predicted(sampler, _model(sampler, new), tile), jnp.nan)
     blended = jnp.where(rows < old.due, true, predicted)
     ranks = rank_at_once(blended)
 
     # A few values agree too easily. So the span is that of the last population's worth, and of the model's.
-    recent = keep(jnp.arange(len(new.values))[:, None] < popsize, new.values, jnp.inf)
+    recent = where_or(jnp.arange(len(new.values))[:, None] < popsize, new.values, jnp.inf)
     seen = jnp.concatenate([blended, recent])
     summary = summary._replace(
-        worst=jnp.max(keep(seen < jnp.inf, seen, -jnp.inf), axis=0),
-        total=jnp.sum(keep(rows < popsize, blended, 0), axis=0),
+        worst=jnp.max(where_or(seen < jnp.inf, seen, -jnp.inf), axis=0),
+        total=jnp.sum(where_or(rows < popsize, blended, 0), axis=0),
     )
     error = trust.next_rank_error(old.rank_error, listed.ranks, ranks[0], popsize)
     return Selection(

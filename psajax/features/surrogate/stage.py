@@ -11,7 +11,7 @@ from psajax.batch.exchange import Asked, where_defined
 from psajax.features.surrogate import blocks, screening, trust
 from psajax.features.surrogate.trust import Memory
 from psajax.generation import foreign
-from psajax.generation.records import Lesson, Offers, Selection
+from psajax.generation.records import Offers, Selection, Update
 from psajax.generation.sampling import sampler_of
 from psajax.generation.stage import Generation, Stage
 from psajax.generation.structure import Structure
@@ -41,7 +41,7 @@ class Surrogate(Stage):
     def overrides(self, own: Memory) -> dict[str, Array]:
         return {"due": own.due}
 
-    def wrap_update(self, structure: Structure, update: Callable[..., Lesson], offers: Offers) -> Callable[..., Lesson]:
+    def wrap_update(self, structure: Structure, update: Callable[..., Update], offers: Offers) -> Callable[..., Update]:
         return functools.partial(
             update, wrap_select=lambda select: functools.partial(blocks.select_block, self, select)
         )
@@ -55,7 +55,7 @@ class Surrogate(Stage):
 
     def conclude(self, generation: Generation) -> Generation:
         old = self.of(generation.before)
-        memory = trust.planned(generation.lesson.values.stages.get(self, old), generation)
+        memory = trust.planned(generation.update.values.stages.get(self, old), generation)
         return generation._replace(after=self.put(generation.after, choose(generation.running, memory, old)))
 
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:

@@ -7,7 +7,7 @@ from jax import Array
 
 from psajax.generation.stage import Generation, activity_of
 from psajax.generation.structure import Structure
-from psajax.kernels.lanes import filled, keep
+from psajax.kernels.lanes import filled, where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 
@@ -69,16 +69,16 @@ def empty(search: Search) -> Memory:
 def next_rank_error(error: Array, before: Array, after: Array, popsize: Array) -> Array:
     """By how far the true values moved the ranks: 1 if they were no better than chance, or all tied."""
     live, count = jnp.arange(len(before))[:, None] < popsize, popsize.astype(error.dtype)
-    moved = jnp.sum(keep(live, jnp.abs(after - before), 0), axis=0).astype(error.dtype) * 3 / count**2
-    return error + _ERROR_RATE * (keep(jnp.any(live & (before > 0), axis=0), moved, 1) - error)
+    moved = jnp.sum(where_or(live, jnp.abs(after - before), 0), axis=0).astype(error.dtype) * 3 / count**2
+    return error + _ERROR_RATE * (where_or(jnp.any(live & (before > 0), axis=0), moved, 1) - error)
 
 
 def planned(memory: Memory, generation: Generation) -> Memory:
     """For the next generation. Each search has a model of its own."""
     state, popsize = generation.after, generation.after.popsize
     goes_on = assists(generation.structure, state) & ~generation.switches
-    error = keep(goes_on, memory.rank_error, _USELESS)
-    memory = memory._replace(values=keep(goes_on, memory.values, jnp.inf), rank_error=error)
+    error = where_or(goes_on, memory.rank_error, _USELESS)
+    memory = memory._replace(values=where_or(goes_on, memory.values, jnp.inf), rank_error=error)
     wanted = jnp.round(popsize.astype(error.dtype) * error / _USELESS).astype(jnp.int32)
     screens = memory.is_ready & ~activity_of(state).is_given
     return memory._replace(due=jnp.where(screens, jnp.clip(wanted, _FEWEST, popsize), popsize))

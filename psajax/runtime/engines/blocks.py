@@ -153,7 +153,7 @@ class Blocks:
         state: State = self.layouts[0].unpack(packed)
         return lanes_first(state)
 
-    def close_ranks(self, max_generations: int, threads: int) -> int:
+    def compact(self, max_generations: int, threads: int) -> int:
         """Move the live runs into fewer blocks, as many for each thread. Returns the generation where they next wait.
 
         Those generations are fixed, and only who was alive there decides. So neither the clock nor a checkpoint changes

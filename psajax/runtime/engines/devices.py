@@ -46,7 +46,7 @@ _MOST_MADE_AT_ONCE = 16  # blocks
 _TOLERATED_PADDING = 1 / 16
 # Nothing can cut a compiled call short, so one whose evaluations may become dear without warning is kept brief.
 _WARY_GENERATIONS, _WARY_SECONDS = 8, 0.01  # whichever is more; with a deadline, only the first
-_PAGES_FETCHED = 8  # at a time, from an accelerator
+_HISTORY_ROWS_FETCHED = 8  # at a time, from an accelerator
 
 RunLanes = Callable[..., tuple[State, Array, Any]]  # like `loop.run_lanes`
 
@@ -57,7 +57,7 @@ def segment(
     structure: Structure,
     objective: Objective,
     record: loop.Recorder | None,
-    pages: int,
+    history_rows: int,
     run_lanes: RunLanes,
     state: State,
     params: Params,
@@ -74,22 +74,28 @@ def segment(
         state, params = loop.prepared(state, params)
         own = loop.Limits(jnp.minimum(generations, max_generations - state.generation), allowance)
         run = jnp.arange(len(state.status), dtype=jnp.int32)
-        after, made, book = run_lanes(plan, structure, objective, state, params, data, run, own, record, pages)
+        after, made, history_buffer = run_lanes(
+            plan, structure, objective, state, params, data, run, own, record, history_rows
+        )
     work = jnp.stack([made, as_count(loop.spent(state, after))])
-    return lanes_first(after), jnp.concatenate([after.status, after.generation, after.evaluations, work]), book
+    return (
+        lanes_first(after),
+        jnp.concatenate([after.status, after.generation, after.evaluations, work]),
+        history_buffer,
+    )
 
 
 def packed_segment(layouts: tuple[Layout, Layout], *arguments: Any) -> tuple[Packed, Array, Any]:
     *static, state, params, data, limits = arguments
     state, params = lanes_first((layouts[0].unpack(state), layouts[1].unpack(params)))
-    state, numbers, book = segment(*static, state, params, data, limits)
-    return pack(lanes_last(state)), numbers, book
+    state, numbers, history_buffer = segment(*static, state, params, data, limits)
+    return pack(lanes_last(state)), numbers, history_buffer
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _some_pages(book: Any, start: Array, count: int) -> Any:
-    pages = jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), book)
-    return history.decomposed_if_small(pages)
+def _some_history_rows(history_buffer: Any, start: Array, count: int) -> Any:
+    history_rows = jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), history_buffer)
+    return history.decomposed_if_small(history_rows)
 
 
 def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
@@ -162,8 +168,8 @@ class DeviceEngine:
         small = lanes is None and runs * structure.matrix_entries <= _SMALL_JOB
         lanes = lanes or min(_block_lanes(plan, structure, runs, ways), _most_lanes(plan, objective, runs))
 
-        page = history.page_numbers(structure, lanes, plan.for_cpu)
-        self._pages = 0 if record is None else history.pages_per_call(page)
+        history_row = history.numbers_per_row(structure, lanes, plan.for_cpu)
+        self._history_rows = 0 if record is None else history.rows_per_call(history_row)
         fills_cores = self._threads >= cores()
         options = compiler_options(devices[0], small or lanes < _FEW_LANES, objective.program.has_fft, fills_cores)
         # A call that fails takes a donated state with it, and the caller's Python may well raise.
@@ -171,7 +177,9 @@ class DeviceEngine:
 
         own = -(-runs // (lanes * self._processes))
         itemsize = objective.dtype.itemsize
-        memory.require_on_device(devices[0], structure, -(-own // len(devices)) * lanes, self._pages * page, itemsize)
+        memory.require_on_device(
+            devices[0], structure, -(-own // len(devices)) * lanes, self._history_rows * history_row, itemsize
+        )
         first_slot = own * lanes * jax.process_index() if self._processes > 1 else 0
         slots = np.arange(first_slot, first_slot + own * lanes, dtype=np.int32)
         together, in_parts = None, lanes == runs == 1 and parts_loop.pays(plan, structure, objective, devices[0])
@@ -183,7 +191,14 @@ class DeviceEngine:
             slots.reshape(own, lanes), devices, self._mesh, first, params, data, together, not plan.for_cpu
         )
 
-        static = (plan, structure, objective, record, self._pages, parts_loop.run_lanes if in_parts else loop.run_lanes)
+        static = (
+            plan,
+            structure,
+            objective,
+            record,
+            self._history_rows,
+            parts_loop.run_lanes if in_parts else loop.run_lanes,
+        )
         if self._blocks.layouts is None:
             self._call = compiled(segment, *static, options=options, donate=(0,) * self._donates)
         else:
@@ -209,7 +224,7 @@ class DeviceEngine:
 
     def advance(self, one_generation: bool, deadline: float) -> None:
         with jax.enable_x64(self._x64):
-            last = self._blocks.close_ranks(self._max_generations, self._threads)
+            last = self._blocks.compact(self._max_generations, self._threads)
         active = [block for block in self._blocks if block.standing.active(last).any()]
         seconds = ROUND_SECONDS * max(min(1, self._threads / max(len(active), 1)), self._shortest_call)
 
@@ -227,7 +242,7 @@ class DeviceEngine:
     def _paced(self, block: Block, most: int, last: int, seconds: float) -> None:
         """One call of about so many `seconds`."""
         start, pace = time.monotonic(), self._pace
-        generations = min(int(pace.generations), most, UNLIMITED if self._history is None else self._pages)
+        generations = min(int(pace.generations), most, UNLIMITED if self._history is None else self._history_rows)
         made, spent = self._work(block, generations, pace.evaluations, last)
         taken = max(time.monotonic() - start, 1e-6)
         if self._may_leap:
@@ -246,21 +261,23 @@ class DeviceEngine:
         limits = np.int32(generations), np.float32(allowance), np.int32(last)
         place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
         with jax.enable_x64(self._x64), place:
-            state, numbers, book = self._call(block.state, block.params, block.data, limits)
+            state, numbers, history_buffer = self._call(block.state, block.params, block.data, limits)
             numbers = to_host(numbers)
             made, spent = numbers[-2:].tolist()
             if self._history is not None:  # also with no generation: a process without runs must know the columns
-                self._history.add(self._blocks.rows(block.slots), self._filled_pages(book, made))
+                self._history.add(self._blocks.rows(block.slots), self._filled_history_rows(history_buffer, made))
         if self._blocks.layouts is not None:
             state = {name: np.asarray(matrix) for name, matrix in state.items()}
         block.state, block.standing = state, Standing(*numbers[:-2].reshape(3, -1))
         return made, spent
 
-    def _filled_pages(self, book: Any, made: int) -> Columns:
+    def _filled_history_rows(self, history_buffer: Any, made: int) -> Columns:
         if not self._plan.for_cpu:  # a CPU's arrays are the host's
-            count = min(_PAGES_FETCHED, self._pages)
-            book = joined([_some_pages(book, np.int32(start), count) for start in range(0, max(made, 1), count)])
-        return {name: np.asarray(column)[:made] for name, column in book.items()}
+            count = min(_HISTORY_ROWS_FETCHED, self._history_rows)
+            history_buffer = joined(
+                [_some_history_rows(history_buffer, np.int32(start), count) for start in range(0, max(made, 1), count)]
+            )
+        return {name: np.asarray(column)[:made] for name, column in history_buffer.items()}
 
     def _of_all_processes(self, tree: Any) -> Any:
         """With a new leading axis of processes."""

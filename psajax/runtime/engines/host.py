@@ -64,10 +64,10 @@ class TakingTurns(abc.ABC):
             for _ in self._runs:
                 number, self._turn = self._turn, (self._turn + 1) % len(self._runs)
                 if self._goes_on(self._runs[number].counters):
-                    page, moved = self._generation(number), True
+                    history_row, moved = self._generation(number), True
                     if self._history is not None:
-                        pages = {name: np.asarray(column)[None] for name, column in page.items()}
-                        self._history.add(np.array([number]), pages)
+                        history_rows = {name: np.asarray(column)[None] for name, column in history_row.items()}
+                        self._history.add(np.array([number]), history_rows)
                     if not one_generation and time.monotonic() > end:
                         return
             if one_generation or not moved:
@@ -109,10 +109,10 @@ class HostEngine(TakingTurns):
             size = self._objective.problem.walker.residuals  # type: ignore[union-attr]
             point = run.ask()[0][0]
             found = self._objective.with_residuals(point, number, size)
-            page = run.tell(found[None])
+            history_row = run.tell(found[None])
             if (ftol := self._roundings[number].ftol_after(point, found, run)) is not None:
                 run.change(ftol=ftol)
-            return page
+            return history_row
         if run.is_constrained or not self._objective.may_be_constrained:
             run.prepare()
         x, keys = run.ask()
@@ -130,9 +130,9 @@ class HostEngine(TakingTurns):
             for each in runs:
                 each.constrain(values.shape[1] - 1)
             self._runs, run = runs, runs[number]
-        page = run.tell(noticing.without_repeat(values) if repeats else values)
+        history_row = run.tell(noticing.without_repeat(values) if repeats else values)
         self._unfinished = None
-        return page
+        return history_row
 
     def _begin_under_noise(self) -> list[HostRun]:
         problem = self._objective.problem = self._objective.problem.under_noise()

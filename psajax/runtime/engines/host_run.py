@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from psajax.batch import loop
 from psajax.batch.exchange import Exchange, exchanges
 from psajax.batch.objective import Data, Objective
-from psajax.compiler import compiler_options, kept, side_by_side
+from psajax.compiler import compiler_options, disk_cached, side_by_side
 from psajax.features.constraints.stage import Constrained, finding_of
 from psajax.features.start import joined_by
 from psajax.generation.structure import Structure
@@ -38,21 +38,21 @@ class _Programs:
 
     def __init__(
         self,
-        keep: Callable[..., Any],
+        compile_part: Callable[..., Any],
         setting: Setting,
         exchange: Exchange,
         is_usual: bool,
         objective: Objective | None,
     ) -> None:
         self.exchange, self.is_usual, self.are_ready = exchange, is_usual, False
-        self.ask = keep(parts.ask, setting, exchange)
-        self.values: Any = objective and keep(
+        self.ask = compile_part(parts.ask, setting, exchange)
+        self.values: Any = objective and compile_part(
             parts.values, objective, exchange.rows_at_once, exchange.offer, has_fft=objective.program.has_fft
         )
         self._tell = (
-            [keep(parts.tell, setting, exchange)]
+            [compile_part(parts.tell, setting, exchange)]
             if is_usual
-            else [keep(parts.select, setting, exchange), keep(parts.update, setting)]
+            else [compile_part(parts.select, setting, exchange), compile_part(parts.update, setting)]
         )
 
     def tell(self, packed: Packed, told: Told, call: Callable[..., Any] = operator.call) -> Learnt:
@@ -97,7 +97,7 @@ class HostRun:
 
     def _start(self, state: State, asked: Candidates | None = None) -> None:
         device = self._device
-        state, params = jax.device_get(self._kept(loop.prepared)(*jax.device_put((state, self._params), device)))
+        state, params = jax.device_get(self._disk_cached(loop.prepared)(*jax.device_put((state, self._params), device)))
         self._setting = Setting(self._structure, Layout.of((state, params)), self._noisy, self._record)
         self._dtype, self.is_constrained = state.best_f.dtype, finding_of(state) is not None
         self._by_capacity: dict[int, _Programs] = {}
@@ -110,13 +110,13 @@ class HostRun:
             asked,
         )
 
-    def _kept(self, function: Any, *static: Any, has_fft: bool = False) -> Any:
-        return kept(function, *static, place=self._device, options=compiler_options(self._device, True, has_fft))
+    def _disk_cached(self, function: Any, *static: Any, has_fft: bool = False) -> Any:
+        return disk_cached(function, *static, place=self._device, options=compiler_options(self._device, True, has_fft))
 
     def constrain(self, excesses: int) -> None:
         """Only the first evaluation shows how many there are. They do not change the first candidates."""
         state = jax.device_put(self.state(), self._device)
-        join = kept(joined_by, self._structure.without_functions(), Constrained(excesses), place=self._device)
+        join = disk_cached(joined_by, self._structure.without_functions(), Constrained(excesses), place=self._device)
         self._start(join(state), self._now[2])
 
     def change(self, **numbers: float) -> None:
@@ -139,7 +139,9 @@ class HostRun:
             # Only a handover calls the caller's start, so these are kept whatever it is.
             setting = dataclasses.replace(self._setting, structure=dataclasses.replace(self._structure, start=None))
             is_usual = exchange is self._exchanges[0] and exchange.asks_ahead
-            self._by_capacity[exchange.capacity] = _Programs(self._kept, setting, exchange, is_usual, self._objective)
+            self._by_capacity[exchange.capacity] = _Programs(
+                self._disk_cached, setting, exchange, is_usual, self._objective
+            )
         return self._by_capacity[exchange.capacity]
 
     def prepare(self) -> None:
@@ -199,19 +201,19 @@ class HostRun:
 
         this = this or begin(self._now[0], np.array(self.counters, np.int32), self._asked())
         following = begin(this.learnt.packed, this.learnt.counters, this.ahead) if begins_next and this.ahead else None
-        page = self._take(this)
+        history_row = self._take(this)
         self._begun = None if self._now[2] is None else following
-        return page
+        return history_row
 
     def _take(self, begun: _Begun) -> Any:
         learnt, ahead = begun
         if (counters := Counters(*np.asarray(learnt.counters).tolist())).handover:
-            self._hand_over = self._hand_over or self._kept(parts.hand_over, self._setting)
+            self._hand_over = self._hand_over or self._disk_cached(parts.hand_over, self._setting)
             learnt, ahead = self._hand_over(learnt.packed, learnt.counters, learnt.info), None
             counters = Counters(*np.asarray(learnt.counters).tolist())
         is_served = counters.popsize <= self._exchanges[0].capacity
         self._now = (learnt.packed, counters, ahead if is_served else None)
-        return learnt.page
+        return learnt.history_row
 
     def _padded(self, live: NDArray[Any]) -> NDArray[Any]:
         rows = np.zeros((len(self._asked().asked.x), *live.shape[1:]), self._dtype)

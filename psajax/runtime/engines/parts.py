@@ -15,7 +15,7 @@ from psajax.batch.exchange import Asked, Exchange, leading_rows
 from psajax.batch.loop import Recorder
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans.choice import CPU, Plan
-from psajax.compiler import keeps_at, one_kernel, without_hangs
+from psajax.compiler import caches_on_disk, one_kernel, without_hangs
 from psajax.generation.adaptation import adapt
 from psajax.generation.conclusion import Pending, finish, learn
 from psajax.generation.records import Selection
@@ -24,7 +24,7 @@ from psajax.generation.stopping import apply_limits
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.hints import is_alone, materialised_tile
-from psajax.kernels.lanes import keep
+from psajax.kernels.lanes import where_or
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.params import Params
 from psajax.state.run import Info, State
@@ -64,7 +64,7 @@ Told = tuple[Asked, Any, Any]  # with the values, and the candidates if the call
 class Learnt(NamedTuple):
     packed: Packed
     counters: Array
-    page: Any  # of the history, if one is kept
+    history_row: Any  # of the history, if one is kept
     info: Info | None  # for that
 
 
@@ -83,7 +83,7 @@ class Setting:
 def can_serve(plan: Plan, objective: Objective, device: Any) -> bool:
     """Only a batch's step can take an offer that is called in the middle of a generation."""
     is_plain = objective.mesh is None and all(offer.replaces_value for offer in objective.extras)
-    return plan is CPU and keeps_at(device) and is_plain
+    return plan is CPU and caches_on_disk(device) and is_plain
 
 
 @one_kernel(static=2)
@@ -111,7 +111,9 @@ def values(
         return objective.values(data, jnp.zeros(1, jnp.int32), points, keys)[:, 0]
 
     counters = Counters(*numbers)
-    due = keep((counters.status == RUNNING) & (counters.handover == 0) & (counters.popsize <= len(x)), counters.due, 0)
+    due = where_or(
+        (counters.status == RUNNING) & (counters.handover == 0) & (counters.popsize <= len(x)), counters.due, 0
+    )
     with CPU.tracing():
         return leading_rows(tile, due, height, len(x))  # type: ignore[no-any-return]
 

@@ -53,14 +53,14 @@ def run_lanes(
     run: Array,
     limits: loop.Limits,
     record: loop.Recorder | None,
-    pages: int,
+    history_rows: int,
 ) -> tuple[State, Array, Any]:
     """`loop.run_lanes` for one lane on a CPU."""
     setting = Setting(structure, Layout.of((state, params)), objective.noisy, record)
     step = jax.jit(functools.partial(_generation, setting, objective, data, run))
     first = _Run(pack((state, params)), Counters.of(state).joined())
-    last, made, book = loop.repeated(lambda now, _: step(now), first, limits, pages)
-    return setting.layout.unpack(last.packed)[0], made, book
+    last, made, history_buffer = loop.repeated(lambda now, _: step(now), first, limits, history_rows)
+    return setting.layout.unpack(last.packed)[0], made, history_buffer
 
 
 def _generation(setting: Setting, objective: Objective, data: Data, run: Array, now: _Run) -> tuple[_Run, Any]:
@@ -82,4 +82,4 @@ def _generation(setting: Setting, objective: Objective, data: Data, run: Array, 
     if setting.hands_over:
         rest = functools.partial(parts.hand_over, setting, learnt.packed, learnt.counters, learnt.info)
         learnt = lax.cond(Counters(*learnt.counters).handover != 0, rest, lambda: learnt)
-    return _Run(learnt.packed, learnt.counters), learnt.page
+    return _Run(learnt.packed, learnt.counters), learnt.history_row

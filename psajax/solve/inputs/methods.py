@@ -81,7 +81,9 @@ def structure(request: Request, method: Method, space: Space, start: Callable[..
     return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 
 
-def frugal(structure: Structure, request: Request, is_constrained: bool, may_descend: bool) -> Structure:
+def with_fewer_evaluations(
+    structure: Structure, request: Request, is_constrained: bool, may_descend: bool
+) -> Structure:
     """With what spares evaluations where they may be slow: a surrogate, and an early end."""
     surrogate, restarting = request.surrogate, stage_named(structure, Restarting.name)
     if surrogate is None:

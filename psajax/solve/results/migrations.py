@@ -81,7 +81,13 @@ def _to_version_6(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_7(header: dict[str, Any], groups: Groups) -> None:
-    """Version 6 had no `aux`, kept milestones and fits in groups of their own, and named constraints from the state."""
+    """Version 6 had no `aux`, kept milestones and fits in groups of their own, and named constraints from the state.
+
+    It also called a descent's confirmations witnesses.
+    """
+    groups["state"] = {
+        name.replace("ledger.witnesses", "ledger.confirmations"): each for name, each in groups["state"].items()
+    }
     header["aux"], groups["aux"] = None, {}
     groups["features"], groups["notes"] = groups.pop("milestones", {}), groups.pop("fit")
     if header["excesses"]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from psajax.compiler import compiling, fingerprint, keeping, source, store
+from psajax.compiler import compiling, disk_cache, fingerprint, source, store
 from psajax.core import correction
 from psajax.generation.structure import Structure
 from psajax.kernels import lanes
@@ -164,8 +164,10 @@ def test_the_source_counts_only_if_it_is_older_than_the_import(tmp_path):
 
 def afresh(function, array=None):
     """As a new process would."""
-    compiling.recent(keeping._Kept, function).cache_clear()
-    return keeping.kept(function, place=jax.devices("cpu")[0])(np.ones((2, 3), "f4") if array is None else array)
+    compiling.recent(disk_cache._DiskCached, function).cache_clear()
+    return disk_cache.disk_cached(function, place=jax.devices("cpu")[0])(
+        np.ones((2, 3), "f4") if array is None else array
+    )
 
 
 def test_a_program_is_compiled_once_unless_its_entry_is_lost(folder, as_imported, compiled):

@@ -19,27 +19,29 @@ from psajax.compiler.fingerprint import fingerprint, jax_settings
 Tree = TypeVar("Tree")
 
 
-def kept(function: Callable[..., Any], *static: Hashable, place: Any, options: dict[str, Any] | None = None) -> Any:
+def disk_cached(
+    function: Callable[..., Any], *static: Hashable, place: Any, options: dict[str, Any] | None = None
+) -> Any:
     """Like `compiled`, for pytrees of arrays at `place`. A CPU's program is kept, if no part is the caller's.
 
     Pass its results only to NumPy, to another kept program, or through `for_any_program`.
     """
-    if not keeps_at(place):
+    if not caches_on_disk(place):
         return compiling.compiled(function, *static, options=options)
-    return compiling.recent(_Kept, function)(static, place, tuple((options or {}).items()), jax_settings())
+    return compiling.recent(_DiskCached, function)(static, place, tuple((options or {}).items()), jax_settings())
 
 
 def placed(arguments: Tree, place: Any) -> Tree:
     """For the program of `kept`. A kept one takes NumPy's arrays, at less cost."""
-    return arguments if keeps_at(place) else jax.device_put(arguments, place)  # type: ignore[no-any-return]
+    return arguments if caches_on_disk(place) else jax.device_put(arguments, place)  # type: ignore[no-any-return]
 
 
 def for_any_program(results: Tree, place: Any) -> Tree:
     """As NumPy arrays, if they may be a loaded program's: those have types that equal no others in a trace."""
-    return jax.tree.map(np.asarray, results) if keeps_at(place) else results  # type: ignore[no-any-return]
+    return jax.tree.map(np.asarray, results) if caches_on_disk(place) else results  # type: ignore[no-any-return]
 
 
-def keeps_at(place: Any) -> bool:
+def caches_on_disk(place: Any) -> bool:
     """JAX's means of debugging need a program that it can run again, step by step."""
     is_debugged = any(getattr(jax.config, f"jax_{name}") for name in ("disable_jit", "debug_nans", "debug_infs"))
     return isinstance(place, jax.Device) and place.platform == "cpu" and not is_debugged
@@ -53,7 +55,11 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
     """
 
     def prepare(program: Any, *arguments: Any) -> Any:
-        return program.prepare(pool, arguments) if isinstance(program, _Kept) else jax.eval_shape(program, *arguments)
+        return (
+            program.prepare(pool, arguments)
+            if isinstance(program, _DiskCached)
+            else jax.eval_shape(program, *arguments)
+        )
 
     with ThreadPoolExecutor() as pool:
         yield prepare
@@ -64,7 +70,7 @@ def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
-class _Kept:
+class _DiskCached:
     def __init__(
         self, function: Callable[..., Any], static: tuple[Hashable, ...], device: Any, options: Any, _settings: Hashable
     ) -> None:
