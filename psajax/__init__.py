@@ -1,4 +1,8 @@
-"""CMA-ES that chooses its own population size (PSA-CMA-ES), in JAX."""
+"""psajax minimises functions with CMA-ES that chooses its own population size (PSA-CMA-ES), in JAX.
+
+Start with `minimize`, or with `least_squares` to fit a model. `sweep` runs a grid of settings as one batch, `AskTell`
+lets you evaluate the points yourself, and `PSACMAES` is the pure step for your own JAX loop.
+"""
 
 import importlib
 from types import ModuleType
@@ -41,7 +45,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """These load on first use: Matplotlib is slow to import, and the others need extras."""
+    """Import an optional submodule on first use, since Matplotlib is slow to import and some need extra packages."""
     if name in ("plot", "paper", "optuna", "evosax", "bench"):
         return importlib.import_module(f"psajax.{name}")
     raise AttributeError(f"module 'psajax' has no attribute {name!r}")

@@ -1,3 +1,5 @@
+"""This module lets `python -m psajax` run the `psajax` command."""
+
 import sys
 
 from psajax.cli import main

@@ -1,4 +1,4 @@
-"""`PSA_CMA_ES`, for code that is written for evosax. It needs the `evosax` extra."""
+"""This module offers `PSA_CMA_ES` to code that is written for evosax. It needs the `evosax` extra."""
 
 import dataclasses
 import functools
@@ -37,13 +37,24 @@ from psajax.state.status import PAUSED, RUNNING
 
 __all__ = ["PSA_CMA_ES"]
 
-_MOST_STORED = 2**22  # numbers, in the points of one generation
-_FEWEST_ASKS = 4  # in the largest generation
+# The state stores all points of a generation, so λmax is limited to keep them within this many numbers.
+_MOST_STORED = 2**22
+_FEWEST_ASKS = 4  # λmax is still at least this many times the smallest population, so that λ has room to adapt
 
 
 @struct.dataclass
 class Params(base.Params):
-    std_init: Any = 1.0  # one number, or one for each coordinate
+    """The settings of `PSA_CMA_ES`. Get them from `default_params`, and change them with `replace`.
+
+    Attributes:
+        std_init: The first step size, as one number or one for each coordinate.
+        std_min: The least spread with which a generation is drawn.
+        std_max: The greatest spread with which a generation is drawn.
+        alpha: The threshold α of the population's adaptation, as in `psajax.Params`.
+        beta: The learning rate β of the population's adaptation, as in `psajax.Params`.
+    """
+
+    std_init: Any = 1.0
     std_min: Any = 0.0
     std_max: Any = jnp.inf
     alpha: Any = 1.4
@@ -51,6 +62,7 @@ class Params(base.Params):
 
     @property
     def weights(self) -> Any:
+        """Raise an error that explains why evosax's shaping by fixed weights cannot be used here."""
         raise TypeError(
             "PSA_CMA_ES has no fixed weights, since its population changes; let fitness_shaping_fn return values "
             "that are lower for better points, and leave weights_fitness_shaping_fn out of it"
@@ -59,16 +71,18 @@ class Params(base.Params):
 
 @struct.dataclass
 class State(base.State):
+    """The state of `PSA_CMA_ES`, which adds a psajax run and the unfinished generation to evosax's fields."""
+
     std: Array  # the spread of the current search
     run: run.State
-    reported: tuple[Array, Array]  # `mean` and `std` as they were set here, which shows whether the caller has
-    told: Array  # rows of this generation
-    points: Array
+    reported: tuple[Array, Array]  # `mean` and `std` as psajax last set them, to notice if the caller changes them
+    told: Array  # the number of points of this generation that have been told so far
+    points: Array  # those points and their values, in buffers of λmax rows
     values: Array
 
     @property
     def popsize(self) -> Array:
-        """λ of the current generation."""
+        """The population size λ of the current generation."""
         return self.run.popsize
 
     @property
@@ -80,7 +94,7 @@ class State(base.State):
 
     @property
     def p_c(self) -> Array:
-        """The covariance's path in those units, for one run."""
+        """The evolution path of the covariance, in units of `std`. It works for one run only, not for a batch."""
         covariance, path = lanes_last(
             jax.tree.map(lambda leaf: leaf[None], (self.run.search.covariance, self.run.search.p_c))
         )
@@ -89,6 +103,8 @@ class State(base.State):
 
 
 def _structure(n: int, per_ask: int) -> Structure:
+    """Choose the algorithm for n dimensions, with population sizes that are multiples of the points in one ask."""
+
     def whole_asks(size: int) -> int:
         return -(-size // per_ask) * per_ask
 
@@ -102,7 +118,10 @@ def _structure(n: int, per_ask: int) -> Structure:
 
 
 def _without_weights(shaping: Callable[..., Any]) -> Callable[..., Any]:
-    """Take `CMA_ES`'s default shaping out, also from inside `add_weight_decay`. A generation weights its own ranks."""
+    """Remove the default fitness shaping of evosax's `CMA_ES`, also from inside `add_weight_decay`.
+
+    That shaping weights the ranks within one ask, whereas a generation here weights its own ranks over all its asks.
+    """
     if shaping is weights_fitness_shaping_fn:
         return identity_fitness_shaping_fn  # type: ignore[no-any-return]
     if getattr(shaping, "__code__", None) is add_weight_decay(None).__code__:
@@ -112,16 +131,35 @@ def _without_weights(shaping: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class PSA_CMA_ES(base.DistributionBasedAlgorithm):
-    """PSA-CMA-ES with restarts, behind evosax's interface.
+    """PSA-CMA-ES with restarts, behind the interface of evosax's algorithms.
 
-    Each `ask` gives `population_size` points. A generation spans as many asks as its λ needs, and the distribution
-    changes at the `tell` that completes it. `state.mean` is that of the best search.
+    Each `ask` gives `population_size` points. A generation spans as many asks as its population size λ needs, and the
+    distribution changes at the `tell` that completes it. `state.mean` is the mean of the best search so far, and
+    `state.popsize` is the current λ. Above 100 dimensions the covariance has the low-rank form.
+
+    `ask`, `tell` and `get_mean` are called as in evosax. `default_params` has the first step size `std_init`, the
+    limits `std_min` and `std_max` on the spread, and `alpha` and `beta` as in `psajax.Params`.
 
     Args:
-        population_size: the points in each `ask`, and the step in which λ changes.
-        solution: a pytree like those to be searched.
-        fitness_shaping_fn: applied to each ask's values, which must stay comparable between asks.
-        metrics_fn: as in evosax.
+        population_size: The number of points in each `ask`. λ is always a multiple of it.
+        solution: A pytree with the structure and shapes of the points to search.
+        fitness_shaping_fn: A function that is applied to the values of each ask. They must stay comparable between
+            asks, so do not rank or rescale them. evosax's `weights_fitness_shaping_fn` is skipped.
+        metrics_fn: A function that computes the metrics that `tell` returns, as in evosax.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from psajax.evosax import PSA_CMA_ES
+        >>> es = PSA_CMA_ES(population_size=6, solution=jnp.zeros(2))
+        >>> params = es.default_params.replace(std_init=0.5)
+        >>> init_key, ask_key, tell_key = jax.random.split(jax.random.key(0), 3)
+        >>> state = es.init(init_key, jnp.array([3.0, 4.0]), params)
+        >>> population, state = es.ask(ask_key, state, params)
+        >>> fitness = jnp.sum(population**2, axis=1)
+        >>> state, metrics = es.tell(tell_key, population, fitness, state, params)
+        >>> population.shape, bool(state.best_fitness == fitness.min())
+        ((6, 2), True)
     """
 
     def __init__(
@@ -141,7 +179,16 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
         return Params()
 
     def init(self, key: Array, mean: Any, params: Params) -> State:
-        """Start a run at `mean`."""
+        """Start a run at `mean`.
+
+        Args:
+            key: A JAX key.
+            mean: The centre of the first distribution, as a pytree like `solution`.
+            params: The settings, from `default_params`. Their `std_init` is the first step size.
+
+        Returns:
+            The state to pass to `ask`.
+        """
         if (std := checks.numbers("std_init", params.std_init, above=0)).shape not in ((), (self.num_dims,)):
             raise ValueError(f"std_init must be one number or have shape ({self.num_dims},), not {std.shape}")
         if (flat := checks.numbers("mean", self._ravel_solution(mean))).shape != (self.num_dims,):
@@ -150,9 +197,10 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
 
     @functools.partial(jax.jit, static_argnums=0)
     def _first(self, key: Array, mean: Array, std: Array) -> State:
+        """Build the first state from arguments that `init` has checked."""
         mean, rows = mean.astype(self._dtype), self._structure.max_popsize
         first = first_state(self._structure, _typed(key), mean, jnp.full_like(mean, std), None, None, None)
-        shown, zero = self._shown(first), jnp.int32(0)
+        public, zero = self._public_fields(first), jnp.int32(0)
         return State(
             best_solution=jnp.full_like(self.solution_flat, jnp.nan),
             best_fitness=jnp.asarray(jnp.inf, self._dtype),
@@ -161,14 +209,16 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
             told=zero,
             points=jnp.zeros((rows, self.num_dims), self._dtype),
             values=jnp.zeros(rows, self._dtype),
-            **shown,
+            **public,
         )
 
-    def _shown(self, state: run.State) -> dict[str, Any]:
+    def _public_fields(self, state: run.State) -> dict[str, Any]:
+        """Return the fields `mean` and `std` that evosax's callers read, and their copy in `reported`."""
         mean = restarts_of(state).leader.mean.astype(self.solution_flat.dtype)
         return {"mean": mean, "std": state.spread, "reported": (mean, state.spread)}
 
     def _ask(self, key: Array, state: State, params: Params) -> tuple[Array, State]:
+        """Draw the generation's next points. Its first ask applies the caller's changes to `mean` and `std`."""
         search, (mean, std) = state.run.search, state.reported
         wanted = jnp.clip(state.std, params.std_min, params.std_max).astype(self._dtype)
         search = search._replace(
@@ -181,6 +231,7 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
         return points.astype(self.solution_flat.dtype), state.replace(run=now)
 
     def _tell(self, key: Array, population: Array, fitness: Array, state: State, params: Params) -> State:
+        """Store the points and values of one ask, and update the distribution if they complete the generation."""
         if len(population) != self.population_size or fitness.shape != (self.population_size,):
             raise ValueError(
                 f"tell needs the {self.population_size} points of one ask and a fitness of shape "
@@ -196,11 +247,11 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
         numbers = cast_params(make_params(rule, alpha=params.alpha, beta=params.beta), self._dtype)
 
         def generation(state: State) -> State:
-            # Under vmap every run takes this branch, and those that pause cost little.
+            # Under vmap every run takes this branch, so those with an incomplete generation pause, which costs little.
             now = state.run._replace(status=where_or(is_complete, state.run.status, PAUSED))
             after = one_run.step(self._structure, Told(), (points, values), now, numbers)[0]
             after = after._replace(status=jnp.full_like(after.status, RUNNING))  # only the caller's loop ends it
-            return state.replace(run=after, **self._shown(after))  # type: ignore[no-any-return]
+            return state.replace(run=after, **self._public_fields(after))  # type: ignore[no-any-return]
 
         rest = state.replace(points=None, values=None, mean=state.mean.astype(self.solution_flat.dtype))
         rest = lax.cond(
@@ -210,4 +261,5 @@ class PSA_CMA_ES(base.DistributionBasedAlgorithm):
 
 
 def _typed(key: Array) -> Array:
+    """Return `key` as a typed JAX key, also if it is a raw one from `jax.random.PRNGKey`."""
     return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)

@@ -1,4 +1,4 @@
-"""psajax as a custom method of `scipy.optimize.minimize`."""
+"""This module lets `scipy.optimize.minimize` use psajax as a custom method."""
 
 import inspect
 import warnings
@@ -36,11 +36,42 @@ def scipy_method(
     sigma0: Any = None,
     **keywords: Any,
 ) -> Any:
-    """Pass this as `method=`. `options` takes `sigma0`, `maxiter`, `maxfev`, `disp` and `psajax.minimize`'s keywords.
+    """Run psajax from `scipy.optimize.minimize`, to which you pass this function as `method=`.
 
-    `sigma0` defaults to a quarter of each finite range, and to 1 elsewhere. `tol` sets `xtol`.
-    `maxiter` and `maxfev` are ceilings; `max_generations` and `max_evals` are budgets that "auto" spends.
-    Derivatives are not used, and `jit` defaults to False. An `x0` outside the bounds is moved onto them.
+    SciPy calls this function itself. Give `sigma0`, `maxiter`, `maxfev`, `disp` and further keywords in its `options`.
+
+    Args:
+        fun: The objective, which may be any Python function, since `jit` defaults to False here.
+        x0: The start. A point outside the bounds is moved onto them.
+        args: Further arguments of `fun`.
+        jac: Ignored, since the search uses no derivatives.
+        hess: Ignored.
+        hessp: Ignored.
+        bounds: SciPy's `Bounds`, or a pair `(low, high)` for each coordinate.
+        constraints: SciPy's constraints, in any form that `psajax.minimize` takes.
+        callback: A function that is called after each generation with the best point. If its only parameter is named
+            `intermediate_result`, it gets an `OptimizeResult` instead.
+        tol: The option `xtol` of `psajax.minimize`.
+        maxiter: A ceiling on the generations. The run ends as one without a budget would, or at the ceiling if that
+            comes first. For a budget that "auto" spends on restarts, pass `max_generations` instead.
+        maxfev: A ceiling on the evaluations, in the same sense. For a budget, pass `max_evals` instead.
+        disp: Whether to show a progress bar.
+        sigma0: The first step size. The default is a quarter of each finite range, and 1 for the other coordinates.
+        **keywords: Any other keyword of `psajax.minimize`. An unknown one gets SciPy's `OptimizeWarning`.
+
+    Returns:
+        SciPy's `OptimizeResult`. It has the fields `x`, `fun`, `mean`, `nfev`, `njev`, `nit`, `status`, `success`,
+        `message`, `feasible` and `violation` of a `Result`, and `maxcv`, which is SciPy's name for `violation`.
+
+    Example:
+        >>> import numpy as np
+        >>> import scipy.optimize
+        >>> import psajax
+        >>> found = scipy.optimize.minimize(
+        ...     lambda x: np.sum((x - 1) ** 2), [3.0, 4.0], method=psajax.scipy_method, options={"method": "cma"}
+        ... )
+        >>> found.x.round(2).tolist()
+        [1.0, 1.0]
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
@@ -62,6 +93,7 @@ def scipy_method(
         return OptimizeResult({name: getattr(result, name) for name in fields}, maxcv=result.violation)
 
     def relay(result: Result) -> None:
+        """Call the caller's callback in whichever of SciPy's two conventions its signature asks for."""
         assert callback is not None
         if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
             callback(intermediate_result=converted(result))

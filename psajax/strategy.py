@@ -1,4 +1,4 @@
-"""`PSACMAES`: the step, written for one run and fast under `vmap`."""
+"""This module defines `PSACMAES`, the algorithm's public step, which is written for one run and fast under `vmap`."""
 
 from collections.abc import Callable
 from numbers import Integral
@@ -32,31 +32,49 @@ from psajax.kernels.draws import PAIRED, SHARED, Noisy, wrap_keys
 from psajax.state.params import UNLIMITED, Params, as_count, cast_params
 from psajax.state.run import Info, Population, State
 
-_MOST_ASKED = 2**29  # numbers
+_MOST_ASKED = 2**29  # the most numbers that `ask` returns; a large-scale form's default buffer may hold 2**32
 
 
 @jax.tree_util.register_static
 class PSACMAES:
-    """The structure of the algorithm: immutable, hashable, and static under `jit`.
+    """PSA-CMA-ES as pure functions of a `State`, for use under `jit`, `vmap`, `scan` and `shard_map`.
+
+    This object holds the choices that shape the compiled program. It is immutable and hashable, and static under `jit`.
+    The numbers that may be traced are in `Params`. Every method is written for one run, so use `jax.vmap` for a batch.
+
+    Arrays of candidates have λmax rows, so that their shapes stay fixed while the population size λ changes. The first
+    λ rows are *live*, and the others are masked. The default population size is `λdef = 4 + ⌊3 ln n⌋`.
 
     Args:
-        dim: the dimension n.
-        max_popsize: λmax. By default 512 λdef, or less where λmax · n would pass 2²⁴, or 2³² for "low_rank".
-        factorization: "cholesky", "symmetric" (`C^(1/2)`, slower), or, linear in n, "low_rank" or "diagonal".
-        min_popsize: the first and the smallest λ, by default λdef. Equal to `max_popsize`, it gives CMA-ES.
-        active: also learn the covariance from the worse half of the candidates.
-        restarts: None, "plain", "staged", "auto" or "noisy".
-        start: `key -> mean` for restarts. By default they start at a draw from the first distribution.
-        integrality: for each coordinate, whether it takes only whole numbers.
-        correction: a function of a `Step` that gives the factor on σ, in place of the rule of the `Params`.
-        population: a function of a `Step` that gives the next real-valued λ. To set a keyword parameter of either,
-            also to a traced number, use `functools.partial`.
+        dim: The dimension n.
+        max_popsize: The largest population size, λmax. The default is 512 λdef, or less if λmax · n would exceed 2²⁴
+            (2³² for "low_rank").
+        factorization: The form in which the covariance is held. "cholesky" and the slower "symmetric" hold a factor of
+            the full matrix. "low_rank" and "diagonal" have a cost that is linear in n.
+        min_popsize: The first and smallest population size, by default λdef. If it equals `max_popsize`, the algorithm
+            is plain CMA-ES.
+        active: Whether the covariance also learns from the worse half of the candidates.
+        restarts: The restart scheme, or None for a single search. "plain" repeats the same search, "staged" and "auto"
+            are the schemes of those methods of `minimize`, and "noisy" repeats PSA-CMA-ES and allows for noise when it
+            compares searches. With restarts, give `Params` a limit, or `run` may never end.
+        start: A function `key -> mean` that draws the start of each restart. By default a restart begins at a draw
+            from the first distribution.
+        integrality: A boolean for each coordinate, which is true if it takes only whole numbers.
+        correction: A function of a `Step` that returns the factor on σ, in place of the rule in the `Params`. Set its
+            keyword parameters with `functools.partial`, which may hold traced numbers.
+        population: A function of a `Step` that returns the next real-valued λ. Its parameters are set in the same way.
 
-    >>> es = PSACMAES(dim=2)
-    >>> state = es.init(jax.random.key(0), jnp.array([3.0, 4.0]), 1.0)
-    >>> state = es.run(state, lambda x: jnp.sum(x**2), Params.original(target=1e-6), max_generations=200)
-    >>> bool(state.best_f <= 1e-6)
-    True
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import psajax
+        >>> es = psajax.PSACMAES(dim=2)
+        >>> state = es.init(jax.random.key(0), jnp.array([3.0, 4.0]), 1.0)
+        >>> state = es.run(state, psajax.functions.sphere, psajax.Params.original(target=1e-6), max_generations=200)
+        >>> bool(state.best_f <= 1e-6)
+        True
+
+        `Info` has an example of `step`, `Population` one of `ask` and `tell`, and `State` one of `edit`.
     """
 
     _structure: Structure
@@ -87,18 +105,22 @@ class PSACMAES:
 
     @property
     def dim(self) -> int:
+        """The dimension n."""
         return self._structure.dim
 
     @property
     def min_popsize(self) -> int:
+        """The first and smallest population size."""
         return self._structure.min_popsize
 
     @property
     def max_popsize(self) -> int:
+        """The largest population size, λmax, which is the number of rows that `ask` returns."""
         return self._structure.max_popsize
 
     @property
     def factorization(self) -> str:
+        """The name of the form in which the covariance is held."""
         return self._structure.factorization
 
     def __eq__(self, other: object) -> bool:
@@ -124,11 +146,26 @@ class PSACMAES:
         constraints: Any = None,
         equalities: Any = None,
     ) -> State:
-        """Start a run at `mean`, with covariance `diag(sigma) cov diag(sigma)`.
+        """Start a run at `mean`, with the covariance `diag(sigma) cov diag(sigma)`.
 
-        `sigma`, `lower` and `upper` are one number or one per coordinate. The points `inject [k, n]` become
-        the first candidates. Without `dtype`, a JAX array `mean` sets the precision, and otherwise JAX's setting.
-        `constraints` and `equalities` are those that the steps will get, or how many values each has.
+        A bad argument raises an error. A traced one cannot, so its run gets the status `INVALID_INPUT` instead.
+
+        Args:
+            key: A JAX key, which decides all of the run's random numbers.
+            mean: The centre of the first distribution, of shape `[n]`.
+            sigma: The first step size, as one number or one for each coordinate.
+            cov: The shape of the first distribution, by default the identity. It is a matrix `[n, n]`, or a vector
+                `[n]` for the factorizations "low_rank" and "diagonal".
+            lower: The lower bounds, as one number or one for each coordinate.
+            upper: The upper bounds, given like `lower`.
+            inject: Points of shape `[k, n]` that become the first candidates.
+            dtype: The precision. By default it is that of `mean` if that is a JAX array, and otherwise JAX's setting.
+            constraints: The constraints that the steps will get, or the number of their values. They add fields to the
+                state, so give them here if the state will be the carry of a `scan`.
+            equalities: The equalities that the steps will get, or the number of their values.
+
+        Returns:
+            The `State` before the first generation.
         """
         dtype = _state_dtype(mean, dtype)
         mean = self._vector("mean", checks.numbers("mean", mean), broadcast=False)
@@ -158,7 +195,16 @@ class PSACMAES:
         return self._with_excesses(state, _count_excesses(state.best_x, constraints, equalities))
 
     def ask(self, state: State) -> Population:
-        """The next candidates. Masked rows hold the mean; a finished run has no live row."""
+        """Return the candidates of the next generation, for you to evaluate and pass to `tell`.
+
+        Evaluating all the rows costs λmax evaluations, so prefer `step`, or set a small `max_popsize`.
+
+        Args:
+            state: The state of one run.
+
+        Returns:
+            A `Population` of λmax rows. Its masked rows hold the mean, and a finished run has no live row.
+        """
         self._check(state)
         if self._structure.form.is_large_scale and self.max_popsize > (most := _MOST_ASKED // self.dim):
             raise ValueError(
@@ -179,7 +225,20 @@ class PSACMAES:
         equalities: Any = None,
         constraint_tol: float = TOLERANCE,
     ) -> tuple[State, Info]:
-        """Learn from `population.x`, its `fitness [λmax]` and any constraints' values. Masked rows are ignored."""
+        """Make one generation from candidates that you have evaluated. Masked rows are ignored.
+
+        Args:
+            state: The state that was passed to `ask`.
+            population: What `ask` returned. You may repair or replace rows with `population._replace(x=...)`.
+            fitness: The objective's value for each of the λmax rows.
+            params: The correction rule, its numbers and the stopping limits.
+            constraints: Values that must be at most 0, with a row for each of the λmax rows.
+            equalities: Values that must be 0, with a row for each of the λmax rows.
+            constraint_tol: The amount by which an equality may miss 0.
+
+        Returns:
+            The next `State`, and the generation's `Info`.
+        """
         structure, params = self._checked(state, params)
         x, fitness = (jnp.asarray(detached(checks.unmasked(each))) for each in (population.x, fitness))
         if x.shape != (self.max_popsize, self.dim):
@@ -208,9 +267,22 @@ class PSACMAES:
         equalities: Any = None,
         constraint_tol: float = TOLERANCE,
     ) -> tuple[State, Info]:
-        """Ask, evaluate the live rows with `fun(x)`, or `fun(x, key)` if `noisy`, and tell.
+        """Make one generation, which draws the candidates, evaluates the live ones and updates the distribution.
 
-        The constraints are written as for `minimize`.
+        `fun` is traced in every call, so put a Python loop of steps under `jit`. A finished run stays as it is.
+
+        Args:
+            state: The state of one run.
+            fun: A JAX function that maps a point `[n]` to a number. It may close over traced or batched data.
+            params: The correction rule, its numbers and the stopping limits.
+            noisy: Whether to call `fun(x, key)`. True gives each evaluation a new key, and "shared" gives one to each
+                generation.
+            constraints: Constraints whose values must be at most 0, written as for `minimize`.
+            equalities: Constraints whose values must be 0, written as for `minimize`.
+            constraint_tol: The amount by which an equality may miss 0.
+
+        Returns:
+            The next `State`, and the generation's `Info`.
         """
         structure, params = self._checked(state, params)
         state, objective, data = self._traced(state, fun, noisy, constraints, equalities, constraint_tol)
@@ -229,7 +301,22 @@ class PSACMAES:
         equalities: Any = None,
         constraint_tol: float = TOLERANCE,
     ) -> State:
-        """Step until the run stops, at most `max_generations` more times. Ended by that, it is still RUNNING."""
+        """Repeat `step` in a compiled loop until the run stops.
+
+        Args:
+            state: The state of one run.
+            fun: The objective, as for `step`.
+            params: The correction rule, its numbers and the stopping limits.
+            max_generations: The most generations that this call makes. A run that is stopped only by this limit still
+                has the status `RUNNING`, so another call can continue it.
+            noisy: Whether to call `fun(x, key)`, as for `step`.
+            constraints: Constraints whose values must be at most 0, written as for `minimize`.
+            equalities: Constraints whose values must be 0, written as for `minimize`.
+            constraint_tol: The amount by which an equality may miss 0.
+
+        Returns:
+            The `State` after the last generation.
+        """
         structure, params = self._checked(state, params)
         if not checks.is_traced(max_generations):
             most = checks.limit("max_generations", max_generations, 0)
@@ -247,16 +334,20 @@ class PSACMAES:
         popsize: ArrayLike | None = None,
         forget: ArrayLike = False,
     ) -> State:
-        """Change a run between two generations.
+        """Change a run between two generations. Every argument may be traced, and None changes nothing.
 
         Args:
-            state: the run.
-            mean: the new centre. One outside the bounds is moved onto them.
-            sigma: the new `state.spread`; C keeps its shape.
-            cov: the new `state.cov`. Without `sigma`, `state.sigma` stays.
-            popsize: λ for the next generation.
-            forget: the objective has changed. The best point and the evidence for stopping go, and an ended run runs
-                again. Without `sigma`, a search that has collapsed is widened until it can feel a slope.
+            state: The state of one run.
+            mean: The new centre. A point outside the bounds is moved onto them.
+            sigma: The new `state.spread`. The covariance keeps its shape.
+            cov: The new `state.cov`. Without `sigma`, `state.sigma` stays as it is.
+            popsize: The population size of the next generation, between `min_popsize` and `max_popsize`.
+            forget: Whether the objective has changed. The run then drops its best point and its evidence for stopping,
+                and a finished run goes on again. Without `sigma`, a search that has collapsed is widened just enough
+                to detect a slope.
+
+        Returns:
+            The changed `State`. Its counts of generations and evaluations carry on.
         """
         self._check(state)
         structure = self._structure.without_functions()
@@ -265,12 +356,14 @@ class PSACMAES:
         return after
 
     def _vector(self, name: str, value: Any, broadcast: bool = True) -> Any:
+        """Return `value` with shape `[n]`. With `broadcast`, one number stands for all coordinates."""
         if value.shape != (self.dim,) and not (broadcast and value.shape == ()):
             wanted = f"be one number or have shape ({self.dim},)" if broadcast else f"have shape ({self.dim},)"
             raise ValueError(f"{name} must {wanted}, not {value.shape}; for many runs use jax.vmap")
         return (jnp if checks.is_traced(value) else np).broadcast_to(value, (self.dim,))
 
     def _check(self, state: State) -> None:
+        """Raise an error unless `state` is a single run that fits this strategy."""
         if state.best_x.shape != (self.dim,):
             raise ValueError(
                 f"state must be one run of dimension {self.dim}, but its mean has shape {state.best_x.shape}; "
@@ -281,6 +374,7 @@ class PSACMAES:
                 raise ValueError(f"state was begun without {stage.name}; make it with this strategy's init")
 
     def _checked(self, state: State, params: Params) -> tuple[Structure, Params]:
+        """Check a step's arguments, and return its structure and params with the caller's functions traced in."""
         self._check(state)
         if any(np.ndim(leaf) for leaf in jax.tree.leaves(params)):
             raise ValueError("params holds a batch of settings; map over it with jax.vmap")
@@ -291,6 +385,7 @@ class PSACMAES:
     def _traced(
         self, state: State, fun: Any, noisy: Noisy, *constraints: Any
     ) -> tuple[State, Objective, tuple[Array, ...]]:
+        """Trace `fun` and its constraints. Return the state with room for them, the objective and its data."""
         if (noisy := checked_noisy(noisy)) == PAIRED:
             raise ValueError(f"noisy={PAIRED!r} is for minimize and sweep; here pass noisy=True or {SHARED!r}")
         function = Function(fun, noisy, Constraints.of(*constraints, fun=fun, noisy=bool(noisy)))  # type: ignore[misc]
@@ -298,7 +393,7 @@ class PSACMAES:
         return self._with_excesses(state, objective.program.types[0].size - 1), objective, data
 
     def _with_excesses(self, state: State, excesses: int) -> State:
-        """A run that has not begun takes on its constraints."""
+        """Return the state with room for this many constraint values. Only a run that has not begun can add them."""
         has = getattr(stage_named(state, Constrained.name), "excesses", 0)
         if has == excesses:
             return state
@@ -313,6 +408,7 @@ class PSACMAES:
 
 
 def _count_excesses(x: Array, constraints: Any, equalities: Any) -> int:
+    """Count the constraint values of one point. An equality counts twice, once for each side."""
     if constraints is True or equalities is True:
         raise TypeError("init cannot tell from True how many values fun returns; pass their number")
     counted = 0
@@ -326,6 +422,7 @@ def _count_excesses(x: Array, constraints: Any, equalities: Any) -> int:
 
 
 def _state_dtype(mean: Any, dtype: DTypeLike | None) -> np.dtype[Any]:
+    """Return the precision of a new run, taken from `dtype`, a JAX array `mean` or JAX's setting, in that order."""
     if dtype is None:
         decides = isinstance(mean, Array) and mean.dtype in (np.float32, np.float64)
         dtype = mean.dtype if decides else jnp.result_type(float)

@@ -1,1 +1,1 @@
-"""What a run carries, is given and reports. Only types live here."""
+"""This package defines the types of a run's state, its settings and its diagnostics."""

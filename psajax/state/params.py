@@ -1,4 +1,4 @@
-"""The numbers of the algorithm: traced, so that one compiled program sweeps them all."""
+"""This module defines `Params`, the algorithm's numbers. They are traced, so one compiled program sweeps them all."""
 
 import dataclasses
 import enum
@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 
 from psajax import checks
 
-UNLIMITED = int(np.iinfo(np.int32).max)
+UNLIMITED = int(np.iinfo(np.int32).max)  # counts are int32, and a limit of this size means that there is none
 
 
 class Rule(enum.IntEnum):
+    """These are the codes of the built-in step-size corrections, as `Params.rule` holds them."""
+
     ORIGINAL = 0
     REFORMULATED = 1
     SCALED = 2
@@ -26,7 +28,7 @@ class Rule(enum.IntEnum):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """A function of the generation in place of a number. It is part of the pytree's structure."""
+    """This wraps a κ that is a function of the generation, to make it part of a pytree's structure and not a leaf."""
 
     function: Callable[[Any], Any]
 
@@ -35,13 +37,44 @@ Kappa = ArrayLike | Callable[[Any], Any]
 
 
 class Params(NamedTuple):
-    """The correction rule, its numbers and the stopping limits.
+    """The step-size correction, its numbers and the stopping limits, which `PSACMAES` takes in every step.
 
-    Build one with `original`, `bounded`, `reformulated`, `scaled` or `uncorrected`. All take the keywords
-    `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`. Arrays broadcast, giving a batch:
+    Build one with `original`, `bounded`, `reformulated`, `scaled` or `uncorrected`. Each also takes the keywords
+    `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`, which set the fields of those names. All five
+    give the same pytree structure, so one compiled program serves every rule. Arrays broadcast against each other, and
+    give a batch of settings for `jax.vmap`.
 
-    >>> Params.reformulated(kappa=np.array([0.3, 0.5])).significance
-    array([6., 6.])
+    The correction multiplies the step size σ after the population size λ has been adapted. Its basic factor, r, is the
+    ratio of the optimal step sizes for the new and the old λ.
+
+    Attributes:
+        rule: The integer code of the correction, which the constructor sets.
+        kappa: The factor κ, from 0 to 1, by which the reformulated and scaled corrections damp r. The default is 0.5,
+            and 0 turns the correction off.
+        significance: The threshold L. The reformulated correction damps r if λ changed by less than L. The default
+            is 6.
+        alpha: The threshold α for λ. The population grows while the squared length of the evolution path pθ is below
+            α times what random selection would give, and shrinks otherwise. The default is 1.4.
+        beta: The learning rate β of pθ and of λ, above 0 and at most 1. The default is 0.4.
+        target: The value at or below which the run stops. By default there is none, which is stored as −∞.
+        max_evals: The most evaluations. The run stops before a generation that would exceed it. By default there is
+            no limit, which is stored as the largest int32.
+        xtol: A search ends once every coordinate's standard deviation is below this share of its first one. With the
+            default of 0 it goes on until the candidates differ only by rounding.
+        ftol: A search ends once, for 10 generations in a row, the values of a generation span at most `ftol` times the
+            magnitude of the best one. With the default of 0 it goes on until they differ only by rounding.
+        patience: With restarts, the number of evaluations without improvement after which the run stops. If it is set
+            and there is no target, the scheme "auto" also stops once enough searches agree. By default there is no
+            limit.
+
+    Example:
+        >>> import numpy as np
+        >>> from psajax import Params
+        >>> float(Params.original(target=0.5).target)
+        0.5
+        >>> batch = Params.reformulated(kappa=np.array([0.25, 0.5]))
+        >>> batch.kappa.tolist(), batch.significance.tolist()
+        ([0.25, 0.5], [6.0, 6.0])
     """
 
     rule: Any
@@ -57,27 +90,72 @@ class Params(NamedTuple):
 
     @staticmethod
     def original(**common: ArrayLike | None) -> "Params":
-        """Nishida and Akimoto's correction: σ is multiplied by r."""
+        """Choose Nishida and Akimoto's correction, which multiplies σ by r in every generation.
+
+        Args:
+            **common: Any of `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`.
+
+        Returns:
+            The `Params` with that rule.
+        """
         return make_params(Rule.ORIGINAL, **common)
 
     @staticmethod
     def bounded(**common: ArrayLike | None) -> "Params":
-        """The original correction up to twice the smallest population, and none beyond: for many dimensions."""
+        """Choose the original correction up to twice the smallest population, and no correction beyond it.
+
+        This keeps the factors from multiplying up while λ grows, and is meant for many dimensions.
+
+        Args:
+            **common: Any of `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`.
+
+        Returns:
+            The `Params` with that rule.
+        """
         return make_params(Rule.BOUNDED, **common)
 
     @staticmethod
     def reformulated(kappa: Kappa = 0.5, significance: ArrayLike = 6, **common: ArrayLike | None) -> "Params":
-        """Fernando and De Silva's Algorithm 1."""
+        """Choose the correction of Algorithm 1 in Fernando and De Silva, arXiv 2506.00825.
+
+        It leaves σ alone unless the step-size path pσ is shorter than expected under random selection. It then
+        multiplies σ by κ r if λ changed by less than L, and by r otherwise.
+
+        Args:
+            kappa: The factor κ, from 0 to 1, or a function of the generation that returns it, such as an optax
+                schedule. 0 turns the correction off.
+            significance: The threshold L.
+            **common: Any of `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`.
+
+        Returns:
+            The `Params` with that rule.
+        """
         return make_params(Rule.REFORMULATED, kappa=kappa, significance=significance, **common)
 
     @staticmethod
     def scaled(kappa: Kappa, **common: ArrayLike | None) -> "Params":
-        """σ is multiplied by κ r in every generation."""
+        """Choose the correction that multiplies σ by κ r in every generation.
+
+        Args:
+            kappa: The factor κ, from 0 to 1, or a function of the generation that returns it. 0 turns the correction
+                off.
+            **common: Any of `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`.
+
+        Returns:
+            The `Params` with that rule.
+        """
         return make_params(Rule.SCALED, kappa=kappa, **common)
 
     @staticmethod
     def uncorrected(**common: ArrayLike | None) -> "Params":
-        """σ follows CSA alone."""
+        """Choose no correction, so that only cumulative step-size adaptation changes σ.
+
+        Args:
+            **common: Any of `alpha`, `beta`, `target`, `max_evals`, `xtol`, `ftol` and `patience`.
+
+        Returns:
+            The `Params` with that rule.
+        """
         return make_params(Rule.NONE, **common)
 
 
@@ -94,7 +172,7 @@ def make_params(
     ftol: Any = None,
     patience: Any = None,
 ) -> Params:
-    """Check the numbers and give them one shape and fixed dtypes, so that no spelling compiles anew."""
+    """Check the numbers, and give them one shape and fixed dtypes, so that writing 6 for 6.0 compiles nothing new."""
 
     def count(name: str, value: Any) -> Any:
         return as_count(checks.numbers(name, np.inf if value is None else value, at_least=1, finite=False))
@@ -116,7 +194,7 @@ def make_params(
 
 
 def as_count(value: Any) -> Any:
-    """A limit as int32. One beyond that range is no limit, and must not wrap around."""
+    """Convert a limit to int32. A value beyond that range becomes `UNLIMITED` and does not wrap around."""
     if isinstance(value, jax.Array):
         beyond = value.astype(jnp.float32) >= np.float32(UNLIMITED)
         return value if value.dtype == np.int32 else jnp.where(beyond, np.int32(UNLIMITED), value.astype(jnp.int32))
@@ -124,7 +202,7 @@ def as_count(value: Any) -> Any:
 
 
 def cast_params(params: Params, dtype: Any) -> Params:
-    """Bring the numbers to a state's dtype, whatever `_replace` put there."""
+    """Convert the numbers to a state's dtype, including any None, function or Python number that `_replace` put in."""
 
     def cast(name: str, value: Any) -> Any:
         if value is None:

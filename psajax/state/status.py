@@ -1,13 +1,36 @@
-"""Why a run stopped."""
+"""This module defines the codes that say why a run stopped, and the message for each."""
 
 import enum
 
 
 class Status(enum.IntEnum):
-    """The codes in `state.status` and `result.status`. They compare with arrays under `jit`.
+    """The codes in `state.status` and `result.status`, which say why a run stopped.
 
-    >>> Status(1).name
-    'TARGET'
+    They are integers, so they can be compared with arrays, also under `jit`.
+
+    Attributes:
+        RUNNING: The run has not stopped.
+        TARGET: The target was reached.
+        MAX_EVALS: The next generation would exceed `max_evals`.
+        MAX_GENERATIONS: The run has made `max_generations` generations.
+        XTOL: The search converged, since its candidates no longer differ in x.
+        FTOL: The search converged, since its candidates no longer differ in value.
+        FLAT_FITNESS: All candidates had the same value, as they do on a plateau.
+        DIVERGED: The search grew without limit, or the objective returned −∞.
+        ILL_CONDITIONED: The covariance is too ill-conditioned for the dtype.
+        NO_FINITE_VALUE: The objective returned only NaN or infinity.
+        NO_IMPROVEMENT: Restarts no longer improve the best value.
+        TIME_LIMIT: The run has used up `max_time`.
+        CALLBACK: The callback stopped the run.
+        INTERRUPTED: The run was interrupted, and can be resumed.
+        INFEASIBLE: The run ended without meeting the constraints.
+        INVALID_INPUT: A traced argument was out of range, and could not raise an error.
+        INVALID_RULE: A rule of your own returned NaN, or a factor that is not positive and finite.
+
+    Example:
+        >>> from psajax import Status
+        >>> Status(1).name, Status(1).message
+        ('TARGET', 'The target was reached.')
     """
 
     RUNNING = 0
@@ -30,12 +53,12 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to try."""
+        """A short text that says what happened, and what to try."""
         return _MESSAGES[self]
 
 
 RUNNING = int(Status.RUNNING)
-PAUSED = -1  # inside a compiled loop only: a running lane that sits a generation out
+PAUSED = -1  # marks a run that skips one generation; it occurs only inside a compiled loop
 
 _MESSAGES = {
     Status.RUNNING: "Still running.",
@@ -53,6 +76,6 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the search.",
     Status.INTERRUPTED: "The search was interrupted; pass this result as resume= to go on.",
     Status.INFEASIBLE: "Ended outside the feasible set. Check the constraints, or give 'auto' a larger max_evals.",
-    Status.INVALID_INPUT: "A traced argument of init, edit or Params is out of range. Outside jit it is named.",
+    Status.INVALID_INPUT: "A traced argument of init, edit or Params is out of range. Call without jit to see which.",
     Status.INVALID_RULE: "Your rule gave NaN, or a factor that is not positive and finite. Guard it with a clip.",
 }

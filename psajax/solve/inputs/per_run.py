@@ -1,4 +1,4 @@
-"""An argument that has a value for each run."""
+"""This module defines `per_run`, and reads the arguments that may have a different value for each run."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,12 +15,15 @@ from psajax.solve.inputs.tree import Tree, Vector, is_plain_sequence, searched
 
 TAKEN_BY = ("x0", "sigma0", "lower", "upper", "bounds", "target", "max_evals")
 
-Reader = Callable[[str, Any], Vector]  # (its name in an error, one run's value) -> a flat vector of its numbers
+# A reader takes the name to use in errors and one run's value, and returns that value's numbers as a flat vector.
+Reader = Callable[[str, Any], Vector]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PerRun:
+    """This wrapper marks an argument as having one value for each run. `per_run` makes it."""
+
     values: Any
 
     def __repr__(self) -> str:
@@ -28,10 +31,24 @@ class PerRun:
 
 
 def per_run(values: Any) -> PerRun:
-    """Give each run its own `x0`, `sigma0`, `lower`, `upper`, `bounds`, `target`, `max_evals` or `milestones`.
+    """Mark an argument of `minimize` or `sweep` as having its own value for each run.
 
-    `values` is a list with an entry for each run, or an array or a pytree with a leading axis of runs, as `jax.vmap`
-    returns it. In a sweep, run i has its value in every cell.
+    It serves `x0`, `sigma0`, `lower`, `upper`, `bounds`, `target`, `max_evals` and `milestones`, and the call must set
+    `runs`. For the objective's data use `run_args` instead. In a sweep, run i has its value in every cell.
+
+    Args:
+        values: A list with an entry for each run, a pandas object with a row for each, or an array or a pytree with a
+            leading axis of runs, as `jax.vmap` returns it.
+
+    Returns:
+        A wrapper to pass in place of the argument.
+
+    Example:
+        >>> import psajax
+        >>> starts = psajax.per_run([[3.0, 4.0], [-3.0, 4.0], [3.0, -4.0], [-3.0, -4.0]])
+        >>> result = psajax.minimize(psajax.functions.sphere, starts, 1.0, method="cma", runs=4, target=1e-6)
+        >>> result.success.tolist()
+        [True, True, True, True]
     """
     if hasattr(values, "iterrows"):
         values = [row for _, row in values.iterrows()]
@@ -39,6 +56,7 @@ def per_run(values: Any) -> PerRun:
 
 
 def require_in_place(arguments: dict[str, Any], runs: Any) -> None:
+    """Raise an error if `per_run` wraps an argument that does not take it, or is used without `runs`."""
     for name in (name for name, value in arguments.items() if isinstance(value, PerRun)):
         if name not in (takers := (*TAKEN_BY, *FEATURES)):
             remedy = "use run_args" if name in ("args", "run_args") else "for other settings use sweep"
@@ -48,7 +66,7 @@ def require_in_place(arguments: dict[str, Any], runs: Any) -> None:
 
 
 def example(name: str, value: Any, runs: int) -> Any:
-    """The first run's value."""
+    """Return the first run's value of an argument, whether or not the runs have their own."""
     if not isinstance(value, PerRun):
         return value
     rows = _rows(name, value, runs)
@@ -56,9 +74,10 @@ def example(name: str, value: Any, runs: int) -> Any:
 
 
 def table(name: str, value: Any, runs: int, read: Reader) -> Any:
-    """Return what `read` makes of a value that all runs share, or a row of that for each run.
+    """Read an argument into a flat vector if all runs share it, or into a table with a row for each run.
 
-    `read` only rearranges numbers. So for a traced value, or one with many rows, it is given each number's place.
+    `read` only rearranges numbers. So when the value is traced or has many rows, `read` is called once on the numbers'
+    positions, and its answer is used to index the numbers themselves.
     """
     if not isinstance(value, PerRun):
         if not checks.is_traced(list(leaves_of(value))):
@@ -76,12 +95,13 @@ def table(name: str, value: Any, runs: int, read: Reader) -> Any:
 
 
 def numbered(value: Any) -> tuple[Any, Any]:
-    """Return a pytree with each number of `value` replaced by its place, counted from 1, and those numbers."""
+    """Return a copy of `value` with each number replaced by its position from 1, and the numbers as a flat vector."""
     tree = Tree.of(value)
     return tree.unflatten(np.arange(1.0, tree.size + 1)), tree.flatten_traced(value, float)
 
 
 def _by_places(name: str, read: Reader, places: Any, numbers: Any) -> Any:
+    """Rearrange `numbers` as `read` rearranges their positions. An infinite or NaN entry that `read` adds stays."""
     found = read(name, places)
     is_given = np.isfinite(found)
     return namespace(numbers).where(is_given, numbers[..., np.where(is_given, found, 1).astype(int) - 1], found)
@@ -89,12 +109,14 @@ def _by_places(name: str, read: Reader, places: Any, numbers: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _Stacked:
+    """This holds the values of all runs as leaves with a leading axis of runs, and the structure of one run's value."""
+
     tree: Tree
     leaves: list[Any]
 
 
 def _as_array(value: Any) -> Any:
-    """If it is a table of numbers."""
+    """Convert a nested list or tuple of numbers to an array, and return anything else unchanged."""
     if is_plain_sequence(value):
         try:
             return checks.numbers("", value, finite=False)
@@ -104,6 +126,7 @@ def _as_array(value: Any) -> Any:
 
 
 def _rows(name: str, given: PerRun, runs: int) -> list[Any] | _Stacked:
+    """Return the runs' values as a list or as stacked leaves, after checking that there is one for each run."""
     values = _as_array(given.values)
     is_sequence = type(values) in (list, tuple)
     if is_sequence and len(values) == runs:
