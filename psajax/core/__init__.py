@@ -1,1 +1,4 @@
-"""One generation's equations, as docs/algorithm.md has them. Arrays have a last axis of lanes (see `kernels`)."""
+"""This package holds the equations of one generation, as docs/algorithm.md writes them.
+
+The last axis of every array has one entry for each run, called a *lane*. `psajax.kernels` explains this layout.
+"""

@@ -1,4 +1,4 @@
-"""The two choices that tell the methods apart, each a function of one generation's scalars."""
+"""This module defines the two choices that tell the methods apart: the next population size and the correction."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -13,27 +13,27 @@ from psajax.state.search import Search
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
-    """The built-in ones. The fields of a step have an axis of lanes here."""
+    """Rules applies the built-in rules, and a subclass adds a caller's own. Here a `Step` has an axis of lanes."""
 
-    read_all: ClassVar[bool] = False  # so none of a step's fields may be skipped
+    read_all: ClassVar[bool] = False  # whether a rule may read any field of a `Step`, so that none may be skipped
 
     @property
     def functions(self) -> tuple[Any, ...]:
-        """The caller's, as programs."""
+        """Return the caller's rule functions, which are `Program`s once they have been traced."""
         return ()
 
     def completed(self, step: Step, search: Search) -> Step:
-        """With what the equations do not compute anyway."""
+        """Fill in any fields of the step that the rules need and the equations do not compute."""
         return step
 
     def next_size(self, step: Step, params: Params) -> Array:
-        """Real-valued, and not yet clipped."""
+        """Return the next population size, which is real-valued and not yet clipped."""
         return step.wanted  # type: ignore[no-any-return]
 
     def correction(self, step: Step, params: Params, room: Array) -> tuple[Array, Array]:
-        """The factor on σ, and a `Branch` to report. `room` is for the bounded rule."""
+        """Return the factor on σ and the `Branch` to report. `room` is the argument of the bounded rule."""
         return correction.correct(step, params, room), correction.branch_taken(step, params, room)
 
     def checked(self, step: Step, size: Array, factor: Array) -> tuple[Array, Array | None]:
-        """A factor that is safe to apply, and the lanes where an answer made no sense, if there can be any."""
+        """Return a factor that is safe to apply, and the lanes whose rule gave an invalid answer (None if none can)."""
         return factor, None

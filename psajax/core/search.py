@@ -1,4 +1,4 @@
-"""A search at its first generation."""
+"""This module builds the state of a search before its first generation."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from psajax.state.search import Search
 
 
 def new_search(algorithm: Algorithm, mean: Array, sigma: Array, covariance: Covariance) -> Search:
+    """Return a search with this distribution, the smallest population, and all paths and counters at zero."""
     zero, count = jnp.zeros_like(sigma), jnp.zeros_like(sigma, jnp.int32)
     adapts, followed = algorithm.adapts_population, covariance.followed(covariance.identity())
     return Search(

@@ -1,4 +1,4 @@
-"""The forms in which a search holds its covariance."""
+"""This package holds the forms in which a search can store its covariance. `FORMS` maps `factorization` to them."""
 
 from psajax.covariance.diagonal import Diagonal
 from psajax.covariance.directions import Directions

@@ -1,4 +1,4 @@
-"""`A` is a vector: time and memory are linear in n, and correlations are not learnt."""
+"""This module holds the diagonal covariance, whose time and memory are linear in n. It learns no correlations."""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +14,8 @@ class _Vector(NamedTuple):
 
 
 class Diagonal(_Vector):
+    """Diagonal stores the factor `A` as a vector of deviations. `Covariance` describes the methods."""
+
     takes_matrix: ClassVar[bool] = False
     takes_steps: ClassVar[bool] = False
     is_large_scale: ClassVar[bool] = False
@@ -28,7 +30,7 @@ class Diagonal(_Vector):
 
     @staticmethod
     def rates(n: int, mu_w: Any, usual: Rates) -> Rates:
-        """n entries are learnt faster than n² (Ros and Hansen, 2008)."""
+        """Raise c1 and cμ, since n entries can be learnt faster than n² (Ros and Hansen, 2008)."""
         return usual._replace(c_1=usual.c_1 * (n + 2) / 3, c_mu=usual.c_mu * (n + 2) / 3)
 
     @classmethod

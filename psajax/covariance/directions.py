@@ -1,6 +1,7 @@
-"""A diagonal and a few long directions, `C = D (I + V S Vᵀ) D`: time and memory are linear in n.
+"""This module holds the low-rank covariance, `C = D (I + V S Vᵀ) D`: a diagonal and a few long directions.
 
-The model is VkD-CMA's (Akimoto and Hansen, GECCO 2016). Its update here needs only sums over the candidates.
+Time and memory are linear in n. The model is that of VkD-CMA (Akimoto and Hansen, GECCO 2016), but the update here
+needs only sums over the candidates.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,13 +14,16 @@ from psajax.covariance.form import Rates
 from psajax.kernels import matrices, triangular
 from psajax.kernels.lanes import filled, where_or
 
-_FEWEST, _MOST = 4, 12  # directions
-_ROOM = 40_000  # numbers; each direction costs every candidate time, and takes the longer to learn the larger n is
-_SLOWER = 0.4  # directions learn at this share of the diagonal's rates
-_LEAST_EXCESS = 1e-4  # an idle direction keeps its place, so that all stay orthonormal
+_FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 4, 12
+# Between those limits the directions get about this many numbers, so a larger n has fewer of them. Each direction costs
+# time for every candidate, and takes longer to learn the larger n is.
+_NUMBERS_FOR_DIRECTIONS = 40_000
+_RATE_SHARE = 0.4  # directions learn at this share of the diagonal's rates
+_LEAST_EXCESS = 1e-4  # an unused direction keeps this much, so that all directions stay orthonormal
 
 
 def _times(matrix: Array, vector: Array) -> Array:
+    """Multiply a matrix `[i, k, lanes]` by a vector `[k, lanes]`."""
     return matrices.matmul(matrix, vector[:, None])[:, 0]
 
 
@@ -30,11 +34,15 @@ def _transposed(matrix: Array) -> Array:
 class _Parts(NamedTuple):
     scales: Array  # D
     directions: Array  # V [n, k], orthonormal
-    excess: Array  # S [k]
+    excess: Array  # S [k], by how much the variance along each direction exceeds 1
 
 
 class Directions(_Parts):
-    """`A = D B`, with B the symmetric root of `I + V S Vᵀ`. A statistic of M is its diagonal beside `M V`."""
+    """Directions stores the factor `A = D B`, where B is the symmetric square root of `I + V S Vᵀ`.
+
+    The statistic of a matrix M has the diagonal of M as its first column, followed by the columns of `M V`.
+    `Covariance` describes the methods.
+    """
 
     takes_matrix: ClassVar[bool] = False
     takes_steps: ClassVar[bool] = False
@@ -42,7 +50,8 @@ class Directions(_Parts):
 
     @staticmethod
     def _count(n: int) -> int:
-        return min(_MOST, max(_ROOM // n, _FEWEST), max(n // 2, 1))
+        """Return k, the number of directions in n dimensions."""
+        return min(_MOST_DIRECTIONS, max(_NUMBERS_FOR_DIRECTIONS // n, _FEWEST_DIRECTIONS), max(n // 2, 1))
 
     @classmethod
     def numbers(cls, n: int) -> int:
@@ -54,7 +63,7 @@ class Directions(_Parts):
 
     @staticmethod
     def rates(n: int, mu_w: Any, usual: Rates) -> Rates:
-        """CSA's usual rates need n/μw generations to change σ; these need the root of that."""
+        """Return faster rates. The usual CSA needs n/μw generations to change σ, and this one needs `√(n/μw)`."""
         pace = np.sqrt(mu_w / n)
         return Rates(
             c_sigma=np.maximum(usual.c_sigma, np.minimum(pace, 0.5)),
@@ -71,10 +80,11 @@ class Directions(_Parts):
         return cls(jnp.ones_like(mean) if cov is None else jnp.sqrt(cov), directions, filled(mean, (k, lanes), 0))
 
     def _along(self, vectors: Array) -> Array:
+        """Return the components of a tile of vectors along the directions, `Vᵀ vectors`."""
         return matrices.matmul(_transposed(self.directions), vectors)
 
     def _stretched(self, vectors: Array, power: float) -> Array:
-        """`B^power vectors`."""
+        """Return `B^power vectors`."""
         gains = (1 + self.excess) ** (power / 2) - 1
         return vectors + matrices.matmul(self.directions, gains[:, None] * self._along(vectors))
 
@@ -93,13 +103,14 @@ class Directions(_Parts):
         return jnp.concatenate([squares[:, None], matrices.gram(vectors, weights * self._along(vectors))], axis=1)
 
     def followed(self, statistic: Array) -> Array:
-        """The directions change places, so a path along them would mean nothing."""
+        """Return only the diagonal. The directions change places, so a path along them would mean nothing."""
         return statistic[:, 0]
 
     def updated(self, change: Array, path: Array, c_1: Array) -> tuple[Self, Array]:
-        """The diagonal changes under the directions, which stay as they are in the caller's units.
+        """Update the diagonal and then the directions, and return the new covariance and the path in its coordinates.
 
-        Then they turn and stretch. The path joins them as one more, and the shortest goes.
+        While D changes, the directions stay as they are in the caller's units. Then they turn and stretch. The path
+        joins them as one more direction, and the shortest of the k + 1 is dropped.
         """
         old, lengths = self.directions, jnp.sqrt(1 + self.excess)
         gain = change - self.identity()
@@ -107,13 +118,14 @@ class Directions(_Parts):
         among = self._along(turn)
         growth = self._growth_of_scales(gain[:, 0], turn, among)
 
-        # From here on without the path's part in the change, which is added exactly.
+        # Take the path's term out of the change, because it is added exactly below.
         along = self._along(path[:, None])[:, 0]
         turn, among = turn - c_1 * path[:, None] * along, among - c_1 * along[:, None] * along
-        turn = _SLOWER * (turn - matrices.matmul(old, among)) / lengths
-        excess = (1 + self.excess) * jnp.exp(_SLOWER * matrices.diagonal(among)) - 1
+        turn = _RATE_SHARE * (turn - matrices.matmul(old, among)) / lengths
+        excess = (1 + self.excess) * jnp.exp(_RATE_SHARE * matrices.diagonal(among)) - 1
         excess = jnp.maximum(excess, _LEAST_EXCESS)
 
+        # The part of the path outside the turned directions is the extra basis vector, unless it is only rounding.
         aside = path - _times(old, along) - _times(turn, lengths * along)
         size, whole = (jnp.sqrt(jnp.sum(each * each, axis=0)) for each in (aside, path))
         aside = where_or(size > jnp.finfo(size.dtype).eps ** 0.5 * whole, aside / size, 0)
@@ -121,14 +133,18 @@ class Directions(_Parts):
         path_in_basis = jnp.concatenate([lengths * along, size[None]])
         k = len(excess)
         own = jnp.eye(k + 1, k, dtype=excess.dtype)[..., None] * jnp.sqrt(excess)
-        columns = jnp.concatenate([own, jnp.sqrt(_SLOWER * c_1) * path_in_basis[:, None]], axis=1)
-        to_axes, from_axes, lengths = _longest(basis, columns)
+        columns = jnp.concatenate([own, jnp.sqrt(_RATE_SHARE * c_1) * path_in_basis[:, None]], axis=1)
+        to_axes, from_axes, lengths = _longest_axes(basis, columns)
         whitened = path_in_basis + _times(to_axes, ((1 + lengths**2) ** -0.5 - 1) * _times(from_axes, path_in_basis))
         new = type(self)(growth * self.scales, matrices.matmul(basis, to_axes), lengths**2)
         return new, _times(basis, whitened)
 
     def _growth_of_scales(self, diagonal: Array, turn: Array, among: Array) -> Array:
-        """From the diagonal of `B⁻¹ (M − I) B⁻¹`: what selection says along a long direction is not for D to mend."""
+        """Return the factor by which each entry of D grows.
+
+        The factor comes from the diagonal of `B⁻¹ (M − I) B⁻¹`, so that D does not respond to selection along a long
+        direction.
+        """
         shrink = (1 + self.excess) ** -0.5 - 1
         inner = 2 * turn + matrices.matmul(self.directions, shrink[:, None] * among)
         gain = diagonal + _times(self.directions * inner, shrink)
@@ -144,33 +160,34 @@ class Directions(_Parts):
         return self.scales * jnp.sqrt(1 + _times(self.directions**2, self.excess))
 
     def conditional_deviations(self) -> Array:
-        """A lower bound, which is close unless a direction lies along a coordinate."""
+        """Return D as a lower bound. It is close unless a direction lies along a coordinate axis."""
         return self.scales
 
     def cov(self) -> Array:
-        """Its diagonal."""
+        """Return the diagonal of `C`."""
         return self.scales**2 * (1 + (self.directions**2 * self.excess[..., None, :]).sum(axis=-1))
 
     def trace(self) -> Array:
         return self.cov().sum(axis=-1)
 
     def axes(self, later: bool) -> Array:
-        """The coordinates' deviations stand in."""
+        """Return the coordinates' deviations in place of the lengths of the principal axes."""
         return self.cov() ** 0.5
 
 
 class OneDirection(Directions):
-    """Under noise more would cost time, and not be learnt."""
+    """OneDirection is the low-rank form for noisy problems, where more directions would cost time and not be learnt."""
 
     @staticmethod
     def _count(n: int) -> int:
         return 1
 
 
-def _longest(basis: Array, columns: Array) -> tuple[Array, Array, Array]:
-    """The axes of `basis · columns` but for the shortest: `basis⁺ axes`, `axesᵀ basis`, and their lengths.
+def _longest_axes(basis: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """Find the principal axes of `basis · columns`, and drop the shortest.
 
-    The basis is nearly orthonormal, so its Gram matrix loses no digits. Its last vector may be 0.
+    Returns `basis⁺ axes`, `axesᵀ basis` and the lengths of the axes. The basis is nearly orthonormal, so working with
+    its Gram matrix loses no digits. Its last vector may be 0.
     """
     gram, identity = matrices.matmul(_transposed(basis), basis), jnp.eye(len(columns), dtype=basis.dtype)[..., None]
     is_empty = matrices.diagonal(gram) == 0

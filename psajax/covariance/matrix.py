@@ -1,4 +1,4 @@
-"""Two forms that hold `A` as a whole matrix."""
+"""This module holds the two forms of the covariance that store the factor `A` as a full matrix."""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,7 +9,8 @@ from jax import Array, lax
 from psajax.covariance.form import Rates
 from psajax.kernels import lanes, low_rank, matrices, triangular
 
-LARGEST_DECOMPOSED = 100  # dimensions; beyond, the coordinates' deviations stand in for the principal axes
+# Beyond this dimension, reports give the coordinates' deviations in place of the principal axes, which need an SVD.
+LARGEST_DECOMPOSED = 100
 
 
 class _Factor(NamedTuple):
@@ -17,6 +18,8 @@ class _Factor(NamedTuple):
 
 
 class _Matrix(_Factor):
+    """This base class holds what the two full forms share. `Covariance` describes the methods."""
+
     takes_matrix: ClassVar[bool] = True
     is_large_scale: ClassVar[bool] = False
 
@@ -40,6 +43,7 @@ class _Matrix(_Factor):
 
     @classmethod
     def _from_lower(cls, lower: Array) -> Self:
+        """Return the covariance that has this lower Cholesky factor."""
         return cls(lower)
 
     def colour(self, z: Array) -> Array:
@@ -67,7 +71,7 @@ class _Matrix(_Factor):
         return jnp.einsum("...ik,...jk->...ij", self.factor, self.factor, precision=lax.Precision.HIGHEST)
 
     def trace(self) -> Array:
-        if isinstance(self.factor, np.ndarray):  # without a copy of all the matrices of a result
+        if isinstance(self.factor, np.ndarray):  # einsum avoids a copy of all the matrices of a result
             return np.einsum("...ij,...ij->...", self.factor, self.factor)
         return (self.factor**2).sum(axis=(-2, -1))
 
@@ -78,7 +82,7 @@ class _Matrix(_Factor):
 
 
 class Cholesky(_Matrix):
-    """`A` is lower triangular."""
+    """Cholesky stores a lower triangular `A`, and updates it by multiplying with the Cholesky factor of `M`."""
 
     takes_steps: ClassVar[bool] = True
 
@@ -98,10 +102,10 @@ class Cholesky(_Matrix):
 
 
 class Symmetric(_Matrix):
-    """`A = C^(1/2)`, as the equations are written. It costs a decomposition per generation.
+    """Symmetric stores `A = C^(1/2)`, as the equations are written. This costs one SVD per generation.
 
-    A root would lose a coordinate that is narrower than the others by half the dtype's digits. So it is taken in units
-    that leave no such gap, and these are all 1 unless there is one.
+    The symmetric root would lose a coordinate that is narrower than the others by half the dtype's digits. If there is
+    such a coordinate, the root is taken in units that make all coordinates equally wide.
     """
 
     takes_steps: ClassVar[bool] = False
@@ -125,12 +129,14 @@ class Symmetric(_Matrix):
 
 
 def _units(factor: Array) -> Array:
+    """Return the unit of each coordinate: its width relative to the widest if any is far narrower, and otherwise 1."""
     sizes, gap = jnp.max(jnp.abs(factor), axis=1), jnp.finfo(factor.dtype).nmant // 2
     ratio = sizes / jnp.max(sizes, axis=0)
     return lanes.where_or(jnp.min(ratio, axis=0) < 2.0**-gap, ratio, 1)
 
 
 def _symmetrized(factor: Array) -> Array:
+    """Return the square root of `factor factorᵀ` that is symmetric in the units of `_units`."""
     units = _units(factor)[:, None]
     axes, lengths = matrices.principal_axes(factor / units)
     return units * matrices.gram(axes * lengths[None], axes)
