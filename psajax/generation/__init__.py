@@ -1,1 +1,4 @@
-"""The parts of a generation: sampling, selection, adaptation and conclusion. `batch/step.py` calls them in order."""
+"""This package holds the parts of a generation: sampling, selection, adaptation and conclusion.
+
+`batch/step.py` calls them in that order.
+"""

@@ -1,4 +1,7 @@
-"""The equations of `core`, in their order. Between two of them the compiler is told what to compute only once."""
+"""This module applies the equations of `core` in order, to turn a generation's moments into the next search.
+
+The calls of `computed_once` between the equations are only hints to the compiler, and change no value.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,11 +19,12 @@ from psajax.state.params import Params
 from psajax.state.run import Branch, Info, State
 from psajax.state.search import Search
 
-_DEAR_PATH_FROM = 128  # dimensions; from here a search that keeps its population does without pθ
+# From this dimension on pθ is costly, so it is skipped for searches that do not adapt their population.
+_SKIP_PATH_FROM = 128
 
 
 def adapt(structure: Structure, state: State, selection: Selection, params: Params) -> Update:
-    """CMA-ES, then the population size, then the correction."""
+    """Apply the CMA-ES update, then adapt the population size, and then correct the step size."""
     if selection.moments is None:
         return unadapted(structure, state, selection.values)
     old, n = state.search, structure.dim
@@ -59,7 +63,7 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         return _with_parameter_path(structure, search, fisher, c, params)
 
     if structure.adapts_population:
-        may_skip = resizes is not None and n >= _DEAR_PATH_FROM and not rules.read_all
+        may_skip = resizes is not None and n >= _SKIP_PATH_FROM and not rules.read_all
         search, p_theta_squared = where_rare(resizes, with_path, (search, unknown)) if may_skip else with_path()  # type: ignore[arg-type]
         step = step._replace(p_theta_squared=p_theta_squared, gamma_theta=search.gamma_theta)
         step = step._replace(wanted=population.wanted_size(step, params))
@@ -73,7 +77,7 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
     params = params._replace(kappa=structure.kappa(params.kappa, state.generation))
     room = structure.rho_at_edge(c.rho.dtype) / c.rho
     correction, branch = rules.correction(step._replace(next_size=search.size, ratio=ratio), params, room)
-    correction, is_misruled = rules.checked(step, wanted, correction)
+    correction, has_invalid_rule = rules.checked(step, wanted, correction)
     sigma = computed_once(search.sigma * correction)
     info = Info(
         sigma_before=search.sigma,
@@ -86,15 +90,17 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         size=search.size,
         generation_best=selection.values.best,
     )
-    return Update(search._replace(sigma=sigma), values, moments.quartiles, info, is_misruled)
+    return Update(search._replace(sigma=sigma), values, moments.quartiles, info, has_invalid_rule)
 
 
 def unadapted(structure: Structure, state: State, values: Values) -> Update:
+    """Return an `Update` that reports the values and leaves the search as it is."""
     quartiles = jnp.stack([values.best, values.worst]) if structure.quartiles else None
     return Update(state.search, values, quartiles, idle_info(state)._replace(popsize=state.due), None)
 
 
 def idle_info(state: State) -> Info:
+    """Return the `Info` of a run that made no generation."""
     search = state.search
     unknown = jnp.full_like(search.sigma, jnp.nan)
     return Info(
@@ -113,7 +119,7 @@ def idle_info(state: State) -> Info:
 def _with_parameter_path(
     structure: Structure, search: Search, fisher_step: tuple[Array, Array], c: Constants, params: Params
 ) -> tuple[Search, Array]:
-    """The search with its next pθ, and `‖pθ'‖²`."""
+    """Return the search with its parameter path pθ updated, and the squared length of the new path."""
     gain = computed_once(1 / population.expected_squared_step(search, c, structure.active))
     p_mean, p_cov = computed_once(population.parameter_path(search, *fisher_step, gain, params))
     gamma = cma.cumulate_variance(search.gamma_theta, params.beta)

@@ -1,4 +1,4 @@
-"""The end of a generation: which lanes take their lesson, what they record, and which of them stop."""
+"""This module ends a generation: it decides which lanes accept their update, records the results, and stops runs."""
 
 import functools
 from typing import NamedTuple
@@ -18,22 +18,24 @@ from psajax.state.run import Info, State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
 
-_DRIFT = 256.0  # a power of two, so moving it between σ and C rounds nothing
-_WIDENING_IF_BLIND, _WIDENING_IF_LEVEL = 2, 4
+# Scale drifts between σ and C. Once C's largest deviation is above this or below its reciprocal, this factor moves back
+# into σ, which keeps both within the dtype's range. It is a power of two, so the move rounds nothing.
+_DRIFT = 256.0
+_WIDENING_IF_NO_VALUE, _WIDENING_IF_FLAT = 2, 4  # factors on σ; see `_widened`
 
 
 class Pending(NamedTuple):
-    """What is left of a generation in which a search has ended."""
+    """Pending holds the decisions of `learn` that `finish` still has to carry out."""
 
-    handover: Array | None  # 0 in the lanes whose search goes on, and None if no stage ever asks for one
-    verdict: Array
+    handover: Array | None  # nonzero where another search takes over; None if no stage ever asks for that
+    verdict: Array  # the status with which the run ends, or RUNNING
 
 
 def learn(
     structure: Structure, state: State, update: Update, params: Params, offers: Offers
 ) -> tuple[State, Info, Pending]:
-    """Take the lesson in the running lanes. `finish` then completes the generation."""
-    generation, info = _judge(structure, state, update, params, offers)
+    """Apply the update in the running lanes, and test whether their searches have ended. Call `finish` afterwards."""
+    generation, info = _apply_update(structure, state, update, params, offers)
     return generation.after, info, Pending(generation.handover, generation.verdict)
 
 
@@ -48,9 +50,10 @@ def finish(structure: Structure, state: State, pending: Pending, params: Params)
     return stopping.apply_limits(after, params, pending.verdict)
 
 
-def _judge(
+def _apply_update(
     structure: Structure, state: State, update: Update, params: Params, offers: Offers
 ) -> tuple[Generation, Info]:
+    """Accept the update where it is valid, test for an end, record the best point, and call the stages' hooks."""
     activity, values, convergence = activity_of(state), update.values, structure.convergence
     search, deviations, rescaled = _in_range(structure, state, update)
     shape = computed_once(convergence.measure(state, search, deviations))
@@ -74,8 +77,8 @@ def _judge(
         generation = stage.learn(generation)
     for stage in state.stages:
         generation = stage.conclude(generation)
-    if update.is_misruled is not None:
-        generation = _ended_where(update.is_misruled & learnt, generation, Status.INVALID_RULE)
+    if update.has_invalid_rule is not None:
+        generation = _ended_where(update.has_invalid_rule & learnt, generation, Status.INVALID_RULE)
 
     info = update.info._replace(
         sigma_before=update.info.sigma_before * rescaled,
@@ -86,13 +89,16 @@ def _judge(
 
 
 def _ended_where(condition: Array, generation: Generation, status: Status) -> Generation:
-    """For the whole run: no other search takes over."""
+    """End the whole run with this status where the condition holds, so that no other search takes over."""
     handover = None if generation.handover is None else where_or(~condition, generation.handover, 0)
     return generation._replace(verdict=where_or(~condition, generation.verdict, int(status)), handover=handover)
 
 
 def _in_range(structure: Structure, state: State, update: Update) -> tuple[Search, Array, Array]:
-    """The search where the dtype and the space can hold it, its `√C_ii`, and the scale that went from C back to σ."""
+    """Bring the adapted search within the range of the dtype, and within the limits of the stages and the space.
+
+    Returns the search, its deviations `√C_ii`, and the factor that was moved from C into σ.
+    """
     search, rescaled = update.search, jnp.ones_like(update.search.sigma)
     deviations = computed_once(search.covariance.deviations())
     if structure.equations.moves_scale:
@@ -107,18 +113,23 @@ def _in_range(structure: Structure, state: State, update: Update) -> tuple[Searc
 
 
 def _widened(structure: Structure, state: State, search: Search, values: Values, activity: Activity) -> Search:
-    """With nothing to rank, or nothing but rounding since the start, a search widens."""
+    """Increase σ where a generation gave nothing to rank, and count the generations without a finite value.
+
+    That happens if no value was finite, or if the run has never seen values that differ by more than rounding. A wider
+    search may reach a region where the values tell it something.
+    """
     saw_values = values.best < jnp.inf
     is_level = (state.f_scale == 0) & jnp.isfinite(values.total) & ~stopping.values_differ(values)
     widens = activity.ranks & is_level & structure.convergence.widens_if_level
-    sigma = jnp.where(widens, _WIDENING_IF_LEVEL * search.sigma, search.sigma)
+    sigma = jnp.where(widens, _WIDENING_IF_FLAT * search.sigma, search.sigma)
     return search._replace(
-        sigma=jnp.where(activity.adapts & ~saw_values, _WIDENING_IF_BLIND * search.sigma, sigma),
+        sigma=jnp.where(activity.adapts & ~saw_values, _WIDENING_IF_NO_VALUE * search.sigma, sigma),
         blind=jnp.where(activity.searches, jnp.where(saw_values, 0, search.blind + 1), search.blind),
     )
 
 
 def _recorded(state: State, values: Values, best: Best, running: Array) -> State:
+    """Return the state with its counters, its best point and its scale of values updated for this generation."""
     sets_scale = running & (state.f_scale == 0) & stopping.values_differ(values)
     return state._replace(
         generation=state.generation + running.astype(jnp.int32),

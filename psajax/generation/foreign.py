@@ -1,4 +1,4 @@
-"""Points that the search did not draw, in the rows of a tile."""
+"""This module puts *foreign* points, which the search did not draw itself, into the rows of a tile."""
 
 import math
 
@@ -7,13 +7,14 @@ from jax import Array
 
 from psajax.generation.records import Sampler, Tile
 
-_LONGEST_BEYOND_NORMAL = 6  # deviations, beyond √n
+_LONGEST_BEYOND_NORMAL = 6  # a foreign step is shortened to √n plus this many deviations
 
 
 def adopt(sampler: Sampler, own: Tile, x: Array, live: Array) -> Tile:
-    """The tile for candidates `x` that the caller evaluated in place of our `own`.
+    """Return the tile for the candidates `x` that the caller evaluated, where `own` is the tile that the search drew.
 
-    Rows that are still our own keep their exact `z`: near convergence `x` has too few digits to give it back.
+    Rows that match `own` up to rounding keep their exact `z`, because near convergence `x` has too few digits to
+    recover it. The other live rows become foreign points.
     """
     size = jnp.abs(sampler.mean) + 4 * sampler.sigma * sampler.covariance.deviations()
     rounding = 8 * jnp.finfo(x.dtype).eps * (size[:, None] + jnp.abs(own.x))
@@ -22,6 +23,7 @@ def adopt(sampler: Sampler, own: Tile, x: Array, live: Array) -> Tile:
 
 
 def with_points(sampler: Sampler, tile: Tile, x: Array, replaced: Array) -> Tile:
+    """Put the points `x` into the rows of the tile that `replaced` marks, and compute their whitened steps."""
     mean = sampler.mean[:, None]
     z = sampler.whiten(jnp.where(replaced, sampler.space_of_tile.unfold(x, mean), mean))
     z = jnp.where(jnp.all(jnp.isfinite(z), axis=0), z, 0)
@@ -29,10 +31,10 @@ def with_points(sampler: Sampler, tile: Tile, x: Array, replaced: Array) -> Tile
 
 
 def shortened(tile: Tile, z: Array, x: Array, replaced: Array, longest: float) -> Tile:
-    """Put foreign points into a tile, shortening steps that no normal sample would take.
+    """Put foreign points `x` and their whitened steps `z` into a tile, shortening steps that exceed `longest`.
 
-    Paths and covariance learn from the shortened step, so a far-off point cannot wreck them
-    (Hansen, arXiv 1110.4181); the mean follows the whole step.
+    The paths and the covariance learn from the shortened step, so that a far-off point cannot wreck them (Hansen, arXiv
+    1110.4181). The mean follows the whole step.
     """
     largest = jnp.maximum(jnp.max(jnp.abs(z), axis=0), 1)
     length = largest * jnp.sqrt(jnp.sum((z / largest) ** 2, axis=0))

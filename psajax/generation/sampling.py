@@ -1,4 +1,4 @@
-"""Candidates, a tile of rows at a time."""
+"""This module draws the candidates of a generation, one tile of rows at a time."""
 
 import functools
 from typing import Any
@@ -11,6 +11,7 @@ from psajax.state.run import State
 
 
 def sampler_of(state: State) -> Sampler:
+    """Extract the part of the state that drawing candidates needs."""
     search = state.search
     stages = {stage: own for stage in state.stages if (own := stage.for_sampling(state)) is not None}
     return Sampler(
@@ -19,7 +20,7 @@ def sampler_of(state: State) -> Sampler:
 
 
 def sample(sampler: Sampler, rows: Array) -> Tile:
-    """The candidates with the row numbers `rows [rows, 1 or lanes]`."""
+    """Draw the candidates whose row numbers are `rows [rows, 1 or lanes]`, and let the stages change them."""
     draw: Any = sampler.normal
     for stage in sampler.stages:
         draw = functools.partial(stage.steps, sampler, draw=draw)

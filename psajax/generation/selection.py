@@ -1,4 +1,7 @@
-"""The first half of a generation: evaluate tiles, and reduce them to a few numbers. A plan joins these parts."""
+"""This module evaluates tiles of candidates and reduces them to a `Selection`.
+
+That is the first half of a generation. The plans in `batch/plans` decide how to join these functions.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,16 +17,19 @@ from psajax.generation.structure import Structure
 from psajax.kernels.hints import computed_once, for_cpu, materialised
 from psajax.kernels.lanes import where_or
 
-# row numbers [rows, 1 or lanes] -> the candidates and their values [rows, lanes]
+# A source maps row numbers [rows, 1 or lanes] to the candidates and their values [rows, lanes].
 Source = Callable[[Array], tuple[Tile, Array]]
-# What is needed of a tile once all ranks are known: z, the stretch and the values.
+# Once all ranks are known, `moments` needs these parts of a tile: z, the stretch and the values.
 EvaluatedTile = tuple[Array, Array | None, Array]
 
 
 def evaluate(
     structure: Structure, sampler: Sampler, source: Source, rows: Array, count: Array
 ) -> tuple[Values, EvaluatedTile]:
-    """The first `count` rows of a generation are live."""
+    """Evaluate the tile with these row numbers, and return a summary of its values and what `moments` needs of it.
+
+    Only the first `count` rows of a generation are live.
+    """
     tile, values = source(rows)
     for stage in sampler.stages:
         tile, values = stage.rank(structure, sampler, rows, tile, values)
@@ -34,6 +40,7 @@ def evaluate(
 
 
 def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Values:
+    """Return the best point of a tile, and the best, the worst and the sum of its live values."""
     rows = len(values)
     best = jnp.min(where_or(live, values, jnp.inf), axis=0)
     row = jnp.arange(rows, dtype=values.dtype)[:, None]  # XLA reduces floats faster than integers
@@ -51,18 +58,19 @@ def _summarize(tile: Tile, values: Array, live: Array, first_row: Array) -> Valu
 def _at_row(x: Array, row: Array) -> Array:
     """Return each lane's point in this row. A gather along one axis would make XLA transpose the whole tile."""
     n, rows, lanes = x.shape
-    if not for_cpu():  # its tile may have any layout, which a flat index would change
+    if not for_cpu():  # an accelerator's tile may have any layout, which a flat index would change
         return jnp.sum(where_or(jnp.arange(rows, dtype=jnp.int32)[:, None] == row, x, 0), axis=1)
     row_zero = jnp.arange(n, dtype=jnp.int32)[:, None] * (rows * lanes) + jnp.arange(lanes, dtype=jnp.int32)
     return x.reshape(-1).at[row_zero + row * lanes].get(mode="clip")
 
 
 def merge(a: Selection, b: Selection) -> Selection:
-    """Of two tiles of one run, the earlier first."""
+    """Combine the selections of two tiles of the same run. `a` must be the earlier tile."""
     return Selection(merge_values(a.values, b.values), jax.tree.map(jnp.add, a.moments, b.moments))
 
 
 def merge_values(a: Values, b: Values) -> Values:
+    """Combine the summaries of two tiles of the same run. In a tie the best point comes from `a`."""
     return Values(
         best_x=jnp.where(b.best < a.best, b.best_x, a.best_x),
         best_row=jnp.where(b.best < a.best, b.best_row, a.best_row),
@@ -84,7 +92,11 @@ def moments(
     stores_steps: bool = False,
     scale: Any = None,
 ) -> Moments:
-    """`scale` is the weighting's, if these rows are not the whole generation."""
+    """Weight a tile's rows by their ranks, and return the tile's share of the generation's moments.
+
+    `ranks` counts, for each row, the values that are smaller and those that are not larger. `capacity` is an upper
+    bound on the population. If the tile is not the whole generation, pass the weighting's `scale`.
+    """
     popsize = sampler.popsize
     constants = structure.constants(popsize, z.dtype)
     by_rank = weights.rank_weights(*ranks, popsize, constants, capacity)

@@ -1,4 +1,4 @@
-"""The seam for a feature: hooks into a generation, and a private state that nothing else opens."""
+"""This module defines `Stage`, through which a feature hooks into a generation and stores a private state."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING
 
-# The fields of a result by name, with a leading axis of runs. A name that begins with "_" is a note for its message.
+# A report holds the fields of a result by name, with a leading axis of runs. An entry whose name begins with "_" is not
+# a field, but a note for the result's message.
 Report = dict[str, Any]
 Holder = TypeVar("Holder", bound=Any)  # a State, Search, Sampler, Tile or Values: each has a dict `stages`
 
 
 class Generation(NamedTuple):
-    """As it passes through the stages. They may replace the last five fields."""
+    """A Generation is the record that passes through `learn` and `conclude`. They may replace its last five fields."""
 
     structure: Structure
     params: Params
@@ -32,15 +33,15 @@ class Generation(NamedTuple):
     before: State
     activity: Activity
     update: Update
-    learnt: Array  # the lane took the lesson
+    learnt: Array  # the lane accepted the update
     shape: Shape
-    widths: Array  # of the search, in each coordinate
+    widths: Array  # the search's deviation in each coordinate, σ √C_ii
     best: Best
     after: State
-    verdict: Array  # the status with which it ends, or RUNNING
-    attained: Array | None  # the search's lowest true value, where its merits may promise less
-    switches: Array  # its search does not make the next generation
-    handover: Array | None  # 0, or why another search takes over, in the code of the stage that asks for it
+    verdict: Array  # the status with which the search or the run ends, or RUNNING
+    attained: Array | None  # the search's lowest objective value, if it is ranked by other values
+    switches: Array  # the current search will not make the lane's next generation
+    handover: Array | None  # nonzero if another search takes over; the stage that asks for that defines the codes
 
     @property
     def running(self) -> Array:
@@ -49,13 +50,18 @@ class Generation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
-    """Its fields are settings, fixed when compiling. The hooks stand in the order of their calls, and do nothing."""
+    """A Stage is a feature's set of hooks into a generation. A subclass overrides the hooks that it needs.
+
+    Its fields are settings that are fixed at compile time. Its arrays live in the `stages` dict of the state or the
+    search, where `put` stores them and `of` finds them. The hooks are listed in the order in which they are called, and
+    by default they change nothing.
+    """
 
     name: ClassVar[str]
-    place: ClassVar[int] = 50  # the lower goes first, so the higher has the last word
-    ranks_by_merit: ClassVar[bool] = False  # its `rank` gives other values than the objective's, by a changing measure
-    makes_corners: ClassVar[bool] = False  # it makes points that draw searches from afar
-    collapses: ClassVar[bool] = False  # with it σ may shrink by chance, so to converge is no success
+    place: ClassVar[int] = 50  # stages with a lower place are called first, so a higher one can override them
+    ranks_by_merit: ClassVar[bool] = False  # `rank` replaces the objective's values by a measure that changes over time
+    makes_corners: ClassVar[bool] = False  # it creates points, such as vertices, that attract searches from afar
+    collapses: ClassVar[bool] = False  # σ may shrink by chance, so convergence does not count as success
 
     def __lt__(self, other: Stage) -> bool:
         return (self.place, self.name) < (other.place, other.name)
@@ -64,71 +70,75 @@ class Stage:
         return self.name
 
     def of(self, holder: Any) -> Any:
+        """Return this stage's entry in a `State`, `Search`, `Sampler`, `Tile` or `Values`."""
         return holder.stages[self]
 
     def put(self, holder: Holder, own: Any) -> Holder:
+        """Return a copy of `holder` in which this stage's entry is `own`."""
         return holder._replace(stages=dict(sorted((holder.stages | {self: own}).items())))  # type: ignore[no-any-return]
 
-    # Its state
+    # The stage's own state
 
     def begin(self, structure: Structure, state: State) -> State:
-        """`put` its first state into the run, and any into the run's search."""
+        """Return the state with this stage's initial state `put` into the run, and into its search if it needs one."""
         return self.put(state, None)
 
     def joined_by(self, other: Stage, state: State) -> State:
-        """After the `other` has begun."""
+        """Adjust this stage's state after the stage `other` has been added to the run."""
         return state
 
     def afresh(self, own: Any) -> Any:
-        """What it keeps in a search, for the next one."""
+        """Return this stage's state for a new search, given its state in the search that ended."""
         return own
 
     def edited(self, state: State) -> State:
-        """After the caller has changed the search."""
+        """Adjust this stage's state after the caller has edited the search."""
         return state
 
     def forget(self, structure: Structure, state: State) -> State:
-        """All that it has learnt of the objective."""
+        """Discard all that this stage has learnt about the objective, because the objective has changed."""
         return state
 
     def named(self, own: Any) -> dict[str, Any]:
-        """Its arrays, as a file names them."""
+        """Return the arrays that this stage stores in a run, under the names that they have in a saved file."""
         return storage.prefixed(self.name, storage.by_path(own))
 
     def named_in_search(self, own: Any) -> dict[str, Any]:
+        """Return the arrays that this stage stores in a search, under the names that they have in a saved file."""
         return storage.prefixed(self.name, storage.by_path(own))
 
     def numbers(self, structure: Structure) -> tuple[int, int]:
-        """About how many it keeps in a run, and in each search."""
+        """Estimate how many numbers this stage stores in a run, and how many in each search."""
         return 0, 0
 
     def report(self, structure: Structure, state: State, report: Report) -> Report:
-        """Return the fields that it adds to the result, or changes. The arrays may be NumPy's, with runs first."""
+        """Return the result's fields that this stage adds or changes. Arrays have runs first, and may be NumPy's."""
         return {}
 
     def overrides(self, own: Any) -> dict[str, Array]:
-        """Return its say on the state's properties `violation`, `attained` and `due`, by name."""
+        """Return this stage's values for any of the state's properties `violation`, `attained` and `due`, by name."""
         return {}
 
     def activity(self, state: State, activity: Activity) -> Activity:
+        """Adjust the flags that say what each lane does in its next generation."""
         return activity
 
-    # Proposing: for a tile of rows, and any subset of the lanes
+    # Proposing candidates. These hooks see one tile of rows, for any subset of the lanes.
 
     def for_sampling(self, state: State) -> Any:
-        """What the next four hooks need, and find in the sampler. With None they are not called."""
+        """Return what `steps`, `steer`, `propose` and `rank` will find in the sampler, or None to skip those hooks."""
         return None
 
     def steps(self, sampler: Sampler, rows: Array, draw: Callable[[Array], Array]) -> Array:
-        """The whitened steps. `draw` gives them for any row numbers."""
+        """Return the whitened steps for these rows. `draw` gives the unchanged steps for any row numbers."""
         return draw(rows)
 
     def steer(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
-        """Before `tile.x` is folded into the space."""
+        """Replace candidates before they are folded into the space, which applies the bounds."""
         return tile
 
     def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
-        """After it."""
+        """Replace candidates after they are folded into the space."""
         return tile
 
     # Ranking
@@ -136,74 +146,81 @@ class Stage:
     def rank(
         self, structure: Structure, sampler: Sampler, rows: Array, tile: Tile, values: Array
     ) -> tuple[Tile, Array]:
-        """The values to rank by. What it `put`s into the tile, with lanes last, arrives in the generation's values."""
+        """Return the tile, and the values by which its rows are ranked.
+
+        Whatever this hook `put`s into the tile must have lanes last. It is combined by `merge`, and arrives in the
+        generation's `Values`.
+        """
         return tile, values
 
     def merge(self, earlier: Any, later: Any) -> Any:
-        """What it put into two tiles of one run."""
+        """Combine what `rank` put into two tiles of the same run."""
         raise NotImplementedError
 
     @property
     def quartiles(self) -> Quartiles:
+        """Say which quartiles of a generation's values this stage needs."""
         return Quartiles.NONE
 
     def wrap_update(self, structure: Structure, update: Callable[..., Update], offers: Offers) -> Callable[..., Update]:
-        """Return what takes the place of `update(state)`, which selects and adapts.
+        """Return a function to call in place of `update(state)`, which selects and adapts.
 
         To decide which candidates are evaluated, pass `update` a `wrap_select`, which wraps the plan's `Select`.
         """
         return update
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
-        """The same for an objective on the host: each an `Exchange`."""
+        """Return the `Exchange`s that do the job of `wrap_update` when the host evaluates the candidates."""
         return ()
 
     def largest_block(self, structure: Structure, for_cpu: bool) -> float:
+        """Return the most runs that one block may hold when this stage is in use."""
         return float("inf")
 
     # Learning
 
     def noted(self, structure: Structure, state: State, values: Values, rank_mu: Any, c: Constants) -> Values:
-        """What it `put`s into them is there for the later hooks. `rank_mu` is `Σ w z zᵀ`."""
+        """Return the values, with anything `put` into them that later hooks need. `rank_mu` is `Σ w z zᵀ`."""
         return values
 
     def next_size(self, state: State, wanted: Array, params: Params) -> Array:
+        """Adjust the real-valued population size that the rule wants for the next generation."""
         return wanted
 
     def confine(
         self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
     ) -> tuple[Search, Array]:
-        """The adapted search and its `√C_ii`."""
+        """Adjust the search after its update, and return it with its new deviations `√C_ii`."""
         return search, deviations
 
     def spanned(self, state: State, values: Values) -> Values:
-        """With the `best` and the `worst` that must agree for a search to converge."""
+        """Return the values, with `best` and `worst` set to the two that must agree for the search to converge."""
         return values
 
     def best(self, state: State, values: Values, best: Best) -> Best:
-        """A stage that ranks by other values must give the objective's own here."""
+        """Return the generation's best candidate. A stage that ranks by other values must give the objective's here."""
         return best
 
     def learn(self, generation: Generation) -> Generation:
-        """About the search, whose end it may decide in the verdict."""
+        """Update what this stage knows about the search. To end the search, set the generation's `verdict`."""
         return generation
 
     def conclude(self, generation: Generation) -> Generation:
-        """About the run, which the verdict ends once all stages have spoken."""
+        """Decide about the run, after every stage's `learn`. A verdict that is left after all stages ends the run."""
         return generation
 
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
-        """To another search, where a stage has set the generation's `handover`. It may be compiled only then."""
+        """Switch to another search where `handover` is nonzero. This may be compiled only once a lane needs it."""
         return state
 
 
 def stage_named(holder: Any, name: str) -> Any:
-    """Or None. `holder` may also be a `Structure`."""
+    """Return the stage with this name in a state, a search or a `Structure`, or None if there is none."""
     return next((stage for stage in holder.stages if stage.name == name), None)
 
 
 def with_stage(structure: Structure, state: State, stage: Stage) -> State:
-    """For a run that has evaluated nothing yet."""
+    """Add a stage to a run that has evaluated nothing yet, and tell the stages that it already has."""
     earlier, state = list(state.stages), stage.begin(structure, state)
     for each in earlier:
         state = each.joined_by(stage, state)
@@ -211,6 +228,7 @@ def with_stage(structure: Structure, state: State, stage: Stage) -> State:
 
 
 def activity_of(state: State) -> Activity:
+    """Return what each lane does in its next generation, after every stage has adjusted the flags."""
     running, always = state.status == RUNNING, jnp.ones_like(state.status, bool)
     activity = Activity(always, always, always, None, ~always, ~always)
     for stage in state.stages:

@@ -1,6 +1,8 @@
-"""When a search has ended, and when the run has. Tolerances are relative to the start and to the dtype.
+"""This module holds the tests that end a search, and the limits that end a run.
 
-A start may be far too wide, so a small share of it proves no convergence: it must be small in the caller's units too.
+Tolerances are relative to the initial distribution and to the dtype. But the initial distribution may be far too wide,
+so shrinking to a small share of it does not prove convergence. Some tests therefore also require the search to be small
+in the caller's units.
 """
 
 import dataclasses
@@ -18,26 +20,29 @@ from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
 
-STILL_GENERATIONS = 10
-BLIND_GENERATIONS = 12
-_NARROWEST = 1e-25  # of the start; a cusp such as Schaffer's still needs 1e-20 to reach f = 1e-8
-WIDEST, _WIDEST_IF_DEGENERATE = 1e12, 1e3
-_NARROWED = 0.25  # of the start
-_ROUNDING = 1e-13  # what an objective computed in float64 typically loses
-_VALUE_ROUNDING, _STEP_ROUNDING = 32, 64  # in units of the dtype's precision
-_FAR_THINNER = 100
+STILL_GENERATIONS = 10  # a search has converged once its values agree for this many generations in a row
+_GENERATIONS_WITHOUT_VALUE = 12  # a search fails after this many in a row without a finite value
+# A deviation below this share of the initial one (or of 1, if that is less) counts as converged. It is so small because
+# a cusp such as Schaffer's function needs 1e-20 to reach f = 1e-8.
+_NARROWEST = 1e-25
+WIDEST, _WIDEST_IF_DEGENERATE = 1e12, 1e3  # a search that grows by more than this factor has diverged
+_NARROWED = 0.25  # a search has narrowed once a direction is below this share of the initial deviation
+_ROUNDING = 1e-13  # the relative error that an objective computed in float64 typically has
+_VALUE_ROUNDING, _STEP_ROUNDING = 32, 64  # differences of up to this many times the dtype's precision are rounding
+_FAR_THINNER = 100  # the ratio from which one direction counts as far thinner than another
 
 
 class Signs(NamedTuple):
-    """Of an end."""
+    """Signs holds the evidence that a search has ended."""
 
     still: Array  # the values have agreed for long enough
-    is_flat: Array  # and that is a plateau
-    points_agree: Array
-    degenerate: Array
+    is_flat: Array  # they agree because the search is on a plateau
+    points_agree: Array  # the search is too narrow to go on
+    degenerate: Array  # the covariance is singular, or an oblique direction is as thin as rounding
 
 
 def first_that_holds(cases: Sequence[tuple[Array, int | Array]], otherwise: Array | int = RUNNING) -> Array:
+    """Return, for each lane, the code of the first (condition, code) pair whose condition holds, or `otherwise`."""
     status = jnp.asarray(otherwise, jnp.int32)
     for holds, code in reversed(cases):
         status = jnp.where(holds, int(code) if isinstance(code, int) else code, status)
@@ -46,11 +51,12 @@ def first_that_holds(cases: Sequence[tuple[Array, int | Array]], otherwise: Arra
 
 @dataclasses.dataclass(frozen=True)
 class Convergence:
-    """The tests that end a search."""
+    """Convergence holds the tests that end a search. A feature may override them in a subclass."""
 
-    widens_if_level: ClassVar[bool] = True
+    widens_if_level: ClassVar[bool] = True  # whether σ grows while the run's values have differed only by rounding
 
     def measure(self, state: State, search: Search, deviations: Array) -> Shape:
+        """Return the `Shape` of a search, given its deviations `√C_ii`."""
         eps, free = _precision(search.mean), state.space.narrowing
         conditional, relative = search.covariance.conditional_deviations(), deviations / state.x_scale
         widest = jnp.max(jnp.where(free, relative, 0), axis=0)
@@ -58,7 +64,8 @@ class Convergence:
         floor, unit = jnp.maximum(eps * size, _NARROWEST * jnp.minimum(state.x_scale, 1)), jnp.maximum(size, 1)
         collapsed = (conditional < _STEP_ROUNDING * eps * deviations) | (relative < eps**1.5 * widest)
         pinched = (search.sigma * conditional < max(eps, _ROUNDING) * size) & (_FAR_THINNER * conditional < deviations)
-        # Selection has shrunk another coordinate far more, and that one has digits to spare where this one has none.
+        # A coordinate is frozen if it is down to its rounding while another, which selection has shrunk far more, still
+        # has digits to spare. `sharpest` is the relative deviation of the narrowest such other coordinate.
         sharpest = jnp.min(where_or(free & (step > _STEP_ROUNDING * eps * unit), relative, jnp.inf), axis=0)
         moves, unlocated, wide, singular, is_pinched, narrowed, frozen, broken = any_in_each(
             [
@@ -75,19 +82,24 @@ class Convergence:
         return Shape(search.sigma * widest, ~moves, is_pinched, singular, ~unlocated, ~wide, narrowed, frozen, ~broken)
 
     def stillness(self, state: State, values: Values, quartiles: Array | None, shape: Shape, params: Params) -> Array:
-        """The next `search.still`, which counts down from 0 while all values have been equal."""
+        """Return the next `search.still`, the number of generations in a row whose values agreed.
+
+        The count is negative as long as the values within each of those generations were exactly equal.
+        """
         still = state.search.still
         counted = jnp.where((values.worst == values.best) & (still <= 0), still - 1, jnp.abs(still) + 1)
         return where_or(values_agree(state, values, shape, params), counted, 0)
 
     def signs(self, search: Search, values: Values, shape: Shape, params: Params) -> Signs:
-        # At a minimum the search narrows and the values pass through rounding. On a plateau they tie at once.
+        """Collect the evidence that the search has ended."""
+        # At a minimum the search narrows, and the values differ by rounding before they tie. On a plateau they tie at
+        # once.
         is_flat = ties_while_wide(values, shape) & ((search.still < 0) | ~shape.narrowed)
         still = jnp.abs(search.still) >= STILL_GENERATIONS
         return Signs(still, is_flat, points_agree(shape, params), shape.singular | shape.pinched)
 
     def verdict(self, state: State, search: Search, values: Values, shape: Shape, params: Params) -> Array:
-        """The status with which this search ends, or RUNNING."""
+        """Return the status with which each lane's search ends, or RUNNING if it goes on."""
         signs = self.signs(search, values, shape, params)
         return first_that_holds(
             [
@@ -105,13 +117,14 @@ class Convergence:
         )
 
     def may_be_cut_short(self, search: Search) -> Array | bool:
-        """Whether a lack of progress means anything now."""
+        """Say whether a lack of progress is a reason to give this search up now."""
         return True
 
 
 def failures(search: Search, values: Values, shape: Shape) -> list[tuple[Array, int | Array]]:
+    """Return the (condition, status) pairs for a search that has broken down, in order of priority."""
     return [
-        (search.blind >= BLIND_GENERATIONS, Status.NO_FINITE_VALUE),
+        (search.blind >= _GENERATIONS_WITHOUT_VALUE, Status.NO_FINITE_VALUE),
         (values.best == -jnp.inf, Status.DIVERGED),
         ((search.blind == 0) & ~shape.finite, Status.ILL_CONDITIONED),
     ]
@@ -122,21 +135,27 @@ def _precision(array: Array) -> float:
 
 
 def _relative_rounding(value: Array) -> float:
+    """Return the relative difference up to which objective values of this dtype count as equal."""
     return max(_VALUE_ROUNDING * _precision(value), _ROUNDING)
 
 
 def value_tolerance(value: Array, params: Params) -> Array:
+    """Return the largest difference from `value` that counts as agreement, given `ftol` and rounding."""
     return jnp.maximum(params.ftol, _relative_rounding(value)) * jnp.abs(value)
 
 
 def values_differ(values: Values) -> Array:
-    """By more than rounding."""
+    """Say whether a generation's best and worst values differ by more than rounding."""
     span = values.worst - values.best
     return jnp.isfinite(span) & (span > _relative_rounding(span) * jnp.abs(values.best))
 
 
 def values_agree(state: State, values: Values, shape: Shape, params: Params) -> Array:
-    """Towards f = 0 values never agree in their leading digits, so there the start sets the scale."""
+    """Say whether a generation's values agree within the tolerance.
+
+    Values that tend to 0 never agree in their leading digits. So they also agree once their span is a tiny share of the
+    run's first span, and the search is very narrow.
+    """
     for stage in state.stages:
         values = stage.spanned(state, values)
     eps, span = _precision(values.best), values.worst - values.best
@@ -145,10 +164,12 @@ def values_agree(state: State, values: Values, shape: Shape, params: Params) -> 
 
 
 def points_agree(shape: Shape, params: Params) -> Array:
+    """Say whether the search is too narrow to go on, because of `xtol` or of the dtype's precision."""
     return shape.resolved | (shape.pinched & shape.located) | (shape.width <= params.xtol)
 
 
 def ties_while_wide(values: Values, shape: Shape) -> Array:
+    """Say whether all values are equal although the search is still wide, as happens on a plateau."""
     return (shape.width > _precision(values.best) ** 0.25) & (values.worst == values.best)
 
 

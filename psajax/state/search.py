@@ -1,4 +1,4 @@
-"""One descent of the distribution: everything that a restart replaces."""
+"""This module defines the state of one search, which is everything that a restart replaces."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,8 @@ from psajax.covariance import Covariance
 
 
 class Search(NamedTuple):
+    """A Search is one sampling distribution with its paths and counters. docs/algorithm.md defines the symbols."""
+
     mean: Array  # before it is folded into the run's space
     sigma: Array
     covariance: Covariance
@@ -20,6 +22,6 @@ class Search(NamedTuple):
     gamma_sigma: Array
     gamma_c: Array
     gamma_theta: Array
-    still: Array  # generations in a row whose values agreed
+    still: Array  # generations in a row whose values agreed; negative while all values have been exactly equal
     blind: Array  # generations in a row without a finite value
-    stages: dict[Any, Any]  # what each stage knows of this search
+    stages: dict[Any, Any]  # each stage's private state for this search

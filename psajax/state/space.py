@@ -1,4 +1,7 @@
-"""Where candidates may lie. A search runs in all of ℝⁿ, and its points are *folded* into the space."""
+"""This module defines the set in which candidates may lie.
+
+A search runs in all of ℝⁿ, and each of its points is *folded* into the space before it is evaluated.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -8,34 +11,42 @@ from psajax.state.search import Search
 
 
 class Space(Protocol):
-    """A NamedTuple of arrays shaped like the mean. All but `confined` works elementwise, in any layout."""
+    """A Space maps the points of an unbounded search to valid candidates.
+
+    Each space is a NamedTuple of arrays shaped like the mean. All methods but `confined` work elementwise, in any
+    layout.
+    """
 
     @property
     def narrowing(self) -> Array | bool:
-        """The coordinates in which a search that converges becomes narrow."""
+        """Return a mask of the coordinates in which a converging search becomes narrow: not fixed ones or integers."""
 
     @property
     def whole(self) -> Array | None:
-        """The coordinates that take only whole numbers, if there are any."""
+        """Return a mask of the integer coordinates, or None if there are none."""
 
-    def fold(self, x: Array) -> Array: ...
+    def fold(self, x: Array) -> Array:
+        """Map a point of the unbounded search into the space."""
 
     def unfold(self, x: Array, near: Array | None = None) -> Array:
-        """Of all points that fold onto `x`, the one closest to `near`, or else to `x`."""
+        """Return the point that folds onto `x` and is closest to `near`, or to `x` itself if `near` is None."""
 
-    def nearest(self, x: Array) -> Array: ...
+    def nearest(self, x: Array) -> Array:
+        """Return the point of the space that is closest to `x`."""
 
     def can_slide(self, x: Array) -> Array | bool:
-        """The coordinates of `x` that can move a little either way."""
+        """Return a mask of the coordinates of `x` that can move a little either way and stay in the space."""
 
     def confined(self, search: Search, deviations: Array) -> tuple[Search, Array]:
-        """The search as this space can hold it, with its `√C_ii`."""
+        """Adjust a search so that it fits the space, and return it with its new deviations `√C_ii`."""
 
     def named(self) -> dict[str, Any]:
-        """Its arrays, as a file names them."""
+        """Return the space's arrays under the names that they have in a saved file."""
 
 
 class Everywhere(NamedTuple):
+    """Everywhere is the space of an unbounded, continuous problem, so folding changes nothing."""
+
     @property
     def narrowing(self) -> bool:
         return True

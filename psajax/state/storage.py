@@ -1,6 +1,7 @@
-"""The names under which a state is saved. They belong to the file format: rename a field, and keep its name here.
+"""This module maps the arrays of a state to the names under which they are saved, and back.
 
-A covariance, a space and a stage name their own arrays.
+The names belong to the file format, so a field that is renamed must keep its old name here. The covariance, the space
+and the stages each name their own arrays.
 """
 
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from psajax.state.search import Search
 
 
 def named(state: State) -> dict[str, Any]:
+    """Return all arrays of a state under their saved names."""
     arrays = {
         "key": state.key,
         "generation": state.generation,
@@ -28,7 +30,7 @@ def named(state: State) -> dict[str, Any]:
 
 
 def from_named(like: State, arrays: Mapping[str, Any]) -> State:
-    """The state with the parts that `like` has."""
+    """Rebuild a state from saved arrays. `like` is a state with the same pytree structure."""
     structure, places = jax.tree.structure(like), range(len(jax.tree.leaves(like)))
     names = {place: name for name, place in named(jax.tree.unflatten(structure, places)).items()}
     state: State = jax.tree.unflatten(structure, [arrays[names[place]] for place in places])
@@ -36,6 +38,7 @@ def from_named(like: State, arrays: Mapping[str, Any]) -> State:
 
 
 def of_search(prefix: str, search: Search) -> dict[str, Any]:
+    """Return the arrays of a search under their saved names, which begin with `prefix`."""
     arrays = {
         "mean": search.mean,
         "sigma": search.sigma,
@@ -56,16 +59,18 @@ def of_search(prefix: str, search: Search) -> dict[str, Any]:
 
 
 def by_path(tree: Any) -> dict[str, Any]:
-    """Each leaf under the names of the fields that lead to it."""
+    """Return each leaf of a pytree under the dotted path of the fields that lead to it."""
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Put `prefix` and a dot before each name. An empty name becomes the prefix itself."""
     return {f"{prefix}.{name}" if name else prefix: array for name, array in arrays.items()}
 
 
 def _together(*parts: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge mappings of named arrays, leaving out the entries that are None."""
     arrays = [(name, array) for part in parts for name, array in part.items() if array is not None]
     assert len(dict(arrays)) == len(arrays), "two parts of the state save an array under one name"
     return dict(arrays)
