@@ -1,7 +1,7 @@
-"""Helpers for code that is written once and serves both NumPy arrays and traced ones.
+"""This module has helpers for code that is written once and serves both NumPy arrays and traced ones.
 
-Outside a trace such code runs at once in NumPy, compiles nothing, and skips the work that no run needs.
-Inside a trace it has fixed shapes and masks.
+Outside a trace such code runs at once in NumPy, compiles nothing, and skips the work that no run needs. Inside a trace
+it has fixed shapes and masks.
 """
 
 import functools
@@ -43,13 +43,13 @@ def varying(tree: Tree) -> Tree:
 
 
 def example(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Return an argument with which to trace a function that the search will call."""
+    """Return a placeholder argument of this shape and dtype, for tracing a function that the search will call."""
     is_sharded = jax.sharding.get_abstract_mesh().manual_axes
     return varying(jnp.zeros(shape, dtype)) if is_sharded else jax.ShapeDtypeStruct(shape, dtype)
 
 
 def example_key() -> Any:
-    """Return a key that serves as `example` does."""
+    """Return a placeholder PRNG key, for tracing a function that the search will call."""
     is_sharded = jax.sharding.get_abstract_mesh().manual_axes
     return jax.random.wrap_key_data(example((2,), np.uint32), impl="threefry2x32") if is_sharded else key_type()
 
@@ -79,7 +79,7 @@ def where_wanted(wanted: Any, function: Callable[..., Tree], otherwise: Tree, at
         def compute(carry: Any) -> Any:
             return False, jax.tree.map(merged, carry[1], function(*jnp.indices(wanted.shape).reshape(wanted.ndim, -1)))
 
-        # Under `vmap` a `cond` would always run, but a loop of no turns stays one.
+        # Under `vmap` a `cond` would always run its branch, but a loop is still skipped if no entry is wanted.
         return while_loop(lambda carry: carry[0], compute, (wanted.any(), otherwise))[1]
     indices, found = np.array(np.nonzero(wanted)), jax.tree.map(np.array, otherwise)
     for start in range(0, indices.shape[1], at_once or max(wanted.size, 1)):
@@ -108,7 +108,7 @@ def _as_one_batch(routine: Callable[[Any], Any]) -> Any:
 
 
 def lengths_along(array: Any, axis: int) -> Any:
-    """Return Euclidean norms. No square overflows or vanishes, as it easily would in float32."""
+    """Return the Euclidean norms along an axis. The entries are scaled first, so no square overflows or underflows."""
     xp = namespace(array)
     largest = xp.max(xp.abs(array), axis=axis, keepdims=True)
     unit = xp.where((largest > 0) & (largest < np.inf), largest, 1)

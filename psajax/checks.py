@@ -1,4 +1,4 @@
-"""Argument checks shared by every level. Each error names the argument and what it should be."""
+"""This module holds the argument checks that all of psajax shares. Each error names the argument and the remedy."""
 
 import difflib
 from collections.abc import Collection
@@ -7,21 +7,22 @@ from typing import Any
 import jax
 import numpy as np
 
-ASYMMETRY = 1e-5  # that rounding may leave in a matrix of correlations
+ASYMMETRY = 1e-5  # the largest asymmetry of a correlation matrix that counts as rounding
 
 
 def is_traced(value: Any) -> bool:
+    """Say whether any leaf of a pytree is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def require_fixed(name: str, value: Any) -> None:
-    """Refuse a traced value for an argument that shapes the program."""
+    """Raise a TypeError if an argument that must be known at compile time is traced."""
     if is_traced(value):
         raise TypeError(f"{name} shapes the program, so it cannot be traced; pass a Python value or a NumPy array")
 
 
 def unmasked(value: Any) -> Any:
-    """NaN for what a masked array hides. NumPy's conversions would reveal the number under the mask."""
+    """Replace the masked entries of masked arrays by NaN. NumPy's conversions would reveal the numbers under a mask."""
     if isinstance(value, list | tuple) and any(isinstance(item, list | tuple | np.ndarray) for item in value):
         return [unmasked(item) for item in value]
     if type(value) is not np.ndarray and isinstance(value, np.ndarray) and np.ma.isMaskedArray(value):
@@ -38,12 +39,16 @@ def numbers(
     at_most: float | None = None,
     finite: bool = True,
 ) -> Any:
-    """`value` as a fresh float64 array, if it is in range. Traced values cannot be checked and pass."""
+    """Return `value` as a new float64 array, or raise a ValueError if it is not numeric or not within the limits.
+
+    NaN is always refused, and infinities are refused if `finite` is true. A traced value cannot be checked, and is
+    returned as a JAX array.
+    """
     if is_traced(value):
         return jax.numpy.asarray(value)
     try:
         array = np.asarray(unmasked(value))
-        if array.dtype.kind not in "biufV":  # V: bfloat16 and its kin
+        if array.dtype.kind not in "biufV":  # kind V covers bfloat16 and similar types
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError):
@@ -74,7 +79,7 @@ def number(name: str, value: Any, **limits: Any) -> Any:
 
 
 def whole(name: str, value: Any, at_least: int = 1) -> int:
-    """`value` as an int; `1e6` counts as whole."""
+    """Return `value` as an int, or raise an error unless it is a whole number in range. Floats such as `1e6` count."""
     require_fixed(name, value)
     if isinstance(value, bool) or not number(name, value, at_least=at_least).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
@@ -82,21 +87,24 @@ def whole(name: str, value: Any, at_least: int = 1) -> int:
 
 
 def is_unlimited(value: Any) -> bool:
+    """Say whether a limit is None or infinity, which both mean that there is no limit."""
     return value is None or (not is_traced(value) and np.ndim(value) == 0 and bool(value == np.inf))
 
 
 def limit(name: str, value: Any, at_least: int = 1) -> int | None:
-    """A whole number, or None for no limit."""
+    """Return a limit as an int, or None if there is no limit."""
     return None if is_unlimited(value) else whole(name, value, at_least)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of the choices, and otherwise raise a ValueError that suggests the closest."""
     if isinstance(value, str) and value in choices:
         return value
     raise ValueError(f"unknown {name} {value!r}{_suggestion(str(value), choices)}; choose from {', '.join(choices)}")
 
 
 def float_dtype(dtype: Any) -> np.dtype[Any]:
+    """Return `dtype` as a NumPy dtype, or raise a ValueError unless it is float32 or float64."""
     for allowed in (np.float32, np.float64):
         try:
             if np.dtype(dtype) == allowed:
@@ -107,7 +115,10 @@ def float_dtype(dtype: Any) -> np.dtype[Any]:
 
 
 def inside(name: str, points: Any, lower: Any, upper: Any, coordinate_name: Any = "[{}]".format) -> None:
-    """Refuse crossed bounds, and points `[..., n]` outside them. The bounds may have a leading axis of runs."""
+    """Raise a ValueError if the bounds cross, or if any of the points `[..., n]` lies outside them.
+
+    The bounds may have a leading axis of runs. Traced values are not checked.
+    """
     if is_traced((points, lower, upper)):
         return
     for index in map(tuple, np.argwhere((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]):
@@ -125,12 +136,12 @@ def inside(name: str, points: Any, lower: Any, upper: Any, coordinate_name: Any 
 
 
 def in_run(index: tuple[Any, ...]) -> str:
-    """For the index of a coordinate, after that of any run."""
+    """Return " in run i" for an error message if the index is (run, coordinate), and "" if it has no run."""
     return f" in run {index[0]}" if len(index) > 1 else ""
 
 
 def points(name: str, value: Any, dim: int) -> Any:
-    """One point or several, as `[k, dim]`."""
+    """Check one point or several, and return them as an array `[k, dim]`."""
     array = numbers(name, value)
     if array.ndim not in (1, 2) or array.shape[-1] != dim or not array.size:
         raise ValueError(f"{name} must be one or more points of {dim} coordinates, but it has shape {array.shape}")
@@ -138,6 +149,7 @@ def points(name: str, value: Any, dim: int) -> Any:
 
 
 def covariance(value: Any, dim: int, diagonal: bool, name: str = "cov") -> Any:
+    """Check and return a covariance: positive variances if `diagonal`, or else a symmetric positive definite matrix."""
     cov = numbers(name, value, above=0 if diagonal else None)
     shape = (dim,) if diagonal else (dim, dim)
     if cov.shape != shape:
@@ -154,10 +166,12 @@ def covariance(value: Any, dim: int, diagonal: bool, name: str = "cov") -> Any:
 
 
 def keyword(name: str, known: Collection[str]) -> None:
+    """Raise a TypeError that suggests the closest known keyword, if `name` is not known."""
     if name not in known:
         raise TypeError(f"unknown keyword {name!r}{_suggestion(name, known)}; the keywords are {', '.join(known)}")
 
 
 def _suggestion(word: str, choices: Collection[str]) -> str:
+    """Return " (did you mean ...?)" for an error message, or "" if no choice is close to the word."""
     close = difflib.get_close_matches(word, choices, n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""

@@ -1,4 +1,4 @@
-"""How much memory this process may use, on the host and on an accelerator."""
+"""This module finds out how much memory this process may use, on the host and on an accelerator."""
 
 import contextlib
 import os
@@ -7,29 +7,36 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-_FOR_COMPILING = 2**30  # bytes of address space
+_FOR_COMPILING = 2**30  # bytes of address space that are left free for the compiler
 _MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _STATUS = Path("/proc/self/status")
 
 
 def available_bytes() -> float:
-    """The machine's memory, its container's, or what `ulimit` leaves; infinite where the system does not say."""
+    """Return the bytes that this process may use on the host, or infinity if the system does not say.
+
+    That is the least of the machine's memory, the limits of the process's control groups, and what `ulimit` leaves.
+    """
     limits = [float("inf"), *_left_by_ulimit()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for file in _limit_files(_MEMBERSHIP, _CONTROL_GROUPS):
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+        with contextlib.suppress(OSError, ValueError):  # the file is absent, or says "max"
             limits.append(int(file.read_text()))
     return min(limits)
 
 
 def _left_by_ulimit() -> Iterator[int]:
-    """These limits count what is mapped, and JAX's threads map gigabytes that they never touch."""
+    """Yield the bytes that each of the process's `ulimit`s on memory still allows.
+
+    These limits count mapped memory, and JAX's threads map gigabytes that they never touch. So the memory that is
+    already mapped is subtracted.
+    """
     try:
         import resource
 
         sizes = dict(re.findall(r"(Vm\w+):\s+(\d+) kB", _STATUS.read_text()))
-    except (ImportError, OSError):  # only Linux has both
+    except (ImportError, OSError):  # only Linux has both the module and the file
         return
     for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

@@ -1,4 +1,7 @@
-"""A multiple of the identity plus a few outer products, and its Cholesky factor in O(n² rank)."""
+"""This module handles matrices that are a multiple of the identity plus a few outer products.
+
+It multiplies by the Cholesky factor of such a matrix in O(n² rank), where a dense matrix would take O(n³).
+"""
 
 import dataclasses
 from typing import Any
@@ -12,26 +15,30 @@ from psajax.kernels.lanes import filled, lanes_first, lanes_last
 from psajax.kernels.matrices import dot, gram
 from psajax.kernels.triangular import solve_lower
 
-_PANEL = 48  # columns at a time
-_SOLVED_TOGETHER = 21  # OpenBLAS gives a larger system to its threads, which take longer to wake than to solve it
-_BAND = 256  # rows
+_PANEL = 48  # the columns that are eliminated at a time
+# The most right-hand sides in one solve. OpenBLAS gives a larger system to its threads, which take longer to wake than
+# to solve it.
+_SOLVED_TOGETHER = 21
+_BAND = 256  # the most rows that are multiplied at a time, so that they stay in the cache
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LowRank:
-    """`diagonal I + Σ weight v vᵀ`. It adds, and scales by lane, like the matrix that it stands for."""
+    """LowRank stands for the matrix `diagonal I + Σ weight v vᵀ`, and supports addition and scaling by lane."""
 
     diagonal: Array  # [lanes]
     weights: Array  # [rank, lanes]
     vectors: Array  # [n, rank, lanes]
 
     def identity(self) -> "LowRank":
+        """Return the identity matrix of the same size, with a single lane."""
         n, dtype = len(self.vectors), self.vectors.dtype
         return LowRank(jnp.ones(1, dtype), jnp.zeros((0, 1), dtype), jnp.zeros((n, 0, 1), dtype))
 
     @staticmethod
     def outer(vectors: Array, weights: Array | None = None) -> "LowRank":
+        """Return `Σ weight v vᵀ`, summed over the rows of a tile."""
         weights = jnp.ones_like(vectors[0]) if weights is None else weights
         return LowRank(jnp.zeros_like(weights[0]), weights, vectors)
 
@@ -50,6 +57,7 @@ class LowRank:
 
 
 def dense(matrix: Array | LowRank) -> Array:
+    """Return a `LowRank` as an array `[n, n, lanes]`. An array is returned as it is."""
     if not isinstance(matrix, LowRank):
         return matrix
     vectors = matrix.vectors
@@ -58,22 +66,25 @@ def dense(matrix: Array | LowRank) -> Array:
 
 
 def diagonal(matrix: Array | LowRank) -> Array:
+    """Return the diagonal `[n, lanes]` of an array or a `LowRank`."""
     if not isinstance(matrix, LowRank):
         return matrices.diagonal(matrix)
     return matrix.diagonal + matrices.weighted_sum(matrix.weights, matrix.vectors**2)
 
 
 def times_cholesky(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array]:
-    """`left L` and `L⁻¹ vector`, for the lower factor `L` of `matrix`, which is never formed.
+    """Return `left L` and `L⁻¹ vector`, where `L` is the Cholesky factor of `matrix` and `left` is lower triangular.
 
-    Eliminating a panel of `αI + V S Vᵀ` leaves that form with another small `S`. So below its diagonal blocks `L` is
-    `V Wᵀ`, and `left V`, summed from the right, carries what a panel needs of all later ones.
+    `L` is never formed. Eliminating a panel of columns of `αI + V S Vᵀ` leaves the same form with another small `S`. So
+    below its diagonal blocks `L` equals `V Wᵀ` for some W. A running sum of `left V`, taken from the right, then
+    carries all that a panel needs from the later ones.
     """
     result: tuple[Array, Array] = lax.map(lambda lane: _one_lane(*lane), lanes_first((left, matrix, vector)))
     return lanes_last(result)
 
 
 def _solve_lower(lower: Array, right: Array) -> Array:
+    """Return `lower⁻¹ right` for one lane, in groups of columns that are small enough to stay on one thread."""
     rows, columns = right.shape
     groups = -(-columns // _SOLVED_TOGETHER)
     right = jnp.pad(right, ((0, 0), (0, -columns % groups))).reshape(rows, -1, groups)
@@ -81,8 +92,10 @@ def _solve_lower(lower: Array, right: Array) -> Array:
 
 
 def _one_lane(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array]:
+    """Do what `times_cholesky` does, for arrays without an axis of lanes."""
     (n, rank), width = matrix.vectors.shape, min(_PANEL, len(left))
-    # The last panel is the narrow one. Columns of the identity fill it up on the left; the one before overwrites them.
+    # The last panel may be narrower than the others, so it is padded on the left with columns of the identity. In the
+    # product, the panel before it overwrites those columns.
     whole, spare = (n - 1) // width * width, -n % width
 
     def panels(rows: Array, fill: float = 0) -> Array:
@@ -105,7 +118,10 @@ def _one_lane(left: Array, matrix: LowRank, vector: Array) -> tuple[Array, Array
 
 
 def _times_panels(left: Array, v: Array, blocks: Array, w: Array) -> Array:
-    """A band of rows at a time, which stays in the cache and ends at the diagonal."""
+    """Return `left L`, given the diagonal blocks of `L` and the panels of V and W.
+
+    The product is made one band of rows at a time. A band stays in the cache, and needs no panel beyond the diagonal.
+    """
     n, (_, width, rank) = len(left), v.shape
     bands = -(-n // _BAND)
     height, blocks_and_v, w_transposed = -(-n // bands), jnp.concatenate([blocks, v], axis=2), w.mT

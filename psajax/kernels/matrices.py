@@ -1,4 +1,4 @@
-"""Products of small matrices, side by side over lanes."""
+"""This module multiplies small matrices side by side over lanes, in the way that suits their size and the device."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,18 +7,20 @@ from jax import Array, lax
 from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_alone
 from psajax.kernels.lanes import add_all, filled, lanes_first, lanes_last, where_or
 
-# Up to these sizes, elementwise code across lanes beats a library call per matrix.
+# Up to this size, elementwise code across the lanes is faster than a library call for each matrix.
 _UNROLLED_TERMS = 16
-# And up to this size, if the lanes fill a CPU's vectors.
+# On a CPU that holds up to this larger size, if there are enough lanes to fill its vectors.
 _LARGEST_ACROSS_LANES = 64
-_STRIP = 32  # terms of a sum that are spelled out
+_STRIP = 32  # the most terms of a sum that are unrolled; a longer sum loops over such strips
 
 
 def dot(a: Array, b: Array) -> Array:
+    """Multiply matrices at full precision. By default a GPU would round float32 products to about three digits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def _fills_vectors(array: Array) -> bool:
+    """Say whether a CPU should use elementwise code for this array, because it is small and has enough lanes."""
     return for_cpu() and array.shape[-1] >= VECTOR_LANES and len(array) <= _LARGEST_ACROSS_LANES
 
 
@@ -54,12 +56,15 @@ def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
 
 
 def _operand(matrix: Array) -> Array:
-    """XLA fuses a producer into the product with a vector, but not with a matrix, where the hint would cost a copy."""
+    """Apply `computed_once` to the operand of a product if it is a vector.
+
+    XLA fuses a producer into a product with a vector. It does not with a matrix, where the hint would only cost a copy.
+    """
     return computed_once(matrix) if 1 in matrix.shape else matrix
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`[i, k, lanes]` times `[k, j, lanes]`."""
+    """Multiply `[i, k, lanes]` by `[k, j, lanes]` in each lane."""
     if is_alone(a, b):
         return dot(a[..., 0], _operand(b[..., 0]))[..., None]
     if max(a.shape[:2]) <= _UNROLLED_TERMS or _fills_vectors(a):
@@ -68,30 +73,31 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def gram(a: Array, b: Array) -> Array:
-    """`a bᵀ` for two `[n, rows, lanes]` tiles."""
+    """Return `a bᵀ` in each lane, for two tiles `[n, rows, lanes]`."""
     n, rows, _ = a.shape
     if is_alone(a, b):
         return dot(_operand(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
-    # On an accelerator that is one kernel for any number of rows, where a library's product needs three transposes.
+    # On an accelerator the plain sum is one kernel for any number of rows, whereas a library's product needs three
+    # transposes.
     if max(n, rows if for_cpu() else 1) <= _UNROLLED_TERMS or _fills_vectors(a):
         return _sum_of_products(a[:, None], b[None], 2)
     return jnp.einsum("ikl,jkl->ijl", *computed_once((a, b)), precision=lax.Precision.HIGHEST)
 
 
 def row_dots(a: Array, b: Array) -> Array:
-    """`Σ a b` over the rows of two tiles."""
+    """Return `Σ a b`, summed over the rows of two tiles."""
     return _sum_of_products(a, b, 1) if _fills_vectors(b) else jnp.sum(a * b, axis=1)
 
 
 def weighted_sum(weights: Array, tile: Array) -> Array:
-    """Over the rows."""
+    """Return the sum of a tile's rows, `[n, lanes]`, with the `weights [rows, lanes]`."""
     if is_alone(weights, tile):
         return dot(tile[..., 0], weights[:, 0])[:, None]
     return row_dots(weights[None], tile)
 
 
 def row_norms(matrix: Array, unit: Array) -> Array:
-    """`unit` is about each row's size, without which a tiny row's squares would underflow."""
+    """Return each row's Euclidean norm. Dividing by `unit`, a row's rough size, stops its squares underflowing."""
     if is_alone(matrix):
         scaled = matrix[..., 0] * computed_once(1 / unit)
         return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1, keepdims=True))
@@ -100,12 +106,16 @@ def row_norms(matrix: Array, unit: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return the diagonal `[n, lanes]` of matrices `[n, n, lanes]`."""
     n = len(matrix)
     return lax.slice_in_dim(matrix.reshape(n * n, -1), 0, None, n + 1)
 
 
 def principal_axes(factor: Array) -> tuple[Array, Array]:
-    """The left singular vectors as columns, and the singular values, which fall, or are NaN for a broken factor."""
+    """Return the left singular vectors of `factor` as columns, and its singular values in descending order.
+
+    The values are NaN in lanes where the factor is not finite.
+    """
     broken = ~jnp.all(jnp.isfinite(factor), axis=(0, 1))  # LAPACK's SVD may not return on such input
     axes, lengths, _ = jnp.linalg.svd(lanes_first(jnp.where(broken, 1, factor)))
     return lanes_last(axes), where_or(~broken, lanes_last(lengths), np.nan)

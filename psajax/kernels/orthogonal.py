@@ -1,7 +1,7 @@
-"""Decompositions of one run's matrix, in plain array operations for an accelerator.
+"""This module decomposes one run's matrix in plain array operations, which suit an accelerator.
 
 A GPU's library takes a batch of matrices one after another once they have more than 32 columns, and no CUDA graph can
-hold its calls. These versions take a whole batch in each kernel under `vmap`.
+hold its calls. Under `vmap`, these versions handle the whole batch in each kernel.
 """
 
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from psajax.kernels.lanes import where_or
 
-_MOST_UNROLLED = 8  # steps
-_MOST_SWEEPS = 30  # Jacobi's method takes about 3 to 10
+_MOST_UNROLLED = 8  # a loop of up to this many steps is unrolled
+_MOST_SWEEPS = 30  # a safeguard, since Jacobi's method takes about 3 to 10 sweeps
 
 
 def _unit(matrix: Array, axis: int | None) -> Array:
@@ -40,20 +40,21 @@ def leading_rows_of_r(matrix: Array, count: int) -> Array:
 def singular_system(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     """Return `Uᵀ right`, the singular values and `Vᵀ`, where the square `matrix` is `U diag(s) Vᵀ`.
 
-    The values are in no order, and an odd size gets one more, which is 0.
+    The values are in no order. A matrix of odd size gets one more, which is 0.
 
-    One-sided Jacobi rotations make the rows orthogonal, half of them against the other half
-    at a time. The same rotations act on the columns of `right`, so U is never formed.
+    One-sided Jacobi rotations make the rows orthogonal, pairing half of them with the other half in each round. The
+    same rotations act on `right`, so U is never formed.
     """
     n, unit, eps = len(matrix), _unit(matrix, None), float(jnp.finfo(matrix.dtype).eps)
     half = -(-n // 2)
-    rounds = 2 * half - 1  # in which every row meets every other
+    rounds = 2 * half - 1  # in this many rounds, every row is paired with every other
 
     def rotate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, made, quiet = carry
         top, bottom = rows[:half], rows[half:]
         a, b, c = (jnp.sum(u[:, :n] * v[:, :n], axis=1) for u, v in ((top, top), (bottom, bottom), (top, bottom)))
-        # A row that is only rounding never becomes orthogonal to the others, and does not count in any use.
+        # A row that is only rounding error never becomes orthogonal to the others. It matters to no caller, so it is
+        # left alone.
         turns = (jnp.abs(c) > n**0.5 * eps * jnp.sqrt(a) * jnp.sqrt(b)) & (jnp.minimum(a, b) > eps**3)
         cotangent = (b - a) / (2 * where_or(turns, c, 1))
         tangent = where_or(turns, jnp.copysign(1 / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent**2)), cotangent), 0)[

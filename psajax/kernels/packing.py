@@ -1,4 +1,7 @@
-"""A pytree of lanes as one matrix per dtype: moving it is then one operation, not one per leaf."""
+"""This module packs a pytree of arrays with lanes last into one matrix for each dtype.
+
+Moving or gathering lanes then takes one operation for each matrix, and not one for each leaf.
+"""
 
 import dataclasses
 import math
@@ -11,14 +14,17 @@ from jax import Array, lax
 
 Packed = dict[str, Array]
 
-_LARGEST_JOINED = 2**12  # numbers in a lane; a larger leaf costs more to copy than to move alone
+# A leaf with more numbers in a lane gets its own matrix, because copying it costs more than moving it separately.
+_LARGEST_JOINED = 2**12
 
 
 def _group(place: int, leaf: Array) -> str:
+    """Return the name of the matrix into which the leaf at this position is packed."""
     return leaf.dtype.str if math.prod(leaf.shape[:-1]) <= _LARGEST_JOINED else str(place)
 
 
 def pack(tree: Any, concatenate: Any = jnp.concatenate) -> Packed:
+    """Return the leaves of `tree` joined into matrices `[numbers, lanes]`. A `Layout` undoes this."""
     groups: dict[str, list[Array]] = {}
     for place, leaf in enumerate(jax.tree.leaves(tree)):
         groups.setdefault(_group(place, leaf), []).append(leaf.reshape(-1, leaf.shape[-1]))
@@ -32,17 +38,19 @@ def transposed(packed: Packed) -> Packed:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How to undo `pack`, for any number of lanes."""
+    """A Layout records the structure and the shapes that are needed to undo `pack`, for any number of lanes."""
 
     structure: Any
     leaves: tuple[tuple[str, tuple[int, ...]], ...]
 
     @staticmethod
     def of(tree: Any) -> "Layout":
+        """Return the layout in which `pack` stores this pytree."""
         leaves, structure = jax.tree.flatten(tree)
         return Layout(structure, tuple((_group(*each), each[1].shape[:-1]) for each in enumerate(leaves)))
 
     def unpack(self, packed: Packed) -> Any:
+        """Rebuild the pytree from its packed matrices."""
         pieces = {
             name: iter(_split(joined, [math.prod(shape) for group, shape in self.leaves if group == name]))
             for name, joined in packed.items()
@@ -53,7 +61,7 @@ class Layout:
 
 
 def _split(joined: Any, sizes: list[int]) -> Any:
-    """One operation traces much faster than a slice for each piece."""
+    """Split a matrix into pieces with these numbers of rows. One `lax.split` traces much faster than many slices."""
     return (
         np.split(joined, np.cumsum(sizes[:-1], dtype=int))
         if isinstance(joined, np.ndarray)

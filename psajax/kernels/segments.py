@@ -1,4 +1,7 @@
-"""Reductions over *segments*: neighbouring lanes that name the same first lane, their `head`."""
+"""This module reduces over *segments*, which are groups of neighbouring lanes.
+
+`head` gives, for each lane, the first lane of its segment.
+"""
 
 from collections.abc import Callable
 
@@ -8,14 +11,15 @@ from jax import Array, lax
 from psajax.kernels.lanes import Tree, choose
 from psajax.kernels.packing import Layout, Packed, pack, transposed
 
-_RADIX = 4
+_RADIX = 4  # the lanes that one turn of the loop combines
 
 
 def reduce_to_heads(combine: Callable[[Tree, Tree], Tree], tree: Tree, head: Array, longest: Array) -> Tree:
-    """Give each head the first `longest` lanes of its segment, combined from left to right in groups.
+    """Combine the lanes of each segment from left to right, and leave the result in the segment's first lane.
 
-    The order depends on the segment alone. A scatter-add would not be deterministic on a GPU, and differences of
-    one prefix sum would let a segment's rounding, or its NaN, reach all later ones.
+    `longest` is the length of the longest segment that matters. The order of the operations depends on the segment
+    alone. A scatter-add would not be deterministic on a GPU, and differences of one prefix sum would let a segment's
+    rounding, or its NaN, reach all later segments.
     """
     layout, place = Layout.of(tree), jnp.arange(len(head), dtype=jnp.int32)
 

@@ -1,7 +1,7 @@
-"""A smooth function through scattered values: a quadratic, plus a polyharmonic spline (r⁵) for what that leaves.
+"""This module fits a smooth function to scattered values: a quadratic, plus a polyharmonic spline (r⁵) for the rest.
 
-With enough points it is all but exact for a quadratic. With fewer it prefers a plane, or squares along the axes.
-The functions take one lane, with a row for each point.
+With enough points the fit is almost exact for a quadratic. With fewer it prefers a plane, or squares along the axes.
+The functions here take a single lane, with one row for each point.
 """
 
 from typing import NamedTuple
@@ -13,30 +13,34 @@ from jax import Array
 from psajax.kernels.lanes import where_or
 from psajax.kernels.matrices import dot
 
-# Prior variances, the spline's being 1.
+# These are the prior variances of the model's terms, relative to that of the spline.
 _QUADRATIC = 1e4
-_SIMPLE = 30 * _QUADRATIC  # constant and linear terms, and squares along the axes
-_RELATIVE_ERROR = 3e-6  # of a value, so that a huge one does not bend the whole function
-_TYPICAL = 0.6  # this quantile of the distances, and of the values, is the unit
-_FARTHEST, _HIGHEST = 1e3, 1e12  # in those units; their powers must fit in float32
-_DAMPINGS = (0, 4**-4, 4**-3, 4**-2, 4**-1, 1)
+_SIMPLE = 30 * _QUADRATIC  # for the constant and linear terms, and the squares along the axes
+_RELATIVE_ERROR = 3e-6  # the error allowed in each value, so that a huge one does not bend the whole function
+_TYPICAL = 0.6  # distances and values are measured in units of this quantile of theirs
+_FARTHEST, _HIGHEST = 1e3, 1e12  # limits on distances and values in those units, so that their powers fit in float32
+_DAMPINGS = (0, 4**-4, 4**-3, 4**-2, 4**-1, 1)  # `newton_point` takes the first that gives a short enough step
 
 
 class Spline(NamedTuple):
+    """A Spline is a fitted model. It works on points relative to `centre` and values relative to `base`."""
+
     centre: Array  # the best point
-    radius: Array
+    radius: Array  # the unit of distance
     base: Array  # the best value
-    unit: Array
-    knots: Array
+    unit: Array  # the unit of values
+    knots: Array  # the fitted points, centred and scaled
     weights: Array
     axes: Array  # [n, n], a unit vector in each row
 
 
 def _squares(points: Array, axes: Array) -> Array:
+    """Return the square of each point's component along each axis."""
     return jnp.square(dot(points, axes.T))
 
 
 def _kernel(points: Array, knots: Array, axes: Array) -> Array:
+    """Return the prior covariance between the model's values at the points and at the knots."""
     inner = dot(points, knots.T)
     squared = jnp.maximum(jnp.sum(points**2, axis=1)[:, None] + jnp.sum(knots**2, axis=1) - 2 * inner, 0)
     simple = 1 + inner + dot(_squares(points, axes), _squares(knots, axes).T)
@@ -44,7 +48,10 @@ def _kernel(points: Array, knots: Array, axes: Array) -> Array:
 
 
 def fit(points: Array, values: Array, axes: Array) -> Spline:
-    """Points whose value is not finite are left out. Distances of about 1 in each coordinate matter most."""
+    """Fit a model to the values at these points, leaving out those that are not finite.
+
+    Scale the points so that distances of about 1 in each coordinate are the ones that matter most.
+    """
     known = jnp.isfinite(values) & jnp.isfinite(points).all(axis=1)
     values = where_or(known, values, np.inf)
     centre, base = points[jnp.argmin(values)], jnp.min(values)
@@ -64,12 +71,13 @@ def fit(points: Array, values: Array, axes: Array) -> Spline:
 
 
 def values_at(spline: Spline, points: Array) -> Array:
+    """Return the model's prediction at each point."""
     kernel = _kernel((points - spline.centre) / spline.radius, spline.knots, spline.axes)
     return spline.base + spline.unit * dot(kernel, spline.weights)
 
 
 def newton_point(spline: Spline, reach: float) -> Array:
-    """One step downhill from the best point, damped until it is within `reach`."""
+    """Return the point after one Newton step on the model from the best point, damped to a length within `reach`."""
     knots, weights, axes = spline.knots, spline.weights, spline.axes
     length = jnp.linalg.norm(knots, axis=1)
     gradient = dot(weights * (_SIMPLE + 5 * length**3), knots)

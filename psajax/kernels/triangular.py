@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular systems of small matrices, side by side over lanes."""
+"""This module finds Cholesky factors and solves triangular systems, for small matrices side by side over lanes."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,18 +6,19 @@ from jax import Array, lax
 from psajax.kernels.hints import computed_once, for_cpu, materialised
 from psajax.kernels.lanes import lanes_first, lanes_last
 
-# Up to these sizes, elementwise code across lanes beats a CPU's library call per matrix.
+# Up to these sizes a CPU eliminates row by row across the lanes, unrolled or in a loop. That is faster than a library
+# call for each matrix.
 _UNROLLED, _LOOPED = 4, 20
-# Up to this size, panels are faster on a GPU than its library, whose calls no CUDA graph can hold.
+# Up to this size a GPU works in panels of rows. That is faster than its library, whose calls no CUDA graph can hold.
 _LARGEST_IN_PANELS = 32
-_TALLEST_PANEL = 8  # rows; each thread of a panel's kernel works through its whole triangle
+_TALLEST_PANEL = 8  # in rows; each thread of a panel's kernel works through the panel's whole triangle
 
-# Its entries up to the diagonal, each [1, lanes], and on the diagonal their reciprocals.
+# A small lower triangle as rows of entries, each [1, lanes]. The diagonal entries are stored as their reciprocals.
 _Triangle = list[list[Array]]
 
 
 def solve_lower(lower: Array, right: Array) -> Array:
-    """`lower⁻¹ right` for `[n, n, lanes]` and `[n, rows, lanes]`."""
+    """Return `lower⁻¹ right`, for lower triangular `[n, n, lanes]` and right-hand sides `[n, rows, lanes]`."""
     if not for_cpu() and len(lower) <= _LARGEST_IN_PANELS:
         return _solved_in_panels(lower, right)
     solved = lax.linalg.triangular_solve(lanes_first(lower), lanes_first(right), left_side=True, lower=True)
@@ -25,7 +26,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
 
 
 def cholesky_and_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """The lower factor `L` of `matrix`, and `L⁻¹ vector`."""
+    """Return the lower Cholesky factor `L` of `matrix`, and `L⁻¹ vector`."""
     n = len(matrix)
     if n > (_LOOPED if for_cpu() else _LARGEST_IN_PANELS):
         lower = lanes_last(lax.linalg.cholesky(lanes_first(matrix), symmetrize_input=False))
@@ -43,6 +44,7 @@ def _row_numbers(n: int) -> Array:
 
 
 def _eliminated_by_rows(work: Array) -> Array:
+    """Turn `[matrix, vector]` into `[Lᵀ, L⁻¹ vector]` one row at a time. Entries below the diagonal are meaningless."""
     n, row_index = len(work), _row_numbers(len(work))
 
     def eliminate(k: Array | int, work: Array) -> Array:
@@ -58,7 +60,7 @@ def _eliminated_by_rows(work: Array) -> Array:
 
 
 def _panels(n: int) -> list[int]:
-    """Their heights."""
+    """Return the heights of the fewest panels, of nearly equal size, that cover n rows."""
     count = -(-n // _TALLEST_PANEL)
     return [(n + k) // count for k in range(count)]
 
@@ -67,45 +69,48 @@ def _entry(block: Array, row: int, column: int) -> Array:
     return lax.slice(block, (row, column, 0), (row + 1, column + 1, block.shape[2]))
 
 
-def _less(minuend: Array, left: list[Array], right: list[Array]) -> Array:
+def _minus_products(minuend: Array, left: list[Array], right: list[Array]) -> Array:
+    """Return `minuend − Σ left[k] right[k]`, over the length of the shorter list."""
     for a, b in zip(left, right, strict=False):
         minuend = minuend - a * b
     return minuend
 
 
-def _substituted(triangle: _Triangle, right: Array) -> Array:
+def _forward_substituted(triangle: _Triangle, right: Array) -> Array:
+    """Solve the triangle against as many leading rows of `right` as it has itself."""
     rows: list[Array] = []
     for k, entries in enumerate(triangle):
-        rows.append(lax.mul(_less(lax.slice_in_dim(right, k, k + 1), entries, rows), entries[k]))
+        rows.append(lax.mul(_minus_products(lax.slice_in_dim(right, k, k + 1), entries, rows), entries[k]))
     return materialised(jnp.concatenate(rows))
 
 
 def _without_panel(rest: Array, columns: Array, rows: Array) -> Array:
-    """`rest − columnsᵀ rows`, spelled out as one kernel."""
-    return materialised(_less(rest, [column[:, None] for column in columns], [row[None] for row in rows]))
+    """Return `rest − columnsᵀ rows`, unrolled so that it compiles to one kernel."""
+    return materialised(_minus_products(rest, [column[:, None] for column in columns], [row[None] for row in rows]))
 
 
 def _eliminated_in_panels(work: Array) -> Array:
-    """Two kernels a panel: one factorises its rows, and one takes them out of the rest."""
+    """Do what `_eliminated_by_rows` does in two kernels a panel: one factorises its rows, and one updates the rest."""
     n, done, work = len(work), [], materialised(work)
     for height in _panels(n):
         triangle: _Triangle = []
         for row in range(height):
             entries: list[Array] = []
             for column, above in enumerate(triangle):
-                entries.append(lax.mul(_less(_entry(work, column, row), entries, above), above[column]))
-            triangle.append([*entries, lax.rsqrt(_less(_entry(work, row, row), entries, entries))])
-        rows = _substituted(triangle, work)
+                entries.append(lax.mul(_minus_products(_entry(work, column, row), entries, above), above[column]))
+            triangle.append([*entries, lax.rsqrt(_minus_products(_entry(work, row, row), entries, entries))])
+        rows = _forward_substituted(triangle, work)
         done.append(jnp.pad(rows, ((0, 0), (n - len(work), 0), (0, 0))))
         work = _without_panel(work[height:, height:], rows[:, height:-1], rows[:, height:])
     return jnp.concatenate(done)
 
 
 def _solved_in_panels(lower: Array, right: Array) -> Array:
+    """Return `lower⁻¹ right` by forward substitution, one panel of rows at a time."""
     done = []
     for height in _panels(len(lower)):
         triangle = [[*(_entry(lower, i, k) for k in range(i)), 1 / _entry(lower, i, i)] for i in range(height)]
-        done.append(_substituted(triangle, right))
+        done.append(_forward_substituted(triangle, right))
         right = _without_panel(right[height:], jnp.swapaxes(lower[height:, :height], 0, 1), done[-1])
         lower = lower[height:, height:]
     return jnp.concatenate(done)

@@ -1,6 +1,7 @@
-"""Ranks, with ties, as an accelerator finds them: in a few kernels that each take all lanes.
+"""This module ranks values, allowing for ties, as suits an accelerator: in a few kernels that each take all lanes.
 
-Each function returns, for every value, how many of its rivals are smaller and how many are not larger.
+A value's *rivals* are all values of its generation. The ranking functions return, for every value, how many rivals are
+smaller and how many are not larger.
 """
 
 import functools
@@ -13,12 +14,13 @@ from psajax.kernels.hints import materialised
 from psajax.kernels.lanes import filled, where_or
 from psajax.kernels.ranking import both_counts, wins
 
-# On an H100 a sort takes as long as comparing each value with about this many rivals, and at least so many pairs.
+# On an H100 a sort takes as long as comparing each value with about this many rivals, and never less time than
+# comparing this many pairs.
 _RIVALS_PER_SORT, _PAIRS_PER_SORT = 400, 2**27
-_MOST_PAIRS = 2**29  # so that no count outgrows its half of a word
-_FEW_PAIRS = 2**23  # they take no longer than one more turn of a loop
-_NARROWEST_STRIP = 32  # rivals
-_WINDOWS_WORTH_IT = 4
+_MOST_PAIRS = 2**29  # with more pairs, a count could outgrow its half of an int32
+_FEW_PAIRS = 2**23  # this many pairs take no longer than one more turn of a loop
+_NARROWEST_STRIP = 32  # the fewest rivals that a lane is compared with at a time
+_WINDOWS_WORTH_IT = 4  # an array of up to this many windows is sorted whole
 
 
 def _most_pairs(values: Array) -> int:
@@ -35,10 +37,11 @@ def rank_at_once(values: Array) -> tuple[Array, Array]:
 
 
 def rank_segments(values: Array, head: Array, count: Array, longest: int) -> tuple[Array, Array]:
-    """Rank among the values of all neighbouring lanes with the same `head`, taken lane after lane.
+    """Rank each value within its segment, which is all neighbouring lanes that have the same `head`.
 
-    Only the first `count` of those values are live, and `count` is at most `longest`. Comparing pairs is quickest
-    while most segments are short, and a sort takes over when the pairs would be too many.
+    A segment's values are taken lane after lane. Only the first `count` of them are live, and `count` is at most
+    `longest`. Comparing pairs is quickest while most segments are short, and a sort takes over when the pairs would be
+    too many.
     """
     rows, lanes = values.shape
     width = min(max(rows, _NARROWEST_STRIP), longest)
@@ -55,7 +58,7 @@ def rank_segments(values: Array, head: Array, count: Array, longest: int) -> tup
 def _ranks_by_strips(
     values: Array, head: Array, count: Array, strips: Array, width: int, longest: int
 ) -> tuple[Array, Array]:
-    """Compare each lane with its segment's values, in so many `strips` of `width` values.
+    """Rank by comparing each lane with its segment's values, cut into as many strips of `width` as `strips` says.
 
     All these comparisons are laid end to end, so a long segment adds no work for the short ones.
     """
@@ -79,10 +82,11 @@ def _ranks_by_strips(
 
 
 def _sort_short_segments(first: Array, values: Array, place: Array, longest: int) -> tuple[Array, ...]:
-    """By `first`, which is sorted already, and then by value.
+    """Sort the three arrays by `first`, which is in order already, and then by value.
 
-    A GPU's sort makes about log² of its length in passes over memory. A segment lies whole in one of a row of windows
-    twice its length, or in one of those shifted by half, so sorting both rows of windows sorts it.
+    A GPU's sort makes about log²(length) passes over memory, so short sorts are cheaper. Cut the array into windows
+    twice as long as the longest segment, and again into windows shifted by half. Every segment lies whole in a window
+    of one of the two cuts, so sorting the windows of both sorts all segments.
     """
     size, half = len(first), 2 ** (longest - 1).bit_length()
     arrays = (first, values, place)
@@ -99,6 +103,7 @@ def _sort_short_segments(first: Array, values: Array, place: Array, longest: int
 
 
 def _sorted_ranks(values: Array, head: Array, longest: int) -> tuple[Array, Array]:
+    """Rank each value within its segment by sorting. No segment may have more than `longest` values."""
     rows, lanes = values.shape
     place, first = jnp.arange(rows * lanes, dtype=jnp.int32), jnp.repeat(head * rows, rows)
     _, in_order, source = _sort_short_segments(first, values.T.ravel(), place, longest)
