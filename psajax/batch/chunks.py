@@ -1,4 +1,4 @@
-"""Evaluate the caller's function in chunks, where all the points at once would take too much memory.
+"""This module evaluates the caller's function in chunks, where all the points at once would take too much memory.
 
 A plan sizes its tiles by the optimiser's own arrays. The function may need far more for each point: a loss over a data
 set holds a number for each of its rows. So the points of a tile go through the function in as many turns as that needs.
@@ -17,14 +17,14 @@ from psajax import machine
 from psajax.compiler import Program, cores, peak_bytes_of_call
 from psajax.kernels.lanes import filled
 
-_SURELY_FITS = 2**25  # bytes
-# One call may take this part of the memory. Much less would still keep a device busy.
+_SURELY_FITS = 2**25  # a call that needs at most this many bytes is never cut or checked
+# One call may take at most one of this many shares of the memory. Much less would still keep a device busy.
 _SHARES, _SHARES_PER_CORE = 16, 4
 _REMEDY = "let it work through its data in parts, with jax.lax.map or jax.lax.scan, or give it less data"
 
 
 def _device_and_memory(on_cpu: bool) -> tuple[Any, float]:
-    """Return the kind of device that the program is for, and its memory. Without an accelerator the host stands in."""
+    """Return a device of the kind that the program is for, and its memory. The host stands in for a missing one."""
     device = jax.local_devices(backend="cpu" if on_cpu and jax.default_backend() != "cpu" else None)[0]
     return device, machine.device_bytes(device) or machine.available_bytes()
 
@@ -41,7 +41,7 @@ def points_that_fit(bytes_per_point: int, on_cpu: bool) -> int:
 
 
 def require_room(program: Program, on_cpu: bool) -> None:
-    """Raise a MemoryError if the function does not fit even at one point. Only the compiler can be sure of that."""
+    """Raise a MemoryError if the function does not fit even at one point, as confirmed by compiling it."""
     if program.peak_bytes > _SURELY_FITS:
         device, memory = _device_and_memory(on_cpu)
         if program.peak_bytes > memory:
@@ -78,6 +78,7 @@ def in_chunks(function: Callable[[Callable[..., Any]], Any], count: int, most: i
 
 
 def _cut(start: Any, size: int, arrays: Any, axis: int) -> Any:
+    """Take `size` items from `start` on, along this axis of every array."""
     return jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, start, size, axis % array.ndim), arrays)
 
 
@@ -86,8 +87,8 @@ def within_memory(
 ) -> Any:
     """Do what `in_chunks` does, with chunks as large as the memory allows.
 
-    `estimate` is a quick bound on the bytes that the whole would take. It also counts what all points share, such as a
-    centred copy of the data, once for each. So where it is too high, traces of the whole and of one item decide.
+    `estimate` is a quick upper bound on the bytes for all items at once. It overcounts what the items share, such as a
+    centred copy of the data. So if it exceeds the allowance, traces of one item and of all items decide the size.
     """
     most = count
     if count > 1 and estimate > _SURELY_FITS and estimate > (allowance := _allowance(on_cpu)):

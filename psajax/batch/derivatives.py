@@ -1,4 +1,7 @@
-"""Make a derivative that does not exist NaN. JAX would give 0, since a search sees its function only through ranks."""
+"""This module makes a derivative that does not exist NaN.
+
+JAX would give 0, since a search sees its function only through ranks.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -37,6 +40,7 @@ def nan_tangents(tangents: list[Array], like: Tree, is_missing: Any = True) -> T
 
 @jax.custom_jvp
 def _depending_on(results: list[Array], _sources: list[Array]) -> list[Array]:
+    """Return the results unchanged. The custom rule makes their derivative with respect to the sources NaN."""
     return results
 
 

@@ -1,4 +1,4 @@
-"""Where a generation's values come from: an `Objective`, or the caller."""
+"""This module defines where a generation's values come from: from an `Objective`, or from the caller through `tell`."""
 
 import dataclasses
 from typing import Any, Protocol
@@ -13,23 +13,28 @@ from psajax.kernels.lanes import where_or
 
 
 class Evaluator(Protocol):
-    """`run` is each lane's row in the data."""
+    """An Evaluator supplies candidates and their values. In its methods, `run` is each lane's row in the data."""
 
     @property
-    def effects(self) -> frozenset[Any]: ...
+    def effects(self) -> frozenset[Any]:
+        """Return the JAX side effects of evaluating, such as callbacks."""
 
     def candidates(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> Tile:
-        """Without evaluating them."""
+        """Return the candidates in these rows without evaluating them."""
 
     def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
-        """The candidates, and their values `[rows, lanes]` or outputs `[rows, lanes, 1 + m]`."""
+        """Return the candidates in these rows, and their values `[rows, lanes]` or outputs `[rows, lanes, 1 + m]`."""
 
-    def offers(self, data: Data, run: Array) -> Offers: ...
+    def offers(self, data: Data, run: Array) -> Offers:
+        """Return the functions that the objective can compute besides its values, by name."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Told:
-    """The data are candidates `[rows, n]` and their values `[rows]`, or outputs `[rows, 1 + m]`."""
+    """Told is the evaluator for values that the caller computed.
+
+    Its data are the candidates `[rows, n]`, and their values `[rows]` or outputs `[rows, 1 + m]`.
+    """
 
     effects: frozenset[Any] = frozenset()
 
@@ -51,5 +56,6 @@ class Told:
 
 
 def where_defined(x: Array, values: Array) -> Array:
+    """Return the values, with +inf for each candidate that has a coordinate that is not finite."""
     is_finite = jnp.isfinite(x).all(axis=0)
     return where_or(is_finite if values.ndim == 2 else is_finite[..., None], values, jnp.inf)

@@ -1,4 +1,4 @@
-"""One run's selection in two halves, between which the host evaluates the candidates."""
+"""This module splits one run's selection into two halves, between which the host evaluates the candidates."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,50 +19,53 @@ from psajax.state.run import State
 
 
 class Asked(NamedTuple):
-    """A tile with its rows first and no lanes, as the host reads it."""
+    """Asked holds candidates as the host reads them: a tile with its rows first and no axis of lanes."""
 
     z: Array
     x: Array
     stretch: Array | None
-    more: Any  # the exchange's own
+    more: Any  # anything else that the exchange needs again in `select`
 
     @staticmethod
     def of(tile: Tile, more: Any) -> "Asked":
+        """Convert a tile with a single lane to the host's layout."""
         return Asked(*jax.tree.map(lambda leaf: leaf[..., 0].T, (tile.z, tile.x, tile.stretch, more)))
 
     def in_a_lane(self) -> tuple[Tile, Any]:
+        """Convert back to a tile with a single lane, and return it with `more`."""
         z, x, stretch, more = jax.tree.map(lambda leaf: leaf.T[..., None], self)
         return Tile(z, x, stretch, {}), more
 
 
 class Exchange(Protocol):
-    """For populations up to its capacity."""
+    """An Exchange hands a generation's candidates to the host, and turns their values into a `Selection`."""
 
     @property
-    def capacity(self) -> int: ...
+    def capacity(self) -> int:
+        """Return the largest population that this exchange serves."""
 
     @property
     def asks_ahead(self) -> bool:
-        """The next candidates are drawn before the counters show that they are wanted, which saves a wait."""
+        """Say whether the next candidates may be drawn before it is known that they are wanted, which saves a wait."""
 
     @property
     def rows_at_once(self) -> int:
-        """For an objective that takes several. Those beyond the last that is due are wasted."""
+        """Return how many rows a JAX objective evaluates in one call. Rows after the last that is due are wasted."""
 
     @property
     def offer(self) -> str | None:
-        """What it wants of the objective, if that is more than values."""
+        """Return the name of the `Offer` to evaluate in place of the plain value, or None."""
 
     def ask(self, structure: Structure, state: State) -> Asked:
-        """The rows that are due come first."""
+        """Return the next candidates. Those that must be evaluated come first."""
 
     def select(self, structure: Structure, state: State, asked: Asked, values: Array, x: Array | None) -> Selection:
-        """`x` are the candidates that were evaluated, if the caller changed any."""
+        """Return the selection, given the values. `x` holds the evaluated candidates if the caller changed any."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Whole:
-    """Every candidate is evaluated."""
+    """Whole is the usual exchange, in which every candidate of a generation is evaluated."""
 
     bucket: Bucket
     asks_ahead: bool = True
@@ -94,7 +97,7 @@ class Whole:
 
 @dataclasses.dataclass(frozen=True)
 class _AsDrawn(Told):
-    """The data are what was `Asked`, and the values."""
+    """This evaluator serves candidates that the caller left unchanged. Its data are the `Asked` and the values."""
 
     def tile(self, data: Data, sampler: Sampler, run: Array, rows: Array) -> tuple[Tile, Array]:
         asked, values = jax.tree.map(lambda leaf: leaf.at[rows[:, 0]].get(mode="clip"), data.leaves)
@@ -103,7 +106,10 @@ class _AsDrawn(Told):
 
 
 def leading_rows(tile: Callable[[Array], Any], count: Array, height: int, capacity: int) -> Any:
-    """Arrays of `capacity` rows, of which at least `count` are filled. `tile(first)` gives `height` of them."""
+    """Return arrays of `capacity` rows, of which at least the first `count` are filled.
+
+    `tile(first)` must return the `height` rows that begin at row `first`.
+    """
     tile = jax.jit(tile)
 
     def add_tile(number: Array, rows: Any) -> Any:
@@ -116,7 +122,7 @@ def leading_rows(tile: Callable[[Array], Any], count: Array, height: int, capaci
 
 
 def exchanges(structure: Structure) -> tuple[Exchange, ...]:
-    """By capacity. The first that holds a population serves it."""
+    """Return the exchanges of this structure in order of capacity. The first that can hold a population serves it."""
     found = [each for stage in structure.stages for each in stage.exchanges(structure)]
     served = max((each.capacity for each in found), default=0)
     return (*found, *(Whole(bucket) for bucket in buckets.on_host(structure) if bucket.capacity > served))

@@ -1,4 +1,7 @@
-"""A caller's small functions as programs, so that they are those of the moment and equal ones compile once."""
+"""This module traces a caller's small functions into programs.
+
+A program captures what its function computes at that moment, and equal programs are compiled only once.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""One generation, and many, for a batch with a leading axis of runs."""
+"""This module runs one generation, or a loop of many, for a batch with a leading axis of runs."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -18,18 +18,20 @@ from psajax.state.params import Params, cast_params
 from psajax.state.run import Info, State
 from psajax.state.status import PAUSED, RUNNING
 
-# (state, info), both with lanes last -> what to keep of that generation
+# A recorder maps a generation's state and info, both with lanes last, to one row of the history.
 Recorder = Callable[[State, Info], Any]
 
 
 class Limits(NamedTuple):
-    """Of one loop."""
+    """Limits says when one loop over generations must return, even if runs are still going."""
 
-    generations: Array  # of each lane
-    allowance: Array | None = None  # evaluations, of all lanes together
+    generations: Array  # the most generations for each lane
+    allowance: Array | None = None  # the loop ends once all lanes together have made this many evaluations
 
 
 class _Counted(Protocol):
+    """This protocol is the part of a state that `repeated` reads."""
+
     @property
     def status(self) -> Array: ...
 
@@ -52,9 +54,10 @@ def run_lanes(
     record: Recorder | None = None,
     history_rows: int = 0,
 ) -> tuple[State, Array, Any]:
-    """Step until every lane has stopped or met a limit.
+    """Advance one block until every lane has stopped or met a limit.
 
-    Returns the state, the steps made, and `pages` rows of records, of which that many are filled.
+    Returns the state, the number of generations made, and a history with `history_rows` rows, of which one is filled
+    for each generation.
     """
 
     @jax.jit
@@ -71,7 +74,11 @@ def run_lanes(
 def repeated(
     step: Callable[[Runs, Array], tuple[Runs, Any]], first: Runs, limits: Limits, history_rows: int
 ) -> tuple[Runs, Array, Any]:
-    """`step` is told which lanes are to make a generation, and also returns its page."""
+    """Call `step` in a compiled loop until every lane has stopped or met a limit, and return what `run_lanes` does.
+
+    `step` takes the runs and a mask of the lanes that should make a generation. It returns the runs and one row of the
+    history.
+    """
     generations, allowance = limits
 
     def awake(runs: Runs, made: Array) -> Array:
@@ -98,11 +105,12 @@ def repeated(
 
 
 def spent(before: _Counted, after: _Counted) -> Array:
+    """Return the evaluations that all lanes together made between two states, as a float32."""
     return jnp.sum((after.evaluations - before.evaluations).astype(jnp.float32))
 
 
 def prepared(state: State, params: Params) -> tuple[State, Params]:
-    """From a leading axis of runs to lanes, with the limits applied before anything is evaluated."""
+    """Move the leading axis of runs to the end, and stop the runs that have already met a limit."""
     state, params = lanes_last((state, cast_params(params, state.best_f.dtype)))
     return apply_limits(state, params), params
 
@@ -110,7 +118,7 @@ def prepared(state: State, params: Params) -> tuple[State, Params]:
 def _by_block(
     plan: Plan, structure: Structure, work: Callable[..., Any], state: State, params: Params, *rest: Array
 ) -> Any:
-    """Apply `work(state, params, run, *rest)` to one block of lanes after another."""
+    """Apply `work(state, params, run, *rest)` to one block of lanes after another, and join the results."""
     runs = len(state.status)
     lanes = plan.block_lanes(structure, runs)
     blocks = -(-runs // lanes)
@@ -132,6 +140,8 @@ def _by_block(
 def step_batch(
     structure: Structure, evaluator: Evaluator, plan: Plan, data: Data, state: State, params: Params
 ) -> tuple[State, Info]:
+    """Advance every run of a batch by one generation."""
+
     def work(state: State, params: Params, run: Array) -> tuple[State, Info]:
         return generation(plan, structure, evaluator, state, params, data, run)
 
@@ -142,6 +152,8 @@ def step_batch(
 def run_batch(
     structure: Structure, evaluator: Evaluator, plan: Plan, data: Data, state: State, params: Params, generations: Array
 ) -> State:
+    """Advance each run of a batch until it stops or has made its number of `generations`."""
+
     def work(state: State, params: Params, run: Array, generations: Array) -> State:
         return run_lanes(plan, structure, evaluator, state, params, data, run, Limits(generations))[0]
 

@@ -1,4 +1,4 @@
-"""A JAX objective as a traced program, with its data."""
+"""This module evaluates a JAX objective, held as a traced program and its data, at tiles of candidates."""
 
 import dataclasses
 import functools
@@ -20,16 +20,18 @@ from psajax.kernels.hints import computed_once, for_cpu, is_alone
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """An evaluator's arrays. Those marked `per_run` have a leading axis of runs; the others are shared."""
+    """Data holds an evaluator's arrays. Those marked `per_run` have a leading axis of runs; the others are shared."""
 
     leaves: tuple[Array, ...] = ()
     per_run: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @staticmethod
     def of(shared: tuple[Array, ...], own: tuple[Array, ...] = ()) -> "Data":
+        """Build the data from arrays that all runs share, followed by arrays with a row for each run."""
         return Data((*shared, *own), (False,) * len(shared) + (True,) * len(own))
 
     def pairs(self) -> list[tuple[Array, bool]]:
+        """Return each array together with whether it has an axis of runs."""
         return list(zip(self.leaves, self.per_run, strict=True))
 
     def after(self, constants: tuple[Array, ...]) -> "Data":
@@ -41,44 +43,50 @@ class Data:
         return tuple(example(leaf.shape[1:], leaf.dtype) if own else leaf for leaf, own in self.pairs())
 
     def of_run(self, run: Array) -> tuple[Array, ...]:
-        """Those that are shorter than the runs repeat."""
+        """Return the arrays of one run. An array with fewer rows than there are runs is repeated cyclically."""
         return tuple(leaf[run % len(leaf)] if own else leaf for leaf, own in self.pairs())
 
     def of_runs(self, run: Array) -> tuple[Array, ...]:
+        """Return the arrays for several runs, with one row for each entry of `run` in those that are not shared."""
         return tuple(leaf.at[run].get(mode="clip") if own else leaf for leaf, own in self.pairs())
 
     @property
     def bytes_of_a_run(self) -> int:
-        """The size of one run's own data, which are copied for each of its lanes."""
+        """Return the size of one run's own data, which are copied for each of its lanes."""
         return sum(leaf.size // len(leaf) * leaf.dtype.itemsize for leaf, own in self.pairs() if own)
 
     @property
     def axes(self) -> tuple[int | None, ...]:
-        """For `vmap` over the runs."""
+        """Return the `in_axes` with which `vmap` maps the arrays over the runs."""
         return tuple(0 if own else None for own in self.per_run)
 
 
 class Offer(NamedTuple):
-    """Something more that an objective can compute. The program takes its constants, the point and the arguments."""
+    """An Offer is something that an objective can compute besides its value, such as a gradient.
+
+    Its program takes `constants` hoisted arrays, the point and the objective's arguments.
+    """
 
     name: str
     program: Program
     constants: int
-    replaces_value: bool = False  # it gives a vector that begins with the value, and an exchange may ask for it
+    # If true, the program returns a vector that begins with the value, so an exchange may ask for it instead.
+    replaces_value: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """One point's value, followed by any further outputs that a stage ranks it by.
+    """An Objective is the evaluator that calls the caller's traced function.
 
-    The program takes `constants` hoisted arrays, the point, a key if `noisy`, and arguments. The data hold those
-    constants, then those of each offer, and then the arguments.
+    The program returns one point's value, followed by any further outputs that a stage ranks the point by. It takes
+    `constants` hoisted arrays, the point, a key if `noisy`, and the arguments. The data hold those constants, then the
+    constants of each offer, and then the arguments.
     """
 
     program: Program
     constants: int
     noisy: draws.Noisy = False
-    mesh: Any = None  # if the program itself is spread over devices
+    mesh: Any = None  # set if the program itself is spread over devices
     extras: tuple[Offer, ...] = ()
 
     @property
@@ -91,21 +99,26 @@ class Objective:
 
     @property
     def has_lone_points_in_loops(self) -> bool:
-        """Each run asks for one point at a time, whose cost depends on the point."""
+        """Say whether runs may evaluate single points with a program whose loops vary in length with the point."""
         return any(offer.replaces_value and offer.program.has_open_loop for offer in self.extras)
 
     def _callable(self, program: Program) -> Callable[..., Any]:
+        """Return the function that calls a program. On a CPU, a program with loops may take its points one by one."""
         is_plain = for_cpu() and self.mesh is None and jax.sharding.get_abstract_mesh().empty
         return program.point_by_point if is_plain and self.has_lone_points_in_loops else program
 
     def _arguments(self, leaves: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Return the objective's arguments, which follow all constants in the data."""
         return leaves[self.constants + sum(offer.constants for offer in self.extras) :]
 
     def function(self, x: Array, key: Array | None, leaves: tuple[Array, ...]) -> Array:
+        """Evaluate the objective at one point, given one run's data."""
         value: Array = self._callable(self.program)(leaves[: self.constants], x, key, self._arguments(leaves))
         return value
 
     def offers(self, data: Data, run: Array) -> Offers:
+        """Return each offer by name, as a function of points `[n, lanes]` that works within the memory."""
+
         def in_lanes(offer: Offer, start: int, x: Array) -> Any:
             def at(x: Array, leaves: tuple[Array, ...]) -> Any:
                 constants = leaves[start : start + offer.constants]
@@ -132,7 +145,10 @@ class Objective:
         return tile, self.values(data, run, tile.x, keys)
 
     def values(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
-        """At `x [n, rows, lanes]`, which for a lone run should be a `materialised_tile`."""
+        """Evaluate the points `x [n, rows, lanes]`, in chunks if the memory requires that.
+
+        For a single run, `x` should come from `materialised_tile`.
+        """
         (_, rows, lanes), of_a_lane = x.shape, x.shape[1] * self.program.peak_bytes
 
         def of_lanes(cut: Any) -> Array:
@@ -141,16 +157,17 @@ class Objective:
             def of_rows(cut: Any) -> Array:
                 return self._values_at_once(data, own_run, cut(points, 1), cut(own_keys, 0))
 
-            # The rows are cut only once a single lane is too much.
+            # The rows are cut into chunks only if even a single lane needs too much memory.
             return chunks.within_memory(of_rows, rows, 0, x, of_a_lane * (len(own_run) == 1), for_cpu())  # type: ignore[no-any-return]
 
         chunks.require_room(self.program, for_cpu())
         return chunks.within_memory(of_lanes, lanes, 1, x, lanes * (of_a_lane + data.bytes_of_a_run), for_cpu())  # type: ignore[no-any-return]
 
     def _values_at_once(self, data: Data, run: Array, x: Array, keys: Array | None) -> Array:
+        """Evaluate all the points `x [n, rows, lanes]` in one vectorised call."""
         leaves, key_axis = data.of_runs(run), None if self.noisy == draws.SHARED else 0
         if keys is not None and key_axis is None:
-            keys = keys[0]  # so an episode's chances, or a minibatch, are drawn once for all rows
+            keys = keys[0]  # with one key for all rows, an episode or a minibatch is drawn only once
         if is_alone(x):
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
             points, keys = x[..., 0], jax.tree.map(lambda each: each[..., 0], keys)

@@ -1,4 +1,4 @@
-"""The programs behind `PSACMAES`: each is written for one run, and reaches the batched code under `vmap`."""
+"""This module holds the programs behind `PSACMAES`. Each takes one run, and reaches the batched code under `vmap`."""
 
 import functools
 from collections.abc import Callable
@@ -25,13 +25,14 @@ from psajax.state.status import RUNNING
 
 @functools.partial(jax.jit, static_argnums=0)
 def ask(structure: Structure, state: State) -> Population:
+    """Return the next generation's candidates in a buffer of λmax rows. The masked rows hold the mean."""
     mask = (jnp.arange(structure.max_popsize, dtype=jnp.int32) < state.popsize) & (state.status == RUNNING)
     x = candidates(structure, structure.max_popsize, state, jnp.zeros_like(state.popsize))
     return Population(jnp.where(mask[:, None], x, state.mean[None]), mask)
 
 
 def candidates(structure: Structure, count: int, state: State, first: Array) -> Array:
-    """`[count, n]`, from the row `first` on."""
+    """Return `count` candidates of the next generation as `[count, n]`, beginning with the row `first`."""
 
     def drawn(_: Plan, __: Data, states: State, first: Array) -> Array:
         rows = jnp.arange(count, dtype=jnp.int32)[:, None] + first
@@ -45,7 +46,8 @@ def candidates(structure: Structure, count: int, state: State, first: Array) -> 
 
 
 def step(structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params) -> tuple[State, Info]:
-    import chex  # slow to import, and `minimize` does without
+    """Advance one run by one generation. Invalid params end the run, and derivatives of the results are NaN."""
+    import chex  # imported here because it is slow to import, and `minimize` does not need it
 
     def checked_step(plan: Plan, data: Data, states: State, params: Params) -> tuple[State, Info]:
         after, info = loop.step_batch(structure, evaluator, plan, data, states, params)
@@ -62,6 +64,7 @@ def step(structure: Structure, evaluator: Evaluator, data: Any, state: State, pa
 def run(
     structure: Structure, evaluator: Evaluator, data: Any, state: State, params: Params, generations: Array
 ) -> State:
+    """Advance one run until it stops or has made this many generations, with the same checks as `step`."""
     batched = functools.partial(loop.run_batch, structure, evaluator)
     state = validity.failed_unless(validity.are_valid(params), state)
     planned = functools.partial(_planned, structure, batched, lambda states: states, evaluator.effects)
@@ -76,7 +79,10 @@ def _planned(
     data: Any,
     *arguments: Any,
 ) -> Any:
-    """`batched(plan, data, states, ...)` for one run. `like` gives the types of its results from the states."""
+    """Call `batched(plan, data, states, ...)` for one run, with the plan of the device that it is compiled for.
+
+    `like(states)` must return arrays with the shapes and dtypes of the results.
+    """
     effects = effects.union(*(each.effects for each in structure.programs))
 
     def on_batch(data: Data, states: State, *rest: Any) -> Any:

@@ -1,4 +1,4 @@
-"""One generation of a block of runs."""
+"""This module puts the parts of a generation together, for one block of runs."""
 
 import functools
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from psajax.state.run import Info, State
 def generation(
     plan: Plan, structure: Structure, evaluator: Evaluator, state: State, params: Params, data: Data, run: Array
 ) -> tuple[State, Info]:
-    """Select, adapt, learn and finish. `run` is each lane's row in the data."""
+    """Advance a block by one generation: select, adapt, learn and finish. `run` is each lane's row in the data."""
 
     def by_the_plan(state: State, wrap_select: Callable[[Select], Select] = lambda select: select) -> Update:
         def update(select: Select) -> Update:

@@ -1,4 +1,7 @@
-"""Traced arguments cannot raise an error, so a run that is given a bad one gets the status INVALID_INPUT."""
+"""This module checks traced arguments.
+
+They cannot raise an error, so a bad one gives its run the status INVALID_INPUT.
+"""
 
 import functools
 from typing import Any
@@ -17,13 +20,14 @@ def _all(*conditions: Any) -> Array:
 
 
 def failed_unless(is_valid: Array, state: State) -> State:
+    """Give a running run the status INVALID_INPUT unless `is_valid` holds."""
     return state._replace(
         status=jnp.where(is_valid | (state.status != RUNNING), state.status, int(Status.INVALID_INPUT))
     )
 
 
 def are_valid(params: Params) -> Array:
-    """The ranges of `make_params`."""
+    """Say whether the params lie within the ranges that `make_params` enforces outside a trace."""
     return _all(
         (params.rule >= int(min(Rule))) & (params.rule <= int(max(Rule))),
         (params.kappa >= 0) & (params.kappa <= 1),
@@ -36,6 +40,7 @@ def are_valid(params: Params) -> Array:
 
 
 def is_covariance(cov: Array) -> Array:
+    """Say whether `cov` is a vector of positive, finite variances or a symmetric positive definite matrix."""
     if cov.ndim == 1:
         return _all(cov > 0, cov < jnp.inf)
     deviations = jnp.sqrt(jnp.diag(cov))
@@ -47,7 +52,10 @@ def is_covariance(cov: Array) -> Array:
 
 
 def sound_start(mean: Any, sigma: Any, cov: Any, bounds: Any, inject: Any) -> tuple[tuple[Any, ...], Array]:
-    """The arguments, and whether they are valid. Bad ones are replaced, since a batch also evaluates ended runs."""
+    """Return a run's initial arguments with bad ones replaced by harmless values, and whether all were valid.
+
+    The replacement is needed because a batch also evaluates the candidates of runs that have ended.
+    """
     verdicts = []
 
     def sound(value: Any, is_valid: Array, otherwise: Any) -> Array:

@@ -1,4 +1,4 @@
-"""Let `jax.vmap` of a one-run function reach the batched code, at any depth of nesting."""
+"""This module lets `jax.vmap` of a function for one run reach the batched code, at any depth of nesting."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,10 @@ def for_one_run(batched: Callable[..., Any], data: tuple[Array, ...], *arguments
 
 
 def _merging_vmaps(batched: Callable[..., Any], per_run: tuple[bool, ...]) -> Any:
-    """Each enclosing `vmap` merges its axis into the axis of runs. Data that no `vmap` touches stay shared."""
+    """Wrap `batched` so that each enclosing `vmap` merges its axis into the axis of runs.
+
+    `per_run` says which of the data already have that axis. Data that no `vmap` maps over stay shared.
+    """
 
     @custom_vmap
     def call(data: tuple[Array, ...], arguments: Any) -> Any:

@@ -1,1 +1,4 @@
-"""How a batch is cut up for a device. A plan changes what a generation costs, and its results only by rounding."""
+"""This package holds the *plans*, which decide how a batch is cut up for a kind of device.
+
+A plan changes what a generation costs, and changes its results only by rounding.
+"""

@@ -1,4 +1,7 @@
-"""An accelerator's plan: few, wide kernels, and few decisions, each of which costs as much as several kernels."""
+"""This module holds the plan for an accelerator.
+
+The plan uses few, wide kernels. It also makes few decisions at run time, since each costs as much as several kernels.
+"""
 
 import functools
 from collections.abc import Callable
@@ -24,45 +27,56 @@ from psajax.kernels.packing import Layout, Packed, pack, transposed
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
-_LARGEST_RUN = 2**24  # numbers, in one generation's steps of a form for many dimensions
-_TILE_POPULATIONS = 4
+# A large-scale form goes tile by tile if one run's steps in a generation could exceed this many numbers.
+_LARGEST_RUN = 2**24
+_TILE_POPULATIONS = 4  # such a tile holds up to this many times the smallest population
 
 
 def largest_block(structure: Structure) -> int:
+    """Return the most runs that one block may hold, so that no array outgrows `slabs.MOST_NUMBERS`."""
     rows = 1 if structure.adapts_population else structure.max_popsize
     candidates = structure.dim * (_tile_rows(structure) if _goes_by_tiles(structure) else rows)
+    # A run's size is that of its candidates, or of its covariance and a fixed allowance for the rest of its state.
     return max(slabs.MOST_NUMBERS // max(structure.matrix_entries + 28, candidates), 1)
 
 
 def selects(structure: Structure, state: State) -> tuple[int, list[Callable[..., Selection]]]:
+    """Return the index 0 and a list with the one `Select` that serves this structure."""
     return 0, [_tile_by_tile if _goes_by_tiles(structure) else _select]
 
 
 def _goes_by_tiles(structure: Structure) -> bool:
-    """A slab must hold whole runs, and only their ranks pass from tile to tile."""
+    """Say whether a generation must be taken tile by tile, as on a CPU, because slabs cannot serve it.
+
+    A slab must hold whole runs, which may be too large. And its tiles share only their ranks, which is not enough for a
+    weighting that needs all values.
+    """
     is_large = structure.dim * structure.max_popsize > _LARGEST_RUN
     return structure.form.is_large_scale and (is_large or structure.weighting.sees_all_values)
 
 
 def _tile_rows(structure: Structure) -> int:
+    """Return the height of the tiles that `_tile_by_tile` uses."""
     fitting = max(_LARGEST_RUN // structure.dim, default_popsize(structure.dim))
     return min(_TILE_POPULATIONS * structure.min_popsize, fitting, structure.max_popsize)
 
 
 def _tile_by_tile(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
-    """As a CPU does, with all runs side by side. Each pays for the largest population."""
+    """Select as a CPU does, but with all runs side by side. Every run costs as much as the largest population."""
     rows = _tile_rows(structure)
     bucket = Bucket(structure.max_popsize, rows, len(run), draws_twice=rows < structure.max_popsize)
     return cpu.select(structure, evaluator, state, data, run, (bucket,))
 
 
 def _select(structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array) -> Selection:
+    """Select in slabs of the shape that suits the current populations, or in one tile a run if that is enough."""
     sampler = sampler_of(state)
     select = functools.partial(_select_tiles, structure, evaluator, data)
     if not structure.adapts_population:
         return select(structure.max_popsize, sampler, run)
 
-    # The state of a strategy with a larger λmax would fit no slab, and the loop over slabs would never end.
+    # Clip the population: a state from a strategy with a larger λmax would fit no slab, and the loop over slabs would
+    # never end.
     popsize = jnp.where(state.status == RUNNING, jnp.minimum(sampler.popsize, structure.max_popsize), 0)
     shapes = slabs.shapes(structure, len(run))
     which = slabs.choose_shape(shapes, popsize)
@@ -70,7 +84,8 @@ def _select(structure: Structure, evaluator: Evaluator, state: State, data: Data
         branches = [functools.partial(select, slab.rows, sampler, run) for slab in shapes]
     else:
         branches = [functools.partial(_slab_by_slab, structure, select, slab, sampler, run, popsize) for slab in shapes]
-        # While no population has grown, the runs need no slab, unless so few are left that the smallest is enough.
+        # While no population has grown, each run is one tile in its own lane and needs no slab. But if so few runs are
+        # left that the smallest slab holds them, that slab is used.
         branches.append(functools.partial(select, structure.min_popsize, sampler, run))
         which = where_or((which == 0) | (jnp.max(popsize) > structure.min_popsize), which, len(shapes))
     found: Selection = lax.switch(which, branches)
@@ -86,7 +101,10 @@ def _select_tiles(
     run: Array,
     head: Array | None = None,
 ) -> Selection:
-    """A lane is a tile here, and `head` the lane of its run's first. Without `head` each is a whole run."""
+    """Evaluate, rank and weight one tile in each lane, and return a selection for each tile.
+
+    `head` gives the lane of the first tile of the same run. Without `head`, each tile is a whole run.
+    """
     rows = jnp.arange(tile_rows, dtype=jnp.int32)[:, None]
     if head is not None:
         rows += tile_rows * (jnp.arange(len(run), dtype=jnp.int32) - head)
@@ -102,17 +120,22 @@ def _select_tiles(
 def _slab_by_slab(
     structure: Structure, select: Any, slab: Slab, sampler: Sampler, run: Array, popsize: Array
 ) -> Selection:
+    """Lay the tiles of all runs end to end, process them one slab at a time, and return each run's selection."""
     lanes, tiles = len(run), slab.tiles_of(popsize)
     ends = jnp.cumsum(tiles, dtype=jnp.int32)
-    # With a row a run, a tile's inputs are one contiguous read, and a run's results one write.
+    # With one row for each run, a tile's inputs are one contiguous read, and a run's results are one write.
     inputs, layout = transposed(pack((sampler, run, ends - tiles))), Layout.of((sampler, run, ends))
     place = jnp.arange(slab.tiles, dtype=jnp.int32)
 
     @jax.jit
     def one_slab(start: Array, end: Array) -> tuple[Selection, Array]:
-        """Each run's selection in the lane of its first tile, and whose it is; `lanes` and above for no run's."""
+        """Process the tiles from `start` to `end`, and return a selection and an owner for each tile.
+
+        A run's first tile holds its whole selection, and has the run's lane as its owner. The other tiles have owners
+        of `lanes` or more, which are dropped.
+        """
         used = start + place < end
-        # Spare tiles carry on with masked rows of the last run.
+        # Tiles that are left over get further, masked rows of the last run.
         owner = jnp.searchsorted(ends, jnp.minimum(start + place, end - 1), side="right", method="scan_unrolled")
         taken = jax.tree.map(lambda matrix: matrix.at[owner].get(mode="clip"), inputs)
         own_sampler, own_run, first_tile = layout.unpack(transposed(taken))

@@ -1,4 +1,4 @@
-"""Which plan a program gets: that of the device it is compiled for, unless `PSAJAX_PLAN` names one."""
+"""This module chooses a program's plan: that of the device it is compiled for, unless `PSAJAX_PLAN` names one."""
 
 import contextlib
 import dataclasses
@@ -20,21 +20,25 @@ from psajax.kernels import hints
 from psajax.kernels.lanes import lane_broadcasting
 from psajax.state.run import State
 
-# Draws, evaluates and ranks a block's candidates. Finished lanes get any selection, which is discarded.
+# A Select draws, evaluates and ranks a block's candidates. Finished lanes get an arbitrary selection, which is
+# discarded.
 Select = Callable[[Structure, Evaluator, State, Data, Array], Selection]
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A *block* is the runs that advance together, as the lanes of one loop."""
+    """A Plan cuts a batch up for one kind of device. A *block* is the runs that advance together in one loop."""
 
     for_cpu: bool
     largest_block: Callable[[Structure], int]
-    # Which of its ways to select serves this generation, and those ways. Mostly there is one.
+    # Returns the index of the `Select` that serves this generation, and the list of them. Usually there is only one.
     selects: Callable[[Structure, State], tuple[Array | int, list[Select]]]
 
     def block_lanes(self, structure: Structure, runs: int) -> int:
-        """Equal blocks, as few as fit. With a pinned population a CPU gains by filling its vectors."""
+        """Return the lanes of a block, when the runs are cut into as few equal blocks as fit.
+
+        With a fixed population, a CPU's block is rounded up to whole vectors, which is faster.
+        """
         of_stages = (stage.largest_block(structure, self.for_cpu) for stage in structure.stages)
         largest = int(min([self.largest_block(structure), *of_stages]))
         lanes = -(-runs // -(-runs // largest))
@@ -44,6 +48,7 @@ class Plan:
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
+        """Set up the context in which code for this plan must be traced."""
         with hints.compiling_for(cpu=self.for_cpu), lane_broadcasting():
             yield
 
@@ -55,21 +60,26 @@ FORCED = PLANS[checks.one_of("PSAJAX_PLAN", name, PLANS)] if (name := os.environ
 
 
 def plan_for(platform: str) -> Plan:
+    """Return the plan for a JAX platform such as "cpu" or "gpu", unless `PSAJAX_PLAN` forces one."""
     return FORCED or (CPU if platform == "cpu" else ACCELERATOR)
 
 
 def by_device(function: Callable[..., Any], like: Any, effects: frozenset[Any], *arguments: Any) -> Any:
-    """`function(plan, *arguments)`, whose results have the types of `like` and which has these side `effects`."""
+    """Call `function(plan, *arguments)`, and put off choosing the plan until the program is lowered for a device.
+
+    `like` must have the shapes and dtypes of the results, and `effects` must be the function's side effects.
+    """
     return compiler.by_platform(functools.partial(_with_plan, function), like, effects, *arguments)
 
 
 def by_device_now(function: Callable[..., Any], *arguments: Any) -> Any:
-    """For a function that closes over traced values, and so cannot wait until lowering."""
+    """Do what `by_device` does, but trace both plans now, as a function that closes over traced values requires."""
     on_cpu, elsewhere = (functools.partial(_with_plan, function, name) for name in ("cpu", "accelerator"))
     return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
 
 
 def _with_plan(function: Callable[..., Any], platform: str, *arguments: Any) -> Any:
+    """Trace `function` with this platform's plan, guarding against library calls that can hang."""
     plan = plan_for(platform)
     with plan.tracing():
         return compiler.without_hangs(functools.partial(function, plan))(*arguments)

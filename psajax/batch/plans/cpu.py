@@ -1,4 +1,8 @@
-"""A CPU's plan: small blocks, sorted by population and taken in chunks, at about the cost of the live rows."""
+"""This module holds the plan for a CPU.
+
+Blocks are small enough for the cache. Their runs are sorted by population and taken in chunks, so that a generation
+costs about as much as its live rows.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,13 +25,15 @@ from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
-_BLOCK_NUMBERS = 2**15
-_FEWEST_LANES = 16  # for runs of up to this many numbers
+_BLOCK_NUMBERS = 2**15  # the size that a block aims for, to fit in the cache
+# With a fixed population a block has at least this many lanes, unless a run has more than `_LARGEST_SHARED` numbers.
+_FEWEST_LANES = 16
 _LARGEST_SHARED = 2**13 + 2**11
 
 
 def largest_block(structure: Structure) -> int:
-    numbers = structure.matrix_entries + 28
+    """Return the most runs that one block may hold, which is a power of two."""
+    numbers = structure.matrix_entries + 28  # a run's size: its covariance, and a fixed allowance for the rest
     if structure.adapts_population:
         return power_of_two_below(_BLOCK_NUMBERS / numbers)
     numbers = max(numbers, structure.dim * structure.max_popsize)
@@ -35,7 +41,11 @@ def largest_block(structure: Structure) -> int:
 
 
 def selects(structure: Structure, state: State) -> tuple[Array | int, list[Callable[..., Selection]]]:
-    """Low-rank buckets give moments of different shapes, so each needs an adaptation of its own."""
+    """Return the index of the `Select` that serves this generation, and the list of them.
+
+    There is only one, unless buckets store their steps. Those give moments of different shapes, so each bucket then
+    needs its own copy of the adaptation.
+    """
     found = buckets.for_block(structure, len(state.status))
     if not found[0].stores_steps:
         return 0, [functools.partial(select, found=found)]
@@ -43,18 +53,21 @@ def selects(structure: Structure, state: State) -> tuple[Array | int, list[Calla
 
 
 def _popsize(structure: Structure, state: State) -> Array:
-    """A finished run's last one would set the number of tiles for the lanes beside it."""
+    """Return each lane's population, with λmin for finished runs, so that they add no tiles for the other lanes."""
     is_shared = structure.adapts_population and len(state.status) > 1
     return where_or(state.status == RUNNING, state.popsize, structure.min_popsize) if is_shared else state.popsize
 
 
 def _needed(found: tuple[Bucket, ...], popsize: Array) -> Array | int:
+    """Return the index of the first bucket that holds the largest population."""
     return sum((jnp.max(popsize) > bucket.capacity).astype(jnp.int32) for bucket in found[:-1])
 
 
 def select(
     structure: Structure, evaluator: Evaluator, state: State, data: Data, run: Array, found: tuple[Bucket, ...]
 ) -> Selection:
+    """Draw, evaluate and rank a block's candidates, using the buckets in `found`."""
+
     def in_bucket(bucket: Bucket, sampler: Sampler, run: Array) -> Selection:
         return tiles.select(structure, sampler, evaluator, data, run, bucket)
 
@@ -74,7 +87,8 @@ def _in_chunks(
     run: Array,
     running: Array,
 ) -> Selection:
-    # Largest first, finished runs last: a chunk's lanes then hold similar populations.
+    """Sort the runs by population, and pass them through their buckets a few lanes at a time."""
+    # The largest populations go first and finished runs last, so that a chunk's lanes have similar populations.
     lanes, rows = len(run), jnp.where(running, sampler.popsize, 0)
     order = _descending(rows, structure.max_popsize)
     spare = max(bucket.lanes for bucket in found)
@@ -101,14 +115,16 @@ def _in_chunks(
             functools.partial(next_chunk, bucket),
             (start, outputs),
         )
-        start = end  # whoever spilled into a larger bucket's chunk is done again, so that no run depends on the others
+        # Runs that only filled up a larger bucket's last chunk are done again in their own bucket, so that no run's
+        # result depends on the others.
+        start = end
     place = jnp.zeros_like(order).at[order].set(jnp.arange(lanes, dtype=jnp.int32), unique_indices=True)
     selection: Selection = Layout.of(like).unpack(_take_lanes(outputs, place))
     return selection
 
 
 def _descending(rows: Array, largest: int) -> Array:
-    """`argsort(-rows)`. With the lane in the low bits it is a sort of plain integers, several times faster."""
+    """Return `argsort(-rows)`. With the lane in the low bits this is a sort of plain integers, several times faster."""
     bits = (len(rows) - 1).bit_length()
     if largest.bit_length() + bits > 31:
         return jnp.argsort(-rows).astype(jnp.int32)
@@ -117,4 +133,5 @@ def _descending(rows: Array, largest: int) -> Array:
 
 
 def _take_lanes(packed: Packed, lanes: Array) -> Any:
+    """Gather these lanes from each packed matrix."""
     return computed_once(jax.tree.map(lambda matrix: matrix.at[:, lanes].get(mode="promise_in_bounds"), packed))

@@ -1,4 +1,7 @@
-"""A CPU's selection: it walks the buffer in tiles and stops after the last live row, so masked rows cost little."""
+"""This module makes a selection on a CPU. It walks the buffer in tiles and stops after the last live row.
+
+So masked rows cost little, however large λmax is.
+"""
 
 import functools
 from typing import Any
@@ -21,7 +24,11 @@ from psajax.kernels.lanes import choose, filled, varying_like, where_or
 def select(
     structure: Structure, sampler: Sampler, evaluator: Evaluator, data: Data, run: Array, bucket: Bucket
 ) -> Selection:
-    """Reduce one generation, a tile at a time."""
+    """Return one generation's selection, for runs that fit the bucket.
+
+    A first pass over the tiles evaluates them. Once all values are known, a second pass ranks each tile and adds up the
+    moments.
+    """
     source = functools.partial(evaluator.tile, data, sampler, run)
     capacity, tile_rows, popsize = bucket.capacity, bucket.tile_rows, sampler.popsize
     tiles = -(-capacity // tile_rows)
@@ -40,21 +47,27 @@ def select(
         return selection.moments(structure, sampler, z, stretch, values, ranks, capacity, bucket.stores_steps)
 
     if tiles == 1:
-        summary, kept = evaluate(jnp.int32(0))
-        return Selection(summary, all_at_once(*kept))
+        summary, evaluated = evaluate(jnp.int32(0))
+        return Selection(summary, all_at_once(*evaluated))
 
     def evaluate_next(index: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
-        summary, kept = evaluate(index)
-        store = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), carry[1], kept)
+        summary, evaluated = evaluate(index)
+        store = jax.tree.map(
+            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), carry[1], evaluated
+        )
         return choose(index == 0, summary, selection.merge_values(carry[0], summary)), store
 
-    summary, kept = jax.eval_shape(evaluate := jax.jit(evaluate), live_tiles)
+    summary, evaluated = jax.eval_shape(evaluate := jax.jit(evaluate), live_tiles)
     empty = (
         jax.tree.map(lambda leaf: filled(popsize, leaf.shape, 0, leaf.dtype), summary),
-        jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), kept),
+        jax.tree.map(lambda leaf: filled(popsize, (tiles, *leaf.shape), jnp.nan, leaf.dtype), evaluated),
     )
-    if structure.form.is_large_scale and not bucket.draws_twice:  # dead tiles are not read, and dear to clear
-        empty = (empty[0], (varying_like(popsize, lax.empty((tiles, *kept[0].shape), kept[0].dtype)), *empty[1][1:]))
+    # Tiles after the last live row are never read, and here they would be costly to clear.
+    if structure.form.is_large_scale and not bucket.draws_twice:
+        empty = (
+            empty[0],
+            (varying_like(popsize, lax.empty((tiles, *evaluated[0].shape), evaluated[0].dtype)), *empty[1][1:]),
+        )
     summary, store = lax.fori_loop(jnp.zeros_like(live_tiles), live_tiles, evaluate_next, empty)
     if bucket.stores_steps:
         z, stretch, values = jax.tree.map(_end_to_end, store)
@@ -80,4 +93,5 @@ def select(
 
 
 def _end_to_end(tiles: Array) -> Array:
+    """Join stacked tiles `[tiles, ..., rows, lanes]` along their axis of rows."""
     return jnp.moveaxis(tiles, 0, -3).reshape(*tiles.shape[1:-2], -1, tiles.shape[-1])
