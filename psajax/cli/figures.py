@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from psajax.paper import published
-from psajax.paper.kappa import Study, timeless_score
+from psajax.paper.kappa import Study
 from psajax.paper.lab import Benchmark
 from psajax.plot import _draw_band
 from psajax.tables import Row, as_rows, grouped
@@ -43,30 +43,6 @@ def _legend(figure: Figure, columns: int = 5) -> Figure:
 
 def _column(rows: Sequence[Row], name: str) -> NDArray[Any]:
     return np.array([row[name] for row in rows], float)
-
-
-def kappa_sweep(summary: Sequence[Row]) -> Figure:
-    """The paper's S_f holds about 32 s of CPU time and ours next to none, so both are drawn without."""
-    rows = [row | {f"{source}timeless": timeless_score(row, source) for source in ("", "paper_")} for row in summary]
-    panels = grouped(rows, "function", "equations", "significance")
-    measures = {
-        "error": "error at the mean",
-        "evaluations_per_generation": "evaluations per generation",
-        "timeless": "$S_f$ without its seconds",
-    }
-    figure, axes = _grid(3, len(panels), "The κ study: means, and 95 % intervals of the error", sharex=True)
-    for column, ((function, reading, level), rows) in zip(axes.T, panels.items(), strict=True):
-        for ax, (name, label) in zip(column, measures.items(), strict=True):
-            for (rule,), cells in grouped(rows, "correction").items():
-                kappa, values = _column(cells, "kappa"), _column(cells, name)
-                bars = _column(cells, "error_ci95") if name == "error" else None
-                ax.errorbar(kappa, values, bars, marker="o", markersize=3, color=_COLOURS[rule], label=rule)
-            if any(row[f"paper_{name}"] for row in cells):
-                ax.plot(kappa, _column(cells, f"paper_{name}"), **_PAPER)
-            ax.set(ylabel=label, yscale="log" if ax.dataLim.y1 > 12 * ax.dataLim.y0 > 0 else "linear")
-        column[0].set_title(f"{function}, {reading}, L = {level:g}")
-        column[-1].set_xlabel("κ")
-    return _legend(figure)
 
 
 def landscapes(benchmarks: Sequence[Benchmark]) -> Figure:

@@ -9,7 +9,7 @@ from typing import Any
 
 from psajax import checks, tables
 from psajax.cli import output, sweep
-from psajax.paper import comparison, convergence, kappa, theory
+from psajax.paper import comparison, convergence, kappa, published, theory
 from psajax.paper.lab import Lab
 from psajax.tables import Row
 
@@ -72,7 +72,7 @@ def _map(job: _Job) -> None:
 
 def _kappa(job: _Job) -> None:
     study = kappa.kappa_study(job.lab)
-    sweep.save(job.folder, "kappa", study)
+    sweep.save(job.folder, "kappa", study, job.lab, published.SWEEP_GENERATIONS)
     job.show("kappa", f"```{sweep.report(study.summary)}\n```")
 
 
@@ -125,13 +125,14 @@ PARTS: dict[str, tuple[Callable[[_Job], None], str]] = {
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class, parser.epilog = argparse.RawDescriptionHelpFormatter, sweep.glossary_for_help()
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument(
         "--out", default="results/paper", metavar="DIR", help="folder for the files (default: %(default)s)"
     )
-    parser.add_argument("--runs", type=int, help="seeds per cell; dear cells take a share of them (default: 400)")
+    parser.add_argument("--runs", type=int, help="runs for each setting; costly settings get fewer (default: 400)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the whole study (default: 0)")
-    parser.add_argument("--quick", action="store_true", help="32 seeds, and two dimensions only")
+    parser.add_argument("--quick", action="store_true", help="use 32 runs, and two dimensions only")
 
 
 def run(flags: argparse.Namespace) -> None:

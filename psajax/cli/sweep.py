@@ -1,4 +1,4 @@
-"""Run the paper's κ study: a table, a CSV with a row a run, the settings, and a figure."""
+"""Run the paper's κ study, and write a table, CSV files and a figure."""
 
 import argparse
 import dataclasses
@@ -23,40 +23,66 @@ from psajax.solve.inputs.numbers import READ_BY
 from psajax.tables import Row, grouped, text_of
 
 _BBOB = {f"f{number}": number for number in NOISELESS}
+GLOSSARY = """\
+printed       the equations as the paper prints them. Its rank-μ update and Fisher
+              matrix lack σ, and its order statistics depend on m and σ.
+standard      the equations of Nishida and Akimoto's PSA-CMA-ES.
+r             the factor by which the original rule corrects σ for a change of the
+              population size λ.
+scaled        the rule that multiplies σ by κ r in every generation. The paper's κ
+              study uses it.
+reformulated  the paper's Algorithm 1. It corrects σ only while σ is contracting: by
+              κ r if λ changes by less than L, and by r otherwise.
+L             the smallest change of λ that the reformulated rule does not damp.
+κ = 0         no correction at all, under either of these rules."""
+
 _NOTES = """\
-error: |f − f*| at the final mean, with its 95 % confidence interval. evals: evaluations per generation.
-S_f = seconds + error + evals; * marks the lowest. A run's seconds are its share of the batch's wall time, by candidates
-drawn. They are negligible here and about 32 in the paper, whose figures are means of 20 runs under the scaled rule."""
+error         |f − f*| at the final mean, averaged over the runs, ± its 95 % interval.
+evals         evaluations per generation.
+S_f           the paper's score, seconds + error + evals; * marks the lowest. A run's
+              seconds are its share of the batch's wall time, by candidates drawn.
+              They are negligible here and about 32 in the paper.
+paper         the paper's own figures, which are means of 20 runs under the scaled rule."""
 
 _ERT_NOTES = """\
-Running times to 1e-7, also in sweep_ert.csv: standard equations, restarts, no box. gain: in the area under the
-distribution of running times, over the original correction; p allows for the number of functions."""
+Running times to an error of 1e-7, under the standard equations, with restarts and no box.
+solved           the share of runs that reached 1e-7.
+ert, low, high   the expected running time in evaluations, and its 95 % interval.
+targets reached  the share of all targets that the runs reached.
+gain, p          the gain over the original rule in the area under the distribution of
+                 running times, and its p-value, corrected for the number of functions."""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class, parser.epilog = argparse.RawDescriptionHelpFormatter, glossary_for_help()
     flag = flag_adder(parser)
     flag("--out", "results/sweep", "folder for the files", metavar="DIR")
-    flag("--runs", 200, "seeds per cell", type=int)
+    flag("--runs", 200, "runs for each setting, each with its own seed", type=int)
     flag("--seed", 0, "seed of the whole study", type=int)
     flag("--kappa", list(KAPPAS), "values of κ in [0, 1]; 0 means no correction", nargs="+")
-    flag("--significance", [published.SIGNIFICANCE], "values of L, for the reformulated rule", nargs="+", metavar="L")
-    flag("--generations", published.SWEEP_GENERATIONS, "a run ends here, or at an error below 1e-2", type=int)
+    text = "values of L: the reformulated rule damps its correction by κ when λ changes by less than L"
+    flag("--significance", [published.SIGNIFICANCE], text, nargs="+", metavar="L")
+    text = "generations in a run, which ends sooner at an error below 1e-2"
+    flag("--generations", published.SWEEP_GENERATIONS, text, type=int)
     flag("--dim", 2, "dimension", type=int)
-    own = f"{', '.join(BENCHMARKS)}, BBOB's f1 to f24, or module:name for your own JAX function"
-    flag("--function", ["rastrigin", "schaffer"], own, nargs="+", metavar="NAME")
+    text = f"{', '.join(BENCHMARKS)}, BBOB's f1 to f24, or module:name for your own JAX function"
+    flag("--function", ["rastrigin", "schaffer"], text, nargs="+", metavar="NAME")
     pair = {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")}
-    flag("--start", None, "interval of the first mean; σ₀ is half of it. Your own function needs it", **pair)
-    flag("--box", None, "candidates outside are drawn again", **pair)
+    flag("--start", None, "interval of the first mean; σ₀ is half its width. Your own function needs it", **pair)
+    flag("--box", None, "interval for every coordinate; candidates outside it are drawn again", **pair)
     flag("--optimum", 0.0, "the minimum f* of your own function", type=float)
-    flag("--correction", ["scaled", "reformulated"], ", ".join(RULES), nargs="+", metavar="RULE")
-    flag("--equations", list(EQUATIONS), "printed, standard", nargs="+", metavar="READING")
-    flag(
-        "--budget",
-        None,
-        "evaluations per dimension; also measure running times, which resume",
-        type=float,
-    )
+    text = f"rules for the step-size correction, from {', '.join(RULES)}; see the terms below"
+    flag("--correction", ["scaled", "reformulated"], text, nargs="+", metavar="RULE")
+    text = "printed (as in the paper), standard (as in Nishida and Akimoto), or both"
+    flag("--equations", list(EQUATIONS), text, nargs="+", metavar="READING")
+    text = "also measure and draw running times, with this many evaluations per dimension; a repeated command resumes"
+    flag("--budget", None, text, type=float)
     flag("--dtype", "float64", "precision", choices=("float32", "float64"))
+
+
+def glossary_for_help() -> str:
+    """Return the glossary as a section of `--help`."""
+    return f"terms:\n{textwrap.indent(GLOSSARY, '  ')}"
 
 
 def _listed(values: Sequence[Any], check: Callable[[str], Any]) -> list[Any]:
@@ -138,7 +164,7 @@ def run(flags: argparse.Namespace) -> None:
 
     print(f"κ study in {lab.dim}-D: {lab.runs} runs a cell, {lab.dtype}, on {output.device_name()}", flush=True)
     study = kappa_study(lab, **settings)
-    save(folder, "sweep", study)
+    save(folder, "sweep", study, lab, settings["generations"])
     functions = [
         {
             "name": b.name,
@@ -151,22 +177,32 @@ def run(flags: argparse.Namespace) -> None:
     common = {"functions": functions, "dim": lab.dim, "runs": lab.runs, "seed": lab.seed, "dtype": lab.dtype}
     output.write_settings(folder, settings | common | {"tolerance": published.SWEEP_TOLERANCE, "budget": budget})
     print(report(study.summary), flush=True)
+    written = ["sweep.csv", "sweep_summary.csv", "sweep.png", "sweep.pdf"]
     if budget is not None:
         grid = {name: settings[name] for name in ("corrections", "kappas", "significances")}
         rows = running_times(lab, budget, folder / f"runs_{lab.runs}_seed_{lab.seed}", **grid)
-        tables.write_csv(folder / "sweep_ert.csv", rows)
+        _save_running_times(folder, rows, lab, budget)
+        written += ["sweep_ert.csv", "sweep_ert.png", "sweep_ert.pdf"]
         print(f"\n{_ERT_NOTES}\n\n{tables.table(rows)}")
     seconds = time.monotonic() - began
-    print(f"\nWrote sweep.csv, sweep_summary.csv, sweep.png and settings.json to {folder} in {seconds:.0f} s")
+    print(f"\nWrote {_joined([*written, 'settings.json'])} to {folder} in {seconds:.0f} s")
     print("", *(textwrap.fill(sentence, 120) for sentence in findings(study.summary)), sep="\n")
 
 
-def save(folder: Path, stem: str, study: Study) -> None:
-    from psajax.cli import figures
+def save(folder: Path, stem: str, study: Study, lab: Lab, generations: int) -> None:
+    """Write a κ study's runs and summary as CSV files, and its figure as PNG and PDF."""
+    from psajax.cli import kappa_figures
 
     tables.write_columns(folder / f"{stem}.csv", study.runs)
     tables.write_csv(folder / f"{stem}_summary.csv", study.summary)
-    figures.save(figures.kappa_sweep(study.summary), folder / f"{stem}.png")
+    kappa_figures.save(kappa_figures.kappa_sweep(study.summary, lab.dim, lab.runs, generations), folder, stem)
+
+
+def _save_running_times(folder: Path, rows: Sequence[Row], lab: Lab, budget: float) -> None:
+    from psajax.cli import kappa_figures
+
+    tables.write_csv(folder / "sweep_ert.csv", rows)
+    kappa_figures.save(kappa_figures.running_times(rows, lab.runs, budget), folder, "sweep_ert")
 
 
 def report(summary: Sequence[Row]) -> str:
@@ -188,7 +224,7 @@ def report(summary: Sequence[Row]) -> str:
                     "paper": paper,
                 }
             )
-    return "\n".join([*blocks, "", _NOTES, *(["", tables.table(best).replace("S f", "S_f")] if best else [])])
+    return "\n".join([*blocks, "", GLOSSARY, _NOTES, *(["", tables.table(best).replace("S f", "S_f")] if best else [])])
 
 
 def _using_kappa(rows: Sequence[Row]) -> list[Row]:

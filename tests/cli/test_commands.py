@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from psajax.cli import figures, main, reproduce, sweep
+from psajax.cli import kappa_figures, main, reproduce, sweep
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +34,7 @@ def test_the_main_job_runs_with_no_arguments(python, root, tmp_path):
     )
     assert json.loads((folder / "settings.json").read_text())["versions"]["jax"]
     assert (folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "sweep.pdf").read_bytes().startswith(b"%PDF")
     assert all(word in done.stdout for word in ("cpu", "best κ", "±", "8.60"))
     assert re.fullmatch(
         r"Under the scaled rule, .*\. Under that rule, the paper's κ = 0.5 .*\.",
@@ -54,8 +55,55 @@ def test_the_findings_follow_from_the_numbers_and_the_figure_leaves_out_the_seco
     assert "clearly higher error than the best κ on bowl" in sweep.findings(far)[1]
     assert "within sampling error" in sweep.findings(close)[1]
     assert "not among" in sweep.findings(far[:1])[1]
-    ours, papers = figures.kappa_sweep(far).axes[-1].lines
+    ours, papers = kappa_figures.kappa_sweep(far, 2, 200, 15).axes[-1].lines
     assert (list(ours.get_ydata()), list(papers.get_ydata())) == ([7, 9], [9, 9])
+
+
+def test_the_figure_states_its_sizes_and_draws_no_line_to_kappa_zero():
+    figure = kappa_figures.kappa_sweep([summary_row(kappa, 1 + kappa) for kappa in (0, 0.1, 0.2)], 3, 1200, 40)
+    assert figure.get_suptitle().startswith("3-D, 1,200 runs per point, up to 40 generations")
+    for ax in figure.axes:
+        assert sorted(list(line.get_xdata()) for line in ax.lines) == [[0], [0], [0.1, 0.2], [0.1, 0.2]]
+    assert "κ = 0: no correction" in [text.get_text() for text in figure.legends[0].texts]
+
+
+@pytest.mark.parametrize(("least", "scale"), [(1e-3, "log"), (0, "linear")])
+def test_a_row_of_the_figure_has_one_kind_of_axis_and_a_constant_stays_flat(least, scale):
+    wide = [summary_row(0.2, least), summary_row(0.5, 100)]
+    flat = [summary_row(kappa, 2 + kappa / 1000) | {"function": "flat"} for kappa in (0.2, 0.5)]
+    errors = kappa_figures.kappa_sweep(wide + flat, 2, 200, 15).axes[:2]
+    assert [ax.get_yscale() for ax in errors] == [scale, scale]
+    low, high = errors[1].get_ylim()
+    assert high > 3 * low
+    assert low < 2 < high
+
+
+def test_the_figure_of_running_times_shows_what_was_never_solved(tmp_path):
+    def row(function, rule, kappa, ert):
+        labels = {"function": function, "dim": 5, "correction": rule, "kappa": kappa, "significance": None}
+        shares = {"solved": float(ert < np.inf), "targets_reached": 0.5}
+        return labels | shares | {"ert": ert, "low": ert / 2, "high": np.inf}
+
+    settings = [("original", None, 900), ("none", None, 800), ("scaled", 0.5, np.inf), ("scaled", 1, 700)]
+    rows = [row("easy", *each) for each in settings] + [row("hard", *each[:2], np.inf) for each in settings]
+    figure = kappa_figures.running_times(rows, 8, 2000)
+    kappa_figures.save(figure, tmp_path, "times")
+    assert figure.get_suptitle().startswith("5-D, 8 runs per point, up to 10,000 evaluations")
+    easy, hard = figure.axes[:2]
+    lines = {line.get_label(): line for line in easy.lines}
+    assert list(lines["original rule"].get_ydata()) == [900, 900]
+    np.testing.assert_array_equal(lines["scaled rule"].get_ydata(), [np.nan, 700])
+    assert list(lines["no run solved"].get_xdata()) == [0.5]
+    assert 100 < easy.get_ylim()[0] < easy.get_ylim()[1] < 10_000
+    assert "original rule: no run solved" in hard.get_title()
+
+
+def test_the_help_and_the_tables_legend_explain_the_terms(capsys):
+    with pytest.raises(SystemExit):
+        main(["sweep", "--help"])
+    for text in (capsys.readouterr().out, sweep.report([summary_row(0.5, 1.0)])):
+        explained = re.findall(r"(?m)^ *(\w+)  +the ", text)
+        assert {"printed", "standard", "scaled", "reformulated", "L"} <= set(explained)
 
 
 def test_large_numbers_stay_apart_in_the_table():
@@ -76,6 +124,9 @@ def test_a_users_own_function(tmp_path):
     assert main(["sweep", *flags.split(), "--equations", "standard", "--out", "own"]) == 0
     runs = rows(tmp_path / "own" / "sweep.csv")
     assert len(runs) == 2 * 2 * 8
+    pdf = (tmp_path / "own" / "sweep.pdf").read_bytes()
+    assert pdf.startswith(b"%PDF")
+    assert b"/Type3" not in pdf
     assert all(float(run["error"]) < 1e-2 for run in runs)
 
 
@@ -92,6 +143,8 @@ def test_bbobs_functions_with_running_times(tmp_path):
     assert [row["correction"] for row in on_f1] == ["original", "none", "reformulated", "reformulated"]
     assert all(100 < float(row["ert"]) < 1000 for row in on_f1)
     assert len(list((tmp_path / "bbob" / "runs_8_seed_0").glob("*.npz"))) == len(times)
+    assert (tmp_path / "bbob" / "sweep_ert.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "bbob" / "sweep_ert.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.slow
@@ -160,7 +213,7 @@ def test_the_findings_speak_only_of_rules_that_use_kappa():
     best, verdict = sweep.findings(summary)
     assert best.startswith("Under the reformulated rule, the κ with the lowest S_f is 0.2")
     assert "clearly higher error" in verdict
-    assert "| original" not in sweep.report(summary).split("scaled rule.")[1]
+    assert "| original" not in sweep.report(summary).split("under the scaled rule.")[1]
     assert "None of these rules uses κ" in sweep.findings(original)[0]
     assert "best κ" not in sweep.report(original)
 
