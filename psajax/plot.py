@@ -1,4 +1,7 @@
-"""Plots of a result's history. Pass Matplotlib axes to draw on, or get new ones."""
+"""These functions plot the history of a result that was made with `history=True`.
+
+They draw on the Matplotlib axes that you pass, or else on a new figure.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,31 +11,50 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from psajax import checks
-from psajax.solve.results.result import Result
+from psajax.runtime.history import HELD
+from psajax.solve.results.axes import cells
+from psajax.solve.results.result import Result, required_history
 
 __all__ = ["band", "history"]
 
-
-def _columns(result: Result) -> dict[str, NDArray[Any]]:
-    if not result.history:
-        raise ValueError("result has no history; call minimize or sweep with history=True")
-    return result.history
-
-
-def _new_axes(rows: int, columns: int) -> Any:
-    from matplotlib import pyplot
-
-    return pyplot.subplots(rows, columns, figsize=(5 * columns, 3.4 * rows), layout="constrained")[1]
+_X_AXES = ("generation", "evaluations")
+_MOST_RESTART_LINES = 30  # more lines would hide the curves, so more restarts get short ticks
+_MOST_SAMPLES = 2_000_000  # of all runs together, when a band is drawn over evaluations
+_FEWEST_POINTS = 500
 
 
-def _scale(values: NDArray[Any]) -> str:
-    finite = values[np.isfinite(values)]
-    return "log" if (finite >= 0).all() and (finite > 0).any() else "linear"
+def history(
+    result: Result,
+    axes: Sequence[Axes] | None = None,
+    run: int | tuple[int, ...] | None = None,
+    *,
+    x: str = "generation",
+) -> list[Axes]:
+    """Plot one run in four panels: the best values, σ and the spread, the population size, and the axis lengths.
 
+    A grey line marks each restart, or a tick at the top if there are more than 30. A history that was saved without
+    the column `restarts` has no marks.
 
-def history(result: Result, axes: Sequence[Axes] | None = None, run: int | tuple[int, ...] | None = None) -> list[Axes]:
-    """One run on four axes: f, σ and the spread, λ, and the axis lengths. `run` picks it from a batch."""
-    columns, shape = _columns(result), np.shape(result.fun)
+    Args:
+        result: A result with a history.
+        axes: Four Matplotlib axes to draw on. By default the plot gets a new figure.
+        run: The index of the run in a batch, or a tuple of indices in a sweep. The default is the first run.
+        x: What the horizontal axis counts, either "generation" or "evaluations".
+
+    Returns:
+        A list of the four axes.
+
+    Example:
+        >>> import psajax
+        >>> from matplotlib.figure import Figure
+        >>> result = psajax.minimize(
+        ...     psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", runs=2, max_generations=9, history=True
+        ... )
+        >>> panels = psajax.plot.history(result, Figure().subplots(2, 2), run=1, x="evaluations")
+        >>> [panel.get_ylabel() for panel in panels]
+        ['f', 'step size', 'population λ', 'axis lengths']
+    """
+    columns, shape, x = required_history(result), np.shape(result.fun), checks.one_of("x", x, _X_AXES)
     index = (0,) * len(shape) if run is None else tuple(np.atleast_1d(run))
     if len(index) != len(shape):
         raise ValueError(f"run must index the result's shape {shape}, not be {run!r}")
@@ -47,13 +69,22 @@ def history(result: Result, axes: Sequence[Axes] | None = None, run: int | tuple
         "population λ": {"popsize": None},
         "axis lengths": {"axes": None},
     }
+    restarts = columns[x][np.diff(columns["restarts"], prepend=0) > 0] if "restarts" in columns else np.zeros(0)
     for panel, (title, lines) in zip(panels, contents.items(), strict=True):
         for name, label in lines.items():  # type: ignore[attr-defined]
-            panel.plot(np.arange(1, made + 1), columns[name], label=label, linewidth=1)
-        panel.set(xlabel="generation", ylabel=title, yscale=_scale(columns[name]))
+            panel.plot(columns[x], columns[name], label=label, linewidth=1)
+        panel.set(xlabel=x, ylabel=title, yscale=_scale(columns[name]))
+        _mark_restarts(panel, restarts)
         if label:
             panel.legend()
     return panels
+
+
+def _mark_restarts(ax: Axes, places: NDArray[Any]) -> None:
+    if len(places):
+        bottom = 0 if len(places) <= _MOST_RESTART_LINES else 0.96
+        style: dict[str, Any] = {"color": "0.6", "linewidth": 0.6, "zorder": 1, "label": "restart"}
+        ax.vlines(places, bottom, 1, transform=ax.get_xaxis_transform(), **style)
 
 
 def band(
@@ -62,29 +93,91 @@ def band(
     ax: Axes | None = None,
     quantiles: tuple[float, float] = (0.25, 0.75),
     label: str | None = None,
+    *,
+    x: str = "generation",
 ) -> Axes:
-    """The median of a history column over the runs, with a band between two quantiles. A sweep gets a line per cell."""
-    columns = _columns(result)
+    """Plot the median of a history column over the runs, with a band between two quantiles.
+
+    A sweep gets a line for each cell. A run that has ended keeps its last value in a column that describes its state,
+    such as `best_f` or `sigma`, and drops out of the others, such as `popsize`.
+
+    Args:
+        result: A result with a history, usually of many runs.
+        field: The name of a history column that has one number for each generation.
+        ax: The Matplotlib axes to draw on. By default the plot gets a new figure.
+        quantiles: The lower and the upper edge of the band.
+        label: The line's name in the legend. In a sweep, each cell's settings follow it.
+        x: What the horizontal axis counts, either "generation" or "evaluations". Over evaluations, each run
+            contributes the last generation that it had completed by then, so runs are compared at equal cost.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import psajax
+        >>> from matplotlib.figure import Figure
+        >>> result = psajax.minimize(
+        ...     psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", runs=2, max_generations=9, history=True
+        ... )
+        >>> psajax.plot.band(result, "best_f", Figure().subplots(), x="evaluations").get_xlabel()
+        'evaluations'
+    """
+    columns, x = required_history(result), checks.one_of("x", x, _X_AXES)
     scalars = [name for name, column in columns.items() if column.ndim == np.ndim(result.fun) + 1]
     values = np.asarray(columns[checks.one_of("field", field, scalars)], float)
-    if field == "popsize":
-        values = np.where(values > 0, values, np.nan)
+    if field not in HELD:
+        values = np.where(columns["generation"] > 0, values, np.nan)
     panel: Axes = _new_axes(1, 1) if ax is None else ax
-    for cell in np.ndindex(*(len(axis) for axis in result.grid.values())):
-        settings = [f"{name} = {axis[i]}" for (name, axis), i in zip(result.grid.items(), cell, strict=True)]
-        _draw_band(panel, np.atleast_2d(values[cell]), quantiles, label=", ".join(filter(None, [label, *settings])))
-    panel.set(xlabel="generation", ylabel=field, yscale=_scale(values))
-    if label or result.grid:
+    for settings, index in cells(result):
+        curves, places = values[index].reshape(-1, values.shape[-1]), None
+        if x == "evaluations":
+            places, curves = _over_evaluations(curves, columns[x][index].reshape(curves.shape), field in HELD)
+        words = [label, *(f"{name} = {value}" for name, value in settings.items())]
+        _draw_band(panel, curves, quantiles, places, label=", ".join(filter(None, words)))
+    panel.set(xlabel=x, ylabel=field, yscale=_scale(values))
+    if label or settings:
         panel.legend()
     return panel
+
+
+def _over_evaluations(
+    values: NDArray[Any], evaluations: NDArray[Any], is_held: bool
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Resample `[runs, generations]` at common counts of evaluations, and return the counts and the new values.
+
+    A run is NaN before its first generation is complete, and after its last unless the column `is_held`.
+    """
+    counts = np.unique(evaluations[evaluations > 0])
+    if len(counts) > (most := max(_MOST_SAMPLES // len(values), _FEWEST_POINTS)):
+        counts = counts[np.linspace(0, len(counts) - 1, most).round().astype(int)]
+    resampled = np.full((len(values), len(counts)), np.nan)
+    for row, curve, spent in zip(resampled, values, evaluations, strict=True):
+        # A run that has ended repeats its last count, and the first of the repeats is its last generation.
+        last = np.minimum(np.searchsorted(spent, counts, side="right") - 1, np.argmax(spent))
+        is_known = (last >= 0) & (spent[-1] > 0) & (is_held | (counts <= spent[-1]))
+        row[is_known] = curve[last[is_known]]
+    return counts, resampled
 
 
 def _draw_band(
     ax: Axes, values: NDArray[Any], quantiles: tuple[float, float] = (0.25, 0.75), x: Any = None, **style: Any
 ) -> None:
-    """`values` is `[runs, generations]`, NaN where a run has ended."""
+    """Draw the median and a band of `values`, which is `[runs, points]` and NaN where a run has no value."""
     seen = ~np.isnan(values).all(axis=0)
     x = (np.arange(1, values.shape[1] + 1) if x is None else np.asarray(x))[seen]
-    low, median, high = np.nanquantile(values[:, seen], [quantiles[0], 0.5, quantiles[1]], axis=0, method="nearest")
+    levels = [quantiles[0], 0.5, quantiles[1]]
+    low, median, high = np.nanquantile(values[:, seen], levels, axis=0, method="nearest") if seen.any() else (x,) * 3
     (line,) = ax.plot(x, median, **style)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+
+
+def _new_axes(rows: int, columns: int) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(rows, columns, figsize=(5 * columns, 3.4 * rows), layout="constrained")[1]
+
+
+def _scale(values: NDArray[Any]) -> str:
+    """Return "log" unless a value is negative or all are 0."""
+    finite = values[np.isfinite(values)]
+    return "log" if (finite >= 0).all() and (finite > 0).any() else "linear"

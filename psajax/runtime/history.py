@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from psajax import machine
 from psajax.core.algorithm import Algorithm
 from psajax.covariance.matrix import LARGEST_DECOMPOSED
+from psajax.features.restarts.state import has_restarts, restarts_of
 from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.solve.results.archive import Columns
@@ -20,7 +21,7 @@ _MOST_ROWS = 64
 _BUFFER_NUMBERS = 2**24
 ESSENTIAL = ("generation", "popsize", "mean", "best_f", "generation_best")  # any other column may be left out
 # These describe the state, so a finished run keeps its last value. The rest describe work that was not done.
-_HELD = ("best_f", "evaluations", "mean", "sigma", "spread", "axes", "size")
+HELD = ("best_f", "evaluations", "restarts", "mean", "sigma", "spread", "axes", "size")
 
 
 def _decomposes_later(dim: int, on_cpu: bool) -> bool:
@@ -40,10 +41,12 @@ def record(state: State, info: Info) -> dict[str, Array]:
     """One page, with lanes last."""
     runs = lanes_first(state)
     axes = runs.search.covariance.axes(later=_decomposes_later(len(state.best_x), for_cpu()))
+    restarts = restarts_of(state).counts.searches - 1 if has_restarts(state) else jnp.zeros_like(state.generation)
     return info._asdict() | {
         "generation": state.generation,
         "best_f": state.best_f,
         "evaluations": state.evaluations,
+        "restarts": restarts,
         "mean": lanes_last(runs.mean),
         "sigma": state.sigma,
         "spread": runs.spread,
@@ -53,7 +56,7 @@ def record(state: State, info: Info) -> dict[str, Array]:
 
 def numbers_per_row(algorithm: Algorithm, lanes: int, on_cpu: bool) -> int:
     axes = algorithm.matrix_entries if _decomposes_later(algorithm.dim, on_cpu) else algorithm.dim
-    return lanes * (algorithm.dim + axes + 14)
+    return lanes * (algorithm.dim + axes + 15)
 
 
 def rows_per_call(numbers_per_row: int) -> int:
@@ -62,7 +65,7 @@ def rows_per_call(numbers_per_row: int) -> int:
 
 
 def require_room(runs: int, generations: int, dim: int, itemsize: int) -> None:
-    size = 3 * runs * generations * (2 * dim + 14) * itemsize
+    size = 3 * runs * generations * (2 * dim + 15) * itemsize
     what = f"the history of {runs:,} runs over {generations:,} generations"
     machine.require(what, size, "drop history=True, or lower runs or max_generations")
 
@@ -78,7 +81,7 @@ def equally_long(histories: list[Columns], axis: int) -> list[Columns]:
     def lengthened(name: str, column: NDArray[Any] | None) -> NDArray[Any]:
         full, front = _blank(longest[name].shape, longest[name].dtype), (slice(None),) * axis
         if column is not None:
-            if name in _HELD:
+            if name in HELD:
                 full[...] = column[*front, -1:]
             full[*front, : column.shape[axis]] = column
         return full
@@ -110,6 +113,7 @@ class History:
             return {}
         if len(self._entries) > 1:
             runs, rows = zip(*self._entries, strict=True)
+            # The first entry decides the columns, so a history from a file that lacks one goes on without it.
             self._entries = [
                 (np.concatenate(runs), {name: np.concatenate([r[name] for r in rows]) for name in rows[0]})
             ]
@@ -124,6 +128,6 @@ class History:
             dense[name] = flat.reshape(self._runs, generations, *column.shape[1:])
         ended = np.flatnonzero((dense["generation"] == 0).any(axis=1))
         last = np.maximum.accumulate(np.maximum(dense["generation"][ended] - 1, 0), axis=1)
-        for name in (name for name in _HELD if name in dense):
+        for name in (name for name in HELD if name in dense):
             dense[name][ended] = dense[name][ended[:, None], last]
         return dense

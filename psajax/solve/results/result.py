@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from psajax import checks
 from psajax.arrays import namespace
 from psajax.solve.inputs.tree import Tree, as_scalar
-from psajax.solve.results import archive
+from psajax.solve.results import archive, display
 from psajax.solve.results.archive import Columns
+from psajax.solve.results.axes import run_labels
 from psajax.solve.results.remarks import remarks
+from psajax.state.run import Branch
 from psajax.state.status import Status
 
 PER_RUN = (
@@ -150,32 +152,12 @@ class Result:
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.fun, float | np.ndarray | np.generic | jax.Array):
             return f"Result(x={self.x}, fun={self.fun}, ...)"
-        shape = np.shape(self.fun)
-        if not shape:
-            fields = ["message", "success", *["feasible"] * bool(self._excesses), "fun", "x"]
-            fields += [
-                *["stderr"] * ("covariance" in self._notes),
-                "nfev",
-                *["njev"] * bool(self.njev),
-                "nit",
-                "restarts",
-            ]
-            with np.printoptions(threshold=20):
-                return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in fields)
-        codes, counts = np.unique(self.status, return_counts=True)
-        endings = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-        return (
-            f"Result of shape {shape}: {np.mean(self.success):.1%} succeeded ({endings}); "
-            f"median fun {np.median(np.asarray(self.fun)):.6g}, median nfev {np.median(self.nfev):g}"
-        )
+        return display.summary_of_runs(self) if np.ndim(self.fun) else display.summary_of_one(self)
 
     def to_columns(self) -> Columns:
         """Flat columns with a row a run, ready for `pandas.DataFrame`."""
-        shape = np.shape(self.fun)
-        index = np.indices(shape).reshape(len(shape), np.size(self.fun))
-        columns = {name: values[axis] for (name, values), axis in zip(self.grid.items(), index, strict=False)}
-        columns["run"] = index[-1] if len(shape) > len(self.grid) else np.zeros(np.size(self.fun), int)
-        columns |= {name: np.ravel(getattr(self, name)) for name in PER_RUN}
+        shape, columns = np.shape(self.fun), run_labels(self, taken=PER_RUN)
+        columns |= {name: np.ravel(np.asarray(getattr(self, name))) for name in PER_RUN}
         columns["status"] = np.array([status.name for status in Status])[columns["status"]]
         for name, array in self._features.items():
             rows = np.reshape(array, (np.size(self.fun), -1))
@@ -185,6 +167,40 @@ class Result:
             leaves = tree.leaves(getattr(self, name))
             flat = np.concatenate([leaf.reshape(np.size(self.fun), -1) for leaf in leaves], axis=1)
             columns |= {name + label: flat[:, i] for i, label in enumerate(tree.coordinate_names())}
+        return columns
+
+    def history_columns(self) -> Columns:
+        """Return the history as flat columns for `pandas.DataFrame`, with a row for each generation of each run.
+
+        Returns:
+            A dict of NumPy vectors of one length. The first columns identify the run, as in `to_columns`, and the
+            others are those of `history`. `mean` and `axes` have a column for each coordinate, and `branch` holds the
+            names of `Branch`. A run has no rows beyond its last generation.
+
+        Raises:
+            ValueError: The result has no history.
+
+        Example:
+            >>> import psajax
+            >>> result = psajax.minimize(
+            ...     lambda x: x @ x, [3.0, 4.0], 1.0, method="cma", runs=2, max_generations=3, history=True
+            ... )
+            >>> columns = result.history_columns()
+            >>> columns["run"].tolist(), columns["generation"].tolist()
+            ([0, 0, 0, 1, 1, 1], [1, 2, 3, 1, 2, 3])
+        """
+        history = required_history(self)
+        was_made = history["generation"] > 0
+        counts = was_made.sum(axis=-1).ravel()
+        columns = {name: np.repeat(labels, counts) for name, labels in run_labels(self, taken=history).items()}
+        first = [name for name in ("generation", "evaluations", "best_f") if name in history]
+        for name in dict.fromkeys([*first, *history]):
+            rows = history[name][was_made]
+            if rows.ndim == 1:
+                columns[name] = np.array([branch.name for branch in Branch])[rows] if name == "branch" else rows
+                continue
+            labels = self._tree.coordinate_names() if name == "mean" else map("[{}]".format, range(rows.shape[1]))
+            columns |= {name + label: column for label, column in zip(labels, rows.T, strict=True)}
         return columns
 
     def save(self, path: archive.Place) -> None:
@@ -236,6 +252,13 @@ class Result:
             },
             **as_fields(groups["runs"]),
         )
+
+
+def required_history(result: Result) -> Columns:
+    """Return a result's history as NumPy arrays, or raise a `ValueError` if it has none."""
+    if not result.history:
+        raise ValueError("result has no history; call minimize or sweep with history=True")
+    return {name: np.asarray(column) for name, column in result.history.items()}
 
 
 def _storable(leaf: Any) -> Any:
