@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 @pytest.fixture
 def with_and_without(script):
-    options = script("ablations").ABLATIONS
+    options = script("studies.ablations").ABLATIONS
     return lambda part, *call, **more: [psajax.minimize(*call, **more, **each) for each in ({}, options[part])]
 
 

@@ -89,7 +89,7 @@ def test_thousands_of_dimensions_take_few_gradients():
 
 
 def test_hops_find_the_lowest_cluster_of_twelve_atoms_as_cheaply_as_basin_hopping(script):
-    clusters = [script("descents.problems").problem("clusters", "12", seed) for seed in range(200, 248)]
+    clusters = [script("studies.problems.descents").load("clusters", "12", seed) for seed in range(200, 248)]
     starts, target = psajax.per_run(np.array([each.start for each in clusters])), clusters[0].target
     result = psajax.minimize(clusters[0].function, starts, 0.5, runs=48, gradients=True, target=target)
     assert result.success.all()

@@ -46,7 +46,7 @@ def test_the_kinds_follow_as_often_as_the_docs_say(facts, shares):
 
 @pytest.fixture
 def ablated(script):
-    schemes = script("ablations").SCHEMES
+    schemes = script("studies.ablations").SCHEMES
     return lambda name, **facts: schemes[name].plan(situation(**facts))
 
 

@@ -5,44 +5,23 @@ import numpy as np
 import pytest
 
 
-@pytest.fixture
-def report(script):
-    pytest.importorskip("ioh")
-    return script("bbob.report")
-
-
-def test_the_expected_running_time_charges_failures_to_the_successes(report):
+def test_the_expected_running_time_charges_failures_to_the_successes(script):
     trials = [{"hits": [100] * 46 + [150] * 5, "evaluations": 160}, {"hits": [5] * 45, "evaluations": 1000}]
-    cell = {"algorithm": "auto", "function": 1, "dim": 5, "budget": 1000}
-    trials = report.by_cell([cell | each for each in trials])
-    (row,) = report.summarize(report.Report(trials, report.TARGETS), trials)
+    cell = {"algorithm": "auto", "problem": 1, "dim": 5, "budget": 1000}
+    _, (row,) = script("studies.bbob").summarize([cell | each for each in trials])
     assert (row["solved"], row["ert"], row["low"], row["high"]) == (1, 1100, 100, float("inf"))
     assert row["published_bipop"] == 647
 
 
 @pytest.mark.slow
-def test_the_bbob_benchmark_goes_on_where_it_stopped(report, python, root, tmp_path):
-    flags = [
-        "--algorithms",
-        "auto",
-        "--functions",
-        "1",
-        "--dims",
-        "2",
-        "--budget",
-        "500",
-        "--jobs",
-        "1",
-        "--out",
-        "bbob",
-        "--instances",
-        "1",
-    ]
+def test_the_bbob_benchmark_goes_on_where_it_stopped(python, root, tmp_path):
+    pytest.importorskip("ioh")
+    flags = "--algorithms auto --functions 1 --dims 2 --budget 500 --jobs 1 --out bbob --instances 1 3"
     log = tmp_path / "bbob" / "trials.jsonl"
     log.parent.mkdir()
     trial = {"algorithm": "auto", "function": 1, "dim": 2, "instance": 1, "budget": 1000}
     log.write_text(json.dumps(trial | {"evaluations": 9000, "hits": []}) + '\n{"algorithm": "au')
-    python(root / "scripts" / "benchmark_bbob.py", *flags, 3)
+    python(root / "scripts" / "benchmark_bbob.py", *flags.split())
     (row,) = csv.DictReader((log.parent / "ert.csv").read_text().splitlines())
     assert (row["trials"], row["solved"]) == ("3", "2")
     assert 4500 < float(row["ert"]) < 5000
@@ -56,7 +35,7 @@ def test_the_speed_benchmark_runs(python, root, tmp_path):
 
 
 def test_a_comparison_tells_a_loss_from_noise(script):
-    against, random = script("speed.against"), np.random.default_rng(0)
+    against, random = script("studies.speed.against"), np.random.default_rng(0)
 
     def taking(seconds):
         return lambda: seconds * random.lognormal(0, 0.05)
@@ -69,23 +48,24 @@ def test_a_comparison_tells_a_loss_from_noise(script):
 
 
 def test_the_large_scale_summary_sets_running_times_beside_the_published_ones(script):
-    suite = script("large.suite")
-    cell = {"method": "auto", "dim": 80}
+    suite = script("studies.large")
+    cell = {"algorithm": "auto", "dim": 80}
     trials = [
-        cell | {"function": function, "evaluations": 1000, "error": error}
+        cell | {"problem": function, "evaluations": 1000, "error": error}
         for function in suite.COMPARED
         for error in (0.0, 1.0)
     ]
     rows = suite.summary(trials)
-    assert {(row["ERT"], row["solved"]) for row in rows} == {(2000, "1/2")}
+    assert {(row["ERT"], row["solved"], row["trials"]) for row in rows} == {(2000, 1, 2)}
     (mean,) = suite.over_vkd(rows)
-    assert mean["ERT over VkD-CMA's"] == pytest.approx(2000 / np.prod([row["VkD-CMA"] for row in rows]) ** 0.2)
+    assert mean["ratio"] == pytest.approx(2000 / np.prod([row["VkD-CMA"] for row in rows]) ** 0.2)
     assert suite.over_vkd(rows[1:]) == []
 
 
 @pytest.mark.slow
 def test_both_sides_solve_a_badly_scaled_problem(script):
     pytest.importorskip("cma")
-    scales = script("benchmark_scales")
-    (row,) = scales.summary([scales.run(scales.Trial(name, "sphere", 3, 4, 1)) for name in ("auto", "pycma")])
-    assert 0.3 < row["ratio"] < 3
+    scales = script("studies.scales")
+    ours, theirs = (scales.run(scales.Trial(name, "sphere", 1, dim=3, variant=4)) for name in ("auto", "pycma"))
+    assert ours["solved"] and theirs["solved"]
+    assert 0.3 < ours["evaluations"] / theirs["evaluations"] < 3

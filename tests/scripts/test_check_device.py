@@ -10,11 +10,11 @@ import pytest
 def test_a_run_matches_only_with_the_same_mean_and_evaluations(script):
     reference = {"mean": np.ones((4, 2)), "nfev": np.full(4, 9)}
     found = {"mean": np.array([[1, 1], [1, 1.0001], [1, 1.1], [1, 1]]), "nfev": np.array([9, 9, 9, 8])}
-    assert script("gpu.checks").share_that_matches(found, reference, 1e-3) == 0.5
+    assert script("studies.device.checks").share_that_matches(found, reference, 1e-3) == 0.5
 
 
 def test_a_row_comes_as_soon_as_it_is_known_and_survives_its_peer(script):
-    rows, asked = script("gpu.rows"), []
+    rows, asked = script("studies.device.workers"), []
 
     def run(tasks):
         for task in tasks:
@@ -31,7 +31,7 @@ def test_a_row_comes_as_soon_as_it_is_known_and_survives_its_peer(script):
 
 @pytest.mark.slow
 def test_a_crash_an_error_and_a_hang_each_cost_only_their_own_task(script):
-    workers = script("gpu.workers")
+    workers = script("studies.device.workers")
     tasks = [(os._exit, 3), (int, "x"), (functools.partial, time.sleep, 600), (functools.partial, dict, {"ns": 1})]
     tasks = [workers.Task(prepare, tuple(arguments)) for prepare, *arguments in tasks]
     crash, error, hang, good = workers.results_of(tasks, 4, time.monotonic() + 200, patience=20)

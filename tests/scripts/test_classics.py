@@ -7,7 +7,7 @@ from scipy import optimize
 
 @pytest.fixture
 def trials(script):
-    return script("classics.trials")
+    return script("studies.classics")
 
 
 def test_each_formula_and_its_data_give_the_published_minimum(trials):
@@ -40,7 +40,7 @@ def test_a_trial_ends_at_the_evaluation_that_decides_it(trials):
 
 
 def test_the_ratios_leave_out_what_only_one_solves_and_count_it(script):
-    report = script("classics.report")
+    report = script("studies.report")
     costs = {"ours": [[10, 30], [50, None], [None, None]], "theirs": [[40, 40], [25, 25], [5, None]]}
     records = [
         {"algorithm": name, "problem": problem, "solved": cost is not None, "evaluations": cost or 150}
@@ -48,9 +48,9 @@ def test_the_ratios_leave_out_what_only_one_solves_and_count_it(script):
         for problem, runs in enumerate(problems)
         for cost in runs
     ]
-    ours, theirs = report.against_the_first(report.summarize(records))
-    assert (ours["per_cent_solved"], theirs["both_solve"], theirs["only_this_solves"]) == (50, 2, 1)
-    assert (theirs["first_over_this"], theirs["at_worst"]) == pytest.approx((2, 8))
+    ours, theirs = report.against_the_first(report.erts_of(records, "problem"))
+    assert (ours["runs solved, %"], theirs["both solve"], theirs["only this solves"]) == (50, 2, 1)
+    assert (theirs["ERT ratio"], theirs["at worst"]) == pytest.approx((2, 8))
 
 
 @pytest.mark.slow

@@ -5,23 +5,28 @@ import pytest
 
 @pytest.fixture
 def trials(script):
-    return script("constrained.trials")
+    return script("studies.constrained")
 
 
-def test_the_g_problems_have_their_dimensions_and_trace(trials, x64):
+@pytest.fixture
+def suites(script):
+    return script("studies.problems.constrained")
+
+
+def test_the_g_problems_have_their_dimensions_and_trace(suites, x64):
     import jax
 
-    for name, dim in trials.suites.SUITES["g"].items():
-        problem = trials.suites.load(name, 1)
+    for name, dim in suites.SUITES["g"].items():
+        problem = suites.load(name, 1)
         x = np.stack([problem.start] * 2)
         assert x.shape == (2, dim)
-        traced = jax.eval_shape(trials.suites.traceable(name, 1)[0], x)
+        traced = jax.eval_shape(suites.traceable(name, 1)[0], x)
         assert [each.shape for each in traced] == [each.shape for each in problem.outputs(x)], name
 
 
-def test_g12_is_the_same_without_its_loop(trials):
+def test_g12_is_the_same_without_its_loop(suites):
     x = np.random.default_rng(0).uniform(0, 10, (200, 3))
-    for ours, theirs in zip(trials.suites._g12(x), trials.suites.load("g12", 1).outputs(x), strict=True):
+    for ours, theirs in zip(suites._g12(x), suites.load("g12", 1).outputs(x), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-14)
 
 
@@ -34,21 +39,21 @@ def test_a_trial_ends_at_the_evaluation_that_decides_it(trials, name):
 
 
 def test_a_low_value_outside_the_constraints_solves_nothing(trials):
-    witness = trials.Witness(trials.Trial("auto", "g24", 1, 10))
-    value, excesses = witness.one([3, 4])
-    assert value < witness.problem.target < 0 < excesses.max()
-    assert not witness.solved
+    problem = trials.load("g24", 1)
+    outputs = problem.outputs(np.array([[3.0, 4.0], [0.0, 0.0]]))
+    assert outputs[0][0] < problem.target
+    assert trials.feasible_values(outputs).tolist() == [np.inf, 0]
 
 
 def test_the_samplers_are_compared_by_their_best_error_so_far(script, monkeypatch):
-    study = script("benchmark_optuna")
+    study = script("studies.samplers")
     monkeypatch.setattr(study, "MARKS", (50, 60, 70))
     studies, create = [], optuna.create_study
     monkeypatch.setattr(optuna, "create_study", lambda **given: studies.append(create(**given)) or studies[-1])
-    theirs = study.run(study.Study("tpe", "both", 1, 1))
+    trial = study.Trial("tpe", 1, 1, variant="both")
+    theirs = trial._asdict() | study.run(trial)
     values = [trial.value for trial in studies[0].trials]
     assert theirs["errors"] == [min(values[:mark]) for mark in study.MARKS]
     assert 0 < min(values) < values[-1] < 1000
-    ours = theirs | {"sampler": "psajax", "errors": np.multiply(theirs["errors"], [2, 1, 0.5])}
-    row = study._summary([ours, theirs])[1]
-    assert [row[f"error at {mark}"][-3:] for mark in study.MARKS] == ["[1]", "[0]", "[0]"]
+    ours = theirs | {"algorithm": "psajax", "errors": np.multiply(theirs["errors"], [2, 1, 0.5])}
+    assert [row["ahead on"] for row in study.summary([ours, theirs]) if row["sampler"] == "tpe"] == [1, 0, 0]

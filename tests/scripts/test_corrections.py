@@ -5,7 +5,7 @@ import psajax
 
 @pytest.fixture
 def part(script):
-    return lambda name: script(f"corrections.{name}")
+    return lambda name: script(f"studies.corrections.{name}")
 
 
 def test_the_bounded_candidate_corrects_only_below_its_edge_and_is_no_ratchet(part):

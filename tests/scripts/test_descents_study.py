@@ -3,7 +3,7 @@ import pytest
 
 
 def test_each_of_nists_models_gives_its_certified_minimum(script):
-    fits = script("classics.fits")
+    fits = script("studies.problems.nist")
     assert len(fits.FITS) == 27
     for name, known in fits.FITS.items():
         residuals = fits.residuals_of(name)(np.array(known["solution"]))
@@ -11,8 +11,8 @@ def test_each_of_nists_models_gives_its_certified_minimum(script):
 
 
 def test_a_run_is_solved_at_the_lowest_value_that_any_found(script):
-    shared = {"problem": "one", "budget": 100, "target": None}
+    shared = {"problem": "one", "max_cost": 100, "target": None}
     traces = {"psajax": [[(5, 9.0), (20, 1.0)]] * 2, "peer": [[(10, 1.0000001)], [(3, 1.1)]]}
     records = [shared | {"algorithm": name, "traces": each} for name, each in traces.items()]
-    peer = script("descents.report").compared(records)[1][1]
-    assert (peer["runs solved, %"], peer["psajax's ERT over its"]) == (50, pytest.approx(20 / 110))
+    peer = script("studies.report").against_the_first({"one": script("studies.descents").erts_on(records)})[1]
+    assert (peer["runs solved, %"], peer["ERT ratio"]) == (50, pytest.approx(20 / 110))

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-STRESS = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "stress.py"))
+STRESS = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "studies" / "stress.py"))
 LARGEST = {"dim": 100, "runs": 64, "method": "cma", "factorization": "cholesky", "dtype": "float32", "history": True}
 
 

@@ -1,1 +1,0 @@
-"""Problems with constraints or integers, and the optimisers that take them."""

@@ -1,0 +1,1 @@
+"""The test problems of the studies."""
