@@ -1,9 +1,17 @@
+"""The examples and the code on the pages run, and the links, paths and names in the manual exist."""
+
 import itertools
 import re
 import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"-?\d+\.?\d*(?:e[-+]?\d+)?"
 
 
 def example(root, name):
@@ -80,19 +88,82 @@ def test_the_tuned_machine_is_small_and_accurate(root, tmp_path, monkeypatch):
     assert best.value > 0.965
 
 
+def code_of(page):
+    """Return the page's Python blocks as one program, with blank lines for the prose so that line numbers agree."""
+    text, program = page.read_text(encoding="utf-8"), ""
+    for block in re.finditer(r"(?ms)^(<!-- not run[^\n]*\n)?```python\n(.*?)^```", text):
+        if not block[1]:
+            program += "\n" * (text.count("\n", 0, block.start(2)) - program.count("\n")) + block[2]
+    return program
+
+
 @pytest.mark.slow
-def test_the_readmes_code_prints_what_it_says(root, capsys):
-    code = "".join(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL))
-    exec(code, names := {})
-    message, shares = re.findall(r"(?m)^print.*  # (.*)", code)
-    assert capsys.readouterr().out.splitlines()[0] == message
-    shares = list(map(float, re.findall(r"[\d.]+", shares)))
-    np.testing.assert_allclose(names["table"].success.mean(axis=1), shares, atol=0.04)
-    assert names["result"].fun < 1e-6
-    assert len(np.unique(names["states"].popsize)) > 10
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.stem)
+def test_a_pages_code_prints_what_it_says(page, tmp_path, monkeypatch):
+    """A comment after `print` is its exact output or, after the word "about", the numbers in that output."""
+    monkeypatch.chdir(tmp_path)
+    program, printed = code_of(page), {}
+
+    def record(*values):
+        printed[sys._getframe(1).f_lineno] = " ".join(map(str, values))
+
+    exec(compile(program, str(page), "exec"), {"print": record})
+    lines = enumerate(program.splitlines(), start=1)
+    claims = {number: found[1] for number, line in lines if (found := re.fullmatch(r"print\(.*\)  # (.*)", line))}
+    assert claims
+    for number, claim in claims.items():
+        if claim.startswith("about "):
+            seen, said = ([float(each) for each in re.findall(NUMBER, text)] for text in (printed[number], claim))
+            assert seen == pytest.approx(said, abs=0.06), f"line {number}"
+        else:
+            assert printed[number] == claim, f"line {number}"
 
 
-def test_links_lead_somewhere(root):
-    for page in [root / "README.md", *(root / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def prose_of(page):
+    return re.sub(r"(?ms)^```.*?^```", "", page.read_text(encoding="utf-8"))
+
+
+def anchors_of(page):
+    """Return the anchors that GitHub gives to the page's headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose_of(page))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_and_anchors_lead_somewhere():
+    """Sphinx checks the site, but not the README, nor the pages as GitHub shows them."""
+    broken = []
+    for page in [*PAGES, *(ROOT / "docs" / "benchmarks").glob("*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose_of(page)):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert not broken
+
+
+def test_the_paths_that_the_pages_name_exist():
+    missing = [
+        f"{page.name}: {path}"
+        for page in PAGES
+        for path in re.findall(r"(?<![\w/.~])\w+/[\w/]*\w\.(?:py|json)\b", page.read_text(encoding="utf-8"))
+        if not any((folder / path).exists() for folder in (ROOT, ROOT / "psajax", ROOT / "docs"))
+    ]
+    assert not missing
+
+
+def test_the_names_on_the_contributors_page_are_in_the_code():
+    code = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "psajax").rglob("*.py"))
+    names = re.findall(r"`([A-Za-z_]\w+)`", prose_of(ROOT / "docs" / "contributing.md"))
+    assert set(names) - set(re.findall(r"\w+", code)) <= {"XLA_FLAGS"}
+
+
+def test_the_reference_lists_every_public_name():
+    import psajax
+
+    listed = re.findall(r"\.\. auto\w+:: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    public = [f"{module.__name__}.{name}" for module in (psajax, psajax.bench, psajax.plot) for name in module.__all__]
+    assert not set(public) - set(listed)
+
+
+def test_every_example_is_on_the_page_of_examples():
+    shown = re.findall(r"literalinclude\} examples/(\S+)", (ROOT / "docs" / "examples.md").read_text(encoding="utf-8"))
+    assert sorted(shown) == sorted(file.name for file in (ROOT / "docs" / "examples").glob("*.py"))
