@@ -1,4 +1,4 @@
-"""Which search leads, and whether those that end agree on the best value."""
+"""This module compares a run's searches: which one leads, and whether those that have ended agree on the best value."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,12 +13,16 @@ from psajax.kernels.lanes import choose, where_or
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
-_SETTLED = 0.05  # a width at which a search has chosen its minimum
-_KNOWN_SCATTER = 5  # generations
+_SETTLED = 0.05  # below this width a search is taken to have chosen its minimum
+_KNOWN_SCATTER = 5  # generations before a search's scatter is trusted
 
 
-def _level(state: State) -> Array:
-    """To compare searches by. A merit below the best true value is a promise that the search has not kept."""
+def _comparable_level(state: State) -> Array:
+    """Return the level by which this search is compared with others.
+
+    With constraints the level is a merit, which can lie below any feasible value that was really found. So its distance
+    from the best value counts against it in either direction.
+    """
     level = progress_of(state.search).level
     if not has_merits(state):
         return level
@@ -26,9 +30,10 @@ def _level(state: State) -> Array:
 
 
 def _finds_nothing_new(state: State, end: Array, last_end: Array, shape: Shape) -> Array:
-    """It ends at the best point, or where the last one that differed did.
+    """Return whether a narrow search has ended at the best point, or where the last differing search ended.
 
-    Places decide, since merits change, and corners draw searches from afar.
+    With constraints or integers, positions are compared as well as values. Merits change with the penalty, and a vertex
+    or a whole number attracts searches from afar.
     """
 
     def is_near(x: Array, reach: Array | float) -> Array:
@@ -38,8 +43,13 @@ def _finds_nothing_new(state: State, end: Array, last_end: Array, shape: Shape) 
 
 
 def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array, verdict: Array) -> Restarts:
+    """Return the run's `Restarts` with the leader, the rival and the counts updated for this generation.
+
+    `verdict` is the search's status, and `improved` says whether the run's best value fell. A search *agrees* if it
+    converges on the best value. When that value falls clearly, the searches that had agreed count as differing.
+    """
     before, state, shape, params = generation.before, generation.after, generation.shape, generation.params
-    restarts, search, level = restarts_of(state), state.search, _level(state)
+    restarts, search, level = restarts_of(state), state.search, _comparable_level(state)
     counts, own = restarts.counts, progress_of(search)
     is_lower = level < restarts.leader.level
     if own.scatter is not None:
@@ -53,15 +63,15 @@ def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array
         gap = jnp.maximum(gap, generation.attained - state.best_f)
     at_best = converges & (gap <= SLACK * (rounding(state, params) + bulk.span))
     same = sameness(state, params)
-    leaps = before.best_f - state.best_f > same
-    # Values that agree over more than the first width belong to an asymptote, or to no one point.
+    falls_clearly = before.best_f - state.best_f > same
+    # A search that converges while wider than at the start has found an asymptote or a plateau, not one point.
     agrees = (at_best | (converges & (gap <= same))) & (shape.width < 1)
-    agreeing = where_or(~leaps, counts.agreeing, 0)
+    agreeing = where_or(~falls_clearly, counts.agreeing, 0)
     discovered, votes = agrees & (agreeing == 0), (verdict != RUNNING) & scheme.has(own.role, "votes")
     differs = votes & ~agrees
     if restarts.last_end is not None:
         end = state.mean
-        last_end = jnp.where(leaps & restarts.converged, before.best_x, restarts.last_end)
+        last_end = jnp.where(falls_clearly & restarts.converged, before.best_x, restarts.last_end)
         differs &= ~_finds_nothing_new(state, end, last_end, shape)
         agrees |= ~differs & (agreeing > 0)
         restarts = restarts._replace(last_end=jnp.where(differs & (shape.width < _SETTLED), end, last_end))
@@ -71,7 +81,7 @@ def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array
     )
     improved_at = jnp.where(improved, state.evaluations, restarts.improved_at)
     converged = at_best | (restarts.converged & ~improved)
-    rival = choose(leaps & restarts.converged, Rival(before.best_x, before.best_f), restarts.rival)
+    rival = choose(falls_clearly & restarts.converged, Rival(before.best_x, before.best_f), restarts.rival)
     if restarts.untested is not None:
         no = jnp.zeros_like(discovered)
         tested = scheme.ask(own.role, no, lambda kind: kind.has_tested(no, search))

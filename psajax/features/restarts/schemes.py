@@ -1,4 +1,4 @@
-"""Restart schemes: which kinds of search follow each other, and when one should make way."""
+"""This module defines the restart schemes, which say what kinds of search follow each other and when one ends."""
 
 import dataclasses
 import functools
@@ -20,36 +20,40 @@ Value = TypeVar("Value")
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
-    """A 0 switches a part off."""
+    """A scheme is a list of kinds of search, with the settings by which searches are judged.
+
+    The settings `give_up`, `seniority`, `confirmations` and `wary` are switched off by a 0.
+    """
 
     first: Kind
-    kinds: tuple[Kind, ...]  # the first that applies comes next, and the last always does
+    kinds: tuple[Kind, ...]  # the first that applies comes next, and the last is the fallback
     interleaves: bool = False  # a long search pauses while local ones run
-    mirrored: bool = False  # searches that keep their population draw their candidates in opposite pairs
-    learns_scales: bool = False  # each coordinate's, faster than a matrix would
+    mirrored: bool = False  # searches with a fixed population draw their candidates in opposite pairs
+    learns_scales: bool = False  # learn each coordinate's scale faster than the matrix would (scales.py)
     robust: bool = False  # a search is judged by the quartiles of its values, not by their mean and span
-    tries_start: bool = False  # the first candidate is the start itself
-    give_up: float = 0.0  # end a search that trails the best by this many spans of its values
-    thorough: bool = False  # but not the local ones whose number is a square
-    patience: float = 3.0  # for a fixed population, in units of 10 + 10 n / λ generations without progress
-    seniority: float = 0.0  # and for this share of its generations more
-    long_from: float = math.inf  # generations a dimension; from then a local search counts as long, like a global one
-    confirmations: int = 0  # this lead of the searches that agree ends a run that has no budget
-    wary: float = 0.0  # a search takes the lead only by so many times the scatter of its generations' values
+    tries_start: bool = False  # the first candidate is the start itself, so the result is never worse
+    give_up: float = 0.0  # end a search that trails the leader's level by this many spans of its own values
+    thorough: bool = False  # never cut short a local search whose number is a square; it may be in a long valley
+    patience: float = 3.0  # a fixed population may go this many times 10 + 10 n / λ generations without progress
+    seniority: float = 0.0  # the share of a search's age that is added to its patience
+    long_from: float = math.inf  # a local search counts as long after this many times n (1 + n/30) generations
+    confirmations: int = 0  # a run without a budget ends once agreeing searches outnumber differing ones by this many
+    wary: float = 0.0  # to become the leader, a search must be lower by this many times the scatter of its values
 
     @property
     def by_role(self) -> tuple[Kind, ...]:
-        """A kind for each role that a search may have."""
+        """Return one kind for each role that occurs in the scheme."""
         return tuple({kind.role: kind for kind in (self.first, *self.kinds)}.values())
 
     def plan(self, situation: Situation) -> Successor:
+        """Return, in each lane, the plan of the first kind that applies."""
         plan = self.kinds[-1].plan(situation)
         for kind in reversed(self.kinds[:-1]):
             plan = choose(jnp.asarray(kind.applies(situation)), kind.plan(situation), plan)
         return plan
 
     def ask(self, role: Array, usual: Value, hook: Callable[[Kind], Value]) -> Value:
-        """In each lane, the answer of its own kind."""
+        """Call `hook` on every kind, and return in each lane the answer of the kind that has the lane's role."""
         answer = usual
         for kind in self.by_role:
             if (own := hook(kind)) is not usual:
@@ -57,7 +61,7 @@ class Scheme:
         return answer
 
     def has(self, role: Array, trait: str) -> Array:
-        """Whether each lane's kind has this one of `Kind`'s traits."""
+        """Return whether each lane's kind has `trait`, which names one of the boolean class attributes of `Kind`."""
         having = [int(kind.role) for kind in self.by_role if getattr(kind, trait)]
         lacking = [int(kind.role) for kind in self.by_role if not getattr(kind, trait)]
         if not (having and lacking):
@@ -70,10 +74,11 @@ class Scheme:
 
 PLAIN = Scheme(Global(), (Global(),))
 
-# Nishida and Akimoto's scheme as the paper tells it: CMA-ES, PSA from its optimum, then PSA with a small σ.
+# Nishida and Akimoto's scheme, as Fernando and De Silva (arXiv 2506.00825) describe it: CMA-ES, then PSA from its
+# optimum, then PSA with a small σ.
 STAGED = Scheme(Fresh(), (GlobalFromBest(), Global(decades=2.0)))
 
-# CMA-ES first, then PSA searches that share the budget with small ones.
+# CMA-ES goes first, being the quickest on unimodal functions. Then PSA searches share the budget with local ones.
 AUTO = Scheme(
     first=Fresh(),
     kinds=(
@@ -97,7 +102,7 @@ AUTO = Scheme(
     confirmations=12,
 )
 
-# Where small searches would only waste the budget, and a whole generation may be lucky.
+# This is for noise under which small searches would only waste the budget, and a whole generation may be lucky.
 NOISY = Scheme(Global(), (Global(),), robust=True, tries_start=True, confirmations=12, wary=4.0)
 
 SCHEMES = {"plain": PLAIN, "staged": STAGED, "auto": AUTO, "noisy": NOISY}

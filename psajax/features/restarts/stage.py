@@ -1,4 +1,4 @@
-"""Where restarts enter a generation."""
+"""This module holds the stage that adds restarts: it judges each search, and decides when the run ends."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,19 +25,22 @@ from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
 _LIMITS = (Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.TIME_LIMIT, Status.NO_IMPROVEMENT)
-_BLIND_SEARCHES = 3
-_IMPATIENCE = 4  # of a run that has found no feasible point
-_STEEP = 1e-3  # a relative gain in one generation
+_MOST_SEARCHES_WITHOUT_VALUE = 3  # a run gives up when this many searches have found no finite value
+_INFEASIBLE_PATIENCE_DIVISOR = 4  # a run without a feasible point gives up after `patience` divided by this
+_STEEP = 1e-3  # the best value falls steeply if it gains this share of itself in one generation
 
 
 @dataclasses.dataclass(frozen=True)
 class Restarting(Stage):
+    """This stage ends, pauses and starts searches by a `Scheme`. Runs hold `Restarts`, and searches `Progress`."""
+
     name: ClassVar[str] = NAME
     place: ClassVar[int] = 20
 
     scheme: Scheme
 
     def changed(self, **settings: Any) -> "Restarting":
+        """Return a copy of the stage with these settings of its scheme replaced."""
         return Restarting(dataclasses.replace(self.scheme, **settings))
 
     def begin(self, structure: Structure, state: State) -> State:
@@ -57,6 +60,7 @@ class Restarting(Stage):
         return self.put(state._replace(search=self.put(search, first)), restarts)
 
     def joined_by(self, other: Stage, state: State) -> State:
+        """Make room for a stage that begins later, in the paused search and, if it makes corners, in `last_end`."""
         restarts = self.of(state)
         if restarts.parked is not None and other in state.search.stages:
             restarts = restarts._replace(parked=other.put(restarts.parked, other.of(state.search)))
@@ -65,14 +69,14 @@ class Restarting(Stage):
         return self.put(state, restarts)
 
     def edited(self, state: State) -> State:
-        """The search is judged anew. One of a kind that has no use for a distribution becomes like the first."""
+        """Reset the edited search's progress. A search without a distribution takes the role of the first kind."""
         own = self.of(state.search)
         role = where_or(self.scheme.has(own.role, "adapts"), own.role, int(self.scheme.first.role))
         fresh = succession.no_progress(self.scheme, state.search, role, own.number)
         return state._replace(search=self.put(state.search, fresh))
 
     def forget(self, structure: Structure, state: State) -> State:
-        """The search goes on as the first of a new run, whose later ones start as they would have."""
+        """Treat the current search as the first of a new run. Later searches still start from the old origin."""
         old, state = self.of(state), self.begin(structure, state)
         last_end = None if old.last_end is None else jnp.full_like(old.last_end, jnp.nan)
         return self.put(
@@ -86,14 +90,19 @@ class Restarting(Stage):
         return own.named()
 
     def numbers(self, structure: Structure) -> tuple[int, int]:
-        """A parked search, and the origin."""
+        """Estimate how many numbers a run holds for its paused search and its origin."""
         parked = sum(stage.numbers(structure)[1] for stage in structure.stages if stage.name != NAME)
         return 3 * (structure.matrix_entries + 3 * structure.dim + 10) + parked, 0
 
     def report(self, structure: Structure, state: State, report: Report) -> Report:
-        """A run succeeds if a search converged on its best value, and only a limit or a lack of progress ended it."""
+        """Report the leader's mean, the number of restarts, and whether the run succeeded.
+
+        A run succeeds if a search converged on its best value, any tests of that minimum are done, and only a limit or
+        a lack of progress ended the run.
+        """
         own = self.of(state)
-        # Without a matrix a search may come to rest on a slope along a valley that it cannot learn.
+        # Without a full matrix, a search may come to rest on the slope of a valley that it cannot learn. Two searches
+        # must then agree.
         success = own.converged & ((own.counts.agreeing > 1) | structure.form.takes_matrix)
         success &= namespace(state).isin(report["status"], np.array(_LIMITS))
         success = success if own.untested is None else success & ~own.untested
@@ -107,16 +116,19 @@ class Restarting(Stage):
 
     def for_sampling(self, state: State) -> View | None:
         scheme, own = self.scheme, self.of(state.search)
-        has_a_say = scheme.mirrored or scheme.tries_start or any(kind.has_own_candidates for kind in scheme.by_role)
-        return View(own.role, state.best_x, own.kinds) if has_a_say else None
+        changes_candidates = (
+            scheme.mirrored or scheme.tries_start or any(kind.has_own_candidates for kind in scheme.by_role)
+        )
+        return View(own.role, state.best_x, own.kinds) if changes_candidates else None
 
     def _is_start(self, sampler: Sampler, rows: Array) -> Array:
-        """Until the first value is in, `best_x` is the start."""
+        """Return which row evaluates the starting point, which `best_x` holds until the first value is in."""
         return (sampler.generation == 0) & (rows == 0) & self.scheme.tries_start
 
     def steps(self, sampler: Sampler, rows: Array, draw: Callable[[Array], Array]) -> Array:
+        """Draw the whitened steps, in opposite pairs if the scheme is `mirrored` and the population is fixed."""
         first_of_pair = rows
-        # Under random selection pairs shorten pσ, and a large-scale form's fast CSA would then collapse.
+        # Under random selection, pairs shorten pσ. The fast CSA of a large-scale form would then collapse σ.
         if self.scheme.mirrored and not sampler.covariance.is_large_scale:
             first_of_pair = jnp.where(self.scheme.has(self.of(sampler).role, "resizes"), rows, rows & ~1)
         z = draw(first_of_pair)
@@ -139,7 +151,7 @@ class Restarting(Stage):
         return jnp.maximum(wanted, self.of(state.search).least_popsize.astype(wanted.dtype))
 
     def conclude(self, generation: Generation) -> Generation:
-        """Track the search, judge it, count it, and ask for another where that is due."""
+        """Update the search's progress, decide whether it or the run ends, and ask for a handover where one is due."""
         scheme, before, searches = self.scheme, generation.before, generation.activity.searches
         usual = progress.bulk_of(generation.update.values, generation.update.quartiles, before.popsize)
         bulk = scheme.ask(self.of(before.search).role, usual, lambda kind: kind.bulk(usual, generation))
@@ -164,8 +176,9 @@ class Restarting(Stage):
         return succession.switch(structure, self.scheme, state, succession.Reasons.of(handover))
 
     def _search_verdict(self, generation: Generation, bulk: Bulk, improved: Array) -> Array:
+        """Return the status with which the current search ends, or RUNNING."""
         scheme, state, verdict = self.scheme, generation.after, generation.verdict
-        # Without a distribution there is nothing to converge or break.
+        # The usual stopping tests apply only to a search with a distribution, except that a value of −inf ends any.
         may_end = scheme.has(self.of(state.search).role, "adapts") | (generation.update.values.best == -jnp.inf)
         arrives = progress.arrives(scheme, state, self.of(state).converged & ~improved, bulk)
         futile = progress.has_stalled(scheme, generation.structure, state.search)
@@ -176,6 +189,7 @@ class Restarting(Stage):
         return scheme.ask(self.of(state.search).role, usual, lambda kind: kind.verdict(usual, generation))
 
     def _charged(self, restarts: Restarts, generation: Generation, is_long: Array) -> Counts:
+        """Return the counts with this generation's evaluations charged to the long or to the local searches."""
         counts, own, spent = restarts.counts, self.of(generation.after.search), generation.before.due
         leads = restarts.leader.number == own.number
         charge = self.scheme.ask(own.role, spent, lambda kind: kind.charge(spent, generation, leads))
@@ -185,14 +199,16 @@ class Restarting(Stage):
         )
 
     def _run_verdict(self, before: State, state: State, search_verdict: Array, params: Params) -> Array:
+        """Return the status with which the whole run ends, or RUNNING."""
         restarts, is_outside = self.of(state), (state.violation > 0) & (state.violation < jnp.inf)
-        # Towards an asymptote a search diverges too, and another may do better.
+        # A search also diverges towards an asymptote, where another may do better. So divergence ends the run only
+        # while the best value is still falling steeply.
         falls = state.best_f < before.best_f - _STEEP * jnp.abs(where_or(before.best_f < jnp.inf, before.best_f, 0))
         is_blind = (state.best_f == jnp.inf) & ~is_outside
         return first_that_holds(
             [
                 ((search_verdict == int(Status.DIVERGED)) & falls, Status.DIVERGED),
-                (is_blind & (restarts.counts.searches > _BLIND_SEARCHES), Status.NO_FINITE_VALUE),
+                (is_blind & (restarts.counts.searches > _MOST_SEARCHES_WITHOUT_VALUE), Status.NO_FINITE_VALUE),
                 (self.has_hope(state, params), Status.RUNNING),
                 (is_outside, Status.INFEASIBLE),
                 (restarts.leader.verdict == int(Status.FLAT_FITNESS), Status.FLAT_FITNESS),
@@ -201,7 +217,12 @@ class Restarting(Stage):
         )
 
     def has_hope(self, state: State, params: Params) -> Array:
-        """Whether more searches are worth their cost. It is true with a budget, and works on NumPy arrays too."""
+        """Return whether more searches are worth their cost. The state may hold NumPy arrays.
+
+        With unlimited `patience`, as when the caller gives a budget, they always are. Otherwise the run ends when
+        enough searches agree and there is no target, when the best value has not improved for `patience` evaluations,
+        or when no feasible point has been found for long.
+        """
         restarts, needed = self.of(state), self.scheme.confirmations
         agree = restarts.counts.lead >= needed
         for kind in self.scheme.by_role:
@@ -209,6 +230,6 @@ class Restarting(Stage):
                 agree |= has_settled if restarts.untested is None else has_settled & ~restarts.untested
         is_settled = restarts.converged & agree & (needed > 0) & (params.target == -jnp.inf)
         if progress.has_merits(state):
-            is_settled |= (state.violation > 0) & (state.evaluations > params.patience // _IMPATIENCE)
+            is_settled |= (state.violation > 0) & (state.evaluations > params.patience // _INFEASIBLE_PATIENCE_DIVISOR)
         is_patient = state.evaluations - restarts.improved_at <= params.patience
         return ~(is_settled & (params.patience < UNLIMITED)) & is_patient  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""What a run with restarts remembers about its searches, and the names under which it is saved."""
+"""This module defines what a run with restarts remembers about its searches, and its names in a saved file."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,15 +12,15 @@ from psajax.state.run import State
 from psajax.state.search import Search
 
 NAME = "restarts"
-NOBODY = -1  # the number of the search in an empty parking place
-APART = 1e-3  # two points are, by this share of the first width
-CLEAR_LEAD = 3  # of the searches that agree over those that differ
+NOBODY = -1  # the number that `Restarts.parked` has while no search is paused
+APART = 1e-3  # two points count as different if they are this many initial widths apart
+CLEAR_LEAD = 3  # when agreeing searches outnumber differing ones by this many, other kinds get their turn
 
 Holder = TypeVar("Holder", State, Search)
 
 
 class Bulk(NamedTuple):
-    """Where a generation's values lie."""
+    """A bulk summarises where most of a generation's values lie. `progress.bulk_of` computes it."""
 
     low: Array
     centre: Array
@@ -29,55 +29,59 @@ class Bulk(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Kept in each search."""
+    """Each search carries a `Progress`, which tracks whether it is still improving."""
 
-    role: Array  # it names the search's `Kind`
-    number: Array  # among the run's searches
-    level: Array  # a smoothed, cautious estimate of f around the mean; unlike the best value, noise does not bias it
+    role: Array  # the `Role` of the search's kind
+    number: Array  # its index among the run's searches
+    level: Array  # a smoothed, cautious estimate of f around the mean; unlike the best value, luck does not bias it
     record: Array  # the lowest level so far
-    stale: Array  # generations since
-    widest: Array
-    age: Array  # generations
-    least_popsize: Array  # if it adapts its population
-    kinds: dict[str, Any]  # the private state of those that have one
-    scatter: Array | None = None  # of its generations' values around the level; kept by a wary scheme
+    stale: Array  # generations since the level last set a record
+    widest: Array  # the largest width that the search has had
+    age: Array  # in generations
+    least_popsize: Array  # a lower limit on an adapted population
+    kinds: dict[str, Any]  # the private state of each kind that has one, by name
+    scatter: Array | None = None  # of the generations' values around the level; None unless the scheme is `wary`
 
     @staticmethod
     def none_yet(role: Array, number: Array, like: Array, kinds: dict[str, Any]) -> "Progress":
+        """Return the progress of a search that has not run yet. `like` gives the floats' shape and dtype."""
         unknown, zero = jnp.full_like(like, jnp.inf), jnp.zeros_like(number)
         return Progress(role, number, unknown, unknown, zero, jnp.zeros_like(like), zero, zero, kinds)
 
     def named(self) -> dict[str, Any]:
+        """Return the arrays by their names in a saved file."""
         arrays = {"role": self.role, "number": self.number, "level": self.level, "record": self.record}
         arrays |= {"stale": self.stale, "widest": self.widest, "age": self.age, "least_popsize": self.least_popsize}
         return {"scatter": self.scatter} | arrays | storage.by_path(self.kinds)
 
 
 class Counts(NamedTuple):
-    """What a run has spent on which searches, and how they ended."""
+    """These counts record what a run has spent on long and local searches, and how its searches ended."""
 
-    searches: Array  # begun so far
-    long_evaluations: Array  # at the rates that their kinds are charged
+    searches: Array  # how many have begun
+    long_evaluations: Array  # both totals are weighted by `Kind.charge`
     local_evaluations: Array
     agreeing: Array  # searches that converged on the best value
-    differing: Array  # and those that ended otherwise
+    differing: Array  # searches that ended in any other way
 
     @property
     def lead(self) -> Array:
+        """Return by how many the agreeing searches outnumber the differing ones."""
         return self.agreeing - self.differing
 
     @property
     def locals_are_due(self) -> Array:
+        """Return whether local searches have been charged less than long ones."""
         return self.local_evaluations < self.long_evaluations
 
     @property
     def look_simple(self) -> Array:
-        """None has differed or most end alike, and a few more like the first may settle the matter."""
+        """Return whether the searches mostly agree so far, so that a few more plain ones may settle the run."""
         return ((self.lead > 0) | (self.differing == 0)) & (self.lead < CLEAR_LEAD)
 
 
 class Leader(NamedTuple):
-    """The search with the lowest level."""
+    """The leader is the search with the lowest level. Its mean is reported as `result.mean`."""
 
     number: Array
     level: Array
@@ -86,13 +90,15 @@ class Leader(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """The lowest end of a search that lies apart from the best point."""
+    """The rival is the lowest point, apart from the best one, at which a search has ended."""
 
     x: Array
     level: Array  # infinite until there is one
 
 
 class Distribution(NamedTuple):
+    """A distribution is the part of a search that a new search can start from."""
+
     mean: Array
     sigma: Array
     covariance: Covariance
@@ -103,19 +109,20 @@ class Distribution(NamedTuple):
 
 
 class Restarts(NamedTuple):
-    """Kept in the run."""
+    """Each run with restarts carries this state, which outlasts its searches."""
 
     counts: Counts
     leader: Leader
     rival: Rival
-    improved_at: Array  # evaluations at the last real gain of `best_f`
+    improved_at: Array  # the evaluation count when `best_f` last fell by more than rounding
     converged: Array  # a search has converged on `best_f`
-    untested: Array | None  # on a new minimum; kept if a kind tests them
-    origin: Distribution  # of the first search
-    parked: Search | None
-    last_end: Array | None  # of a search that differed, NaN at first; kept if a stage makes corners
+    untested: Array | None  # the minimum is new and has yet to be tested; None unless a kind `tests_minima`
+    origin: Distribution  # the initial distribution, from which fresh starts are drawn
+    parked: Search | None  # the long search that is paused; None unless the scheme `interleaves`
+    last_end: Array | None  # where the last differing search ended, or NaN; None unless a stage `makes_corners`
 
     def named(self) -> dict[str, Any]:
+        """Return the arrays by their names in a saved file."""
         arrays = {
             "searches": self.counts.searches,
             "global_evaluations": self.counts.long_evaluations,
@@ -152,4 +159,5 @@ def progress_of(search: Search) -> Progress:
 
 
 def replaced(holder: Holder, own: Restarts | Progress) -> Holder:
+    """Return a run with new `Restarts`, or a search with new `Progress`."""
     return stage_named(holder, NAME).put(holder, own)  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""The search that follows one that ends or pauses."""
+"""This module replaces a search that has ended or paused with the next one."""
 
 from typing import NamedTuple
 
@@ -27,34 +27,40 @@ from psajax.kernels.lanes import add_all, choose, where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_AS_LOW = 1e-3  # relative
-_LOTS = 3  # the random numbers of a `Situation`
+_AS_LOW = 1e-3  # a search within this relative gap of the rival's level counts as just as low
+_LOTS = 3  # how many random numbers a `Situation` holds
 
 
 class Reasons(NamedTuple):
-    """For a handover."""
+    """These flags say why a search hands over. They travel as the bits of `Generation.handover`."""
 
     ended: Array
     pauses: Array
-    converged: Array  # before any other stage has had its say
+    converged: Array  # a search has converged on the best value, as judged before any later stage can withdraw that
 
     def code(self) -> Array:
+        """Pack the flags into an integer, which is 0 if the search neither ends nor pauses."""
         bits = add_all(reason.astype(jnp.int32) << place for place, reason in enumerate(self))
         return where_or(self.ended | self.pauses, bits, 0)
 
     @staticmethod
     def of(code: Array) -> "Reasons":
+        """Unpack the flags from an integer that `code` made."""
         return Reasons(*(code & (1 << place) != 0 for place in range(len(Reasons._fields))))
 
 
 def no_progress(scheme: Scheme, search: Search, role: Array, number: Array) -> Progress:
+    """Return the `Progress` of a new search, with the initial private state of each kind."""
     kinds = {kind.name: own for kind in scheme.by_role if (own := kind.begin(search)) is not None}
     progress = Progress.none_yet(role, number, search.sigma, kinds)
     return progress._replace(scatter=progress.level) if scheme.wary else progress
 
 
 def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons) -> State:
-    """For the lanes that ended or pause, their next search: the parked one if its turn has come, else a new one."""
+    """Return the state with its next search: the paused one if its turn has come, and otherwise a new one.
+
+    The search is replaced in every lane. The caller uses the result only in the lanes that hand over.
+    """
     own, (ended, pauses, converged) = progress_of(state.search), reasons
     for kind in scheme.by_role:
         state = kind.leave(own.kinds.get(kind.name), state, ended & (own.role == int(kind.role)))
@@ -74,19 +80,22 @@ def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons)
         resumes = computed_once(ended & scheme.has(plan.role, "resizes") & (waiting.number != NOBODY))
         following, begins = choose(resumes, parked, following), begins & ~resumes
         emptied = replaced(parked, waiting._replace(number=jnp.where(resumes, NOBODY, waiting.number)))
-        # There is one place. Of two long searches, the lower keeps it.
+        # Only one search can be paused. Of two, the one with the lower level stays.
         parked = choose(pauses & ((waiting.number == NOBODY) | (own.level < waiting.level)), state.search, emptied)
     counts = counts._replace(searches=counts.searches + begins.astype(jnp.int32))
     return replaced(state._replace(search=following), restarts._replace(counts=counts, parked=parked))
 
 
 def _distance_to_best(state: State, x: Array) -> Array:
-    """Relative to the first width."""
+    """Return the root mean square distance from `x` to the best point, in initial widths."""
     return jnp.sqrt(jnp.mean(where_or(state.x_scale > 0, (x - state.best_x) / state.x_scale, 0) ** 2, axis=0))
 
 
 def _next_rival(state: State, old: Rival, ended: Array) -> Rival:
-    """Of two that are about as low, the later stands, for variety."""
+    """Make the ended search the rival if it lies apart from the best point and is about as low as the old rival.
+
+    The later of two equally low ones wins, so that halfway searches get varied starts.
+    """
     own = Rival(state.mean, progress_of(state.search).level)
     distance = _distance_to_best(state, own.x)
     is_low = (own.level < old.level + _AS_LOW * jnp.abs(old.level)) | (_distance_to_best(state, old.x) <= APART)
@@ -96,6 +105,7 @@ def _next_rival(state: State, old: Rival, ended: Array) -> Rival:
 def _planned_search(
     structure: Structure, scheme: Scheme, state: State, restarts: Restarts, plan: Successor, normal: Array
 ) -> Search:
+    """Build the search that `plan` describes. `normal` is a standard normal vector, for a fresh start."""
     origin, number = restarts.origin, restarts.counts.searches
     if structure.start is None:
         mean = origin.mean + origin.sigma * origin.covariance.colour(normal[:, None])[:, 0]
