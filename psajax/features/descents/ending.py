@@ -1,4 +1,4 @@
-"""When a descent ends, and what that adds to the ledger."""
+"""This module decides when a descent ends, and enters the finished descent in the ledger."""
 
 from typing import NamedTuple
 
@@ -13,30 +13,33 @@ from psajax.kernels.lanes import choose, where_or
 from psajax.state.params import Params
 from psajax.state.run import State
 
-_UNUSABLE_STARTS = 6
-_SHORT_HORIZON, _NEARLY = 5.0, 0.8  # iterations in which to catch up, unless its model promises this share of the gap
-_SOLVER_NOISE = 1e-6  # relative; an adaptive solver's values are no smoother
-_RETURNED = 0.03  # of the margin
-_BARREN_SHARE = 8  # so many descents that cannot move use up the credit
-_WIDEST_HOP = 16.0  # of the first widths
-_HOP_IF_BACK, _HOP_IF_AWAY = 1.3, 0.84  # so that two in five come back
-_FAR = 1e3  # first widths
-_RIVAL = 2.0  # times the lowest sum of squares
+_UNUSABLE_STARTS = 6  # a descent gives up after this many points without finite outputs
+# A trailing descent gets only this many iterations to catch up, unless its model promises this share of the gap.
+_SHORT_HORIZON, _NEARLY = 5.0, 0.8
+_SOLVER_NOISE = 1e-6  # the relative noise to allow in values, since an adaptive solver's are no smoother
+_RETURNED = 0.03  # a hop is back at the lowest value once it is within this share of `Ledger.margin`
+_MOST_FRUITLESS = 8  # this many descents that gain nothing from their start use up the credit
+_WIDEST_HOP = 16.0  # in initial widths
+_HOP_IF_BACK, _HOP_IF_AWAY = 1.3, 0.84  # factors on the hop's length, which balance when two in five come back
+_FAR = 1e3  # initial widths from x0, beyond which a minimum counts as far
+_RIVAL = 2.0  # in a fit, another minimum is a rival if its sum of squares is below this multiple of the lowest
 
 
 class Comparison(NamedTuple):
-    """Of a walk's point with the lowest end."""
+    """A comparison says how close a walk is to the lowest minimum in the ledger."""
 
-    is_there: Array
-    is_level: Array
-    is_equal: Array  # to nearly the last digit
-    is_within_a_width: Array
+    is_there: Array  # the point and the value both match
+    is_level: Array  # the value matches, wherever the point is
+    is_equal: Array  # the value matches to nearly the last digit
+    is_within_a_width: Array  # no coordinate differs by more than its initial width
 
 
 def compared(ledger: Ledger, walk: Walk, state: State, params: Params) -> Comparison:
+    """Compare the walk's point and value with the lowest minimum in the ledger."""
     gap, apart = jnp.abs(walk.f - ledger.f), jnp.abs(walk.x - ledger.x)
-    reach = jnp.maximum(APART, jnp.sqrt(params.ftol))  # values that are rough place a minimum less well
-    # A minimum far beyond the first widths shows that those say nothing of how well it can be placed.
+    reach = jnp.maximum(APART, jnp.sqrt(params.ftol))  # rough values locate a minimum less precisely
+    # If the minimum lies far beyond the initial widths, those say nothing about how precisely it can be located. Its
+    # distance from x0 is the unit then.
     way = jnp.abs(ledger.x - restarts_of(state).origin.mean)
     unit = jnp.where(way > _FAR * state.x_scale, way, jnp.minimum(state.x_scale, jnp.maximum(jnp.abs(ledger.x), 1)))
     is_near = jnp.all(apart <= reach * unit, axis=0)
@@ -48,42 +51,51 @@ def compared(ledger: Ledger, walk: Walk, state: State, params: Params) -> Compar
 
 
 def _arrives(ledger: Ledger, comparison: Comparison) -> Array:
-    """Where another has rested, so it need not find the last digits."""
+    """Return whether the walk has reached the minimum at which another converged, so it can skip the last digits."""
     return comparison.is_there & (ledger.arrivals > 0) & (ledger.origin != int(Origin.BEST))
 
 
-def _returns(walker: Walker, ledger: Ledger, walk: Walk) -> Array:
-    """A hop slows down at the lowest value. With a symmetry it does so elsewhere, so its place cannot show that."""
+def _hop_returns(walker: Walker, ledger: Ledger, walk: Walk) -> Array:
+    """Return whether a hop is slowing down just above the lowest value, so that it has found nothing new.
+
+    Positions are not compared, because on a symmetric function the hop may reach the same value at another point.
+    """
     close = where_or(ledger.margin < jnp.inf, _RETURNED * ledger.margin, 0)
     is_slow = _SHORT_HORIZON * jnp.maximum(walk.pace, walk.promised) < close
-    is_needed = (ledger.arrivals < 2) & ledger.has_tried_enough(walker)  # to confirm the minimum
+    is_needed = (ledger.arrivals < 2) & ledger.has_tried_enough(walker)  # the hop must run on to confirm the minimum
     is_hop = (ledger.origin == int(Origin.HOP)) & (walker.more_hops > 0)
     return is_hop & is_slow & ~is_needed & (walk.f >= ledger.f) & (walk.f - ledger.f < close)
 
 
 def ends(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison) -> Array:
+    """Return whether the descent ends now.
+
+    It ends if it has converged, has come back to the lowest minimum, cannot catch up with that minimum at its present
+    pace, has found no usable point, or has taken too many steps.
+    """
     horizon = (walker.horizon + ledger.length + walk.steps).astype(walk.f.dtype)
     gap = walk.f - ledger.f
     horizon = where_or(_NEARLY * gap < walk.hope, horizon, 0) + _SHORT_HORIZON * walker.stride
     is_slow = horizon * jnp.maximum(walk.pace, walk.promised) < gap
     trails = is_slow & ~comparison.is_level & (walk.steps > 3 * walker.stride) & (walk.f < jnp.inf)
-    is_blind = (walk.f == jnp.inf) & ((walk.steps >= _UNUSABLE_STARTS) | (ledger.origin == int(Origin.BEST)))
-    is_blind |= (walk.f == jnp.inf) & (ledger.f == jnp.inf)
-    is_back = _arrives(ledger, comparison) | _returns(walker, ledger, walk)
+    is_unusable = (walk.f == jnp.inf) & ((walk.steps >= _UNUSABLE_STARTS) | (ledger.origin == int(Origin.BEST)))
+    is_unusable |= (walk.f == jnp.inf) & (ledger.f == jnp.inf)
+    is_back = _arrives(ledger, comparison) | _hop_returns(walker, ledger, walk)
     is_long = (walk.steps >= walker.longest_in_the_lead) | ((walk.steps >= walker.longest) & ~(gap < 0))
-    return walk.rests | is_back | trails | is_blind | is_long
+    return walk.rests | is_back | trails | is_unusable | is_long
 
 
 def _are_twins(x: Array, other: Array) -> Array:
-    """They differ only in order and signs, as when two terms of a model change places."""
+    """Return whether two points differ only in order and signs, as when two terms of a model change places."""
     sizes, others = (jnp.sort(jnp.abs(each), axis=0) for each in (x, other))
     return jnp.all(jnp.abs(sizes - others) <= APART * others, axis=0)
 
 
 def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, state: State, params: Params) -> Ledger:
-    """With a descent that has ended."""
+    """Return the ledger with a finished descent entered: its minimum, its cost, and what it confirms or contests."""
     is_fresh, is_hop, polishes = (ledger.origin == int(each) for each in (Origin.FRESH, Origin.HOP, Origin.BEST))
-    # Another program may round the best value otherwise, and it must not be polished for ever.
+    # A descent from the best point enters the run's own best value. Its program may round that value differently, and
+    # the point would then be polished for ever.
     x, f = jnp.where(polishes, state.best_x, walk.x), jnp.where(polishes, state.best_f, walk.f)
     is_record = (f < ledger.f) & ~comparison.is_level
     has_fallen = walk.first_f - walk.f > sameness(state, params)
@@ -92,9 +104,11 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
     confirms = counts & (comparison.is_there | (comparison.is_equal & comparison.is_within_a_width))
     confirmations = counts & is_fresh & (comparison.is_there | comparison.is_equal | is_record)
     arrivals = where_or(~is_record, ledger.arrivals + confirms.astype(jnp.int32), 0)
-    barren = where_or(~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _BARREN_SHARE, 2**20)), 0)
-    charge = jnp.maximum(ledger.charge(walker, walk.steps), barren)
-    returns = _returns(walker, ledger, walk)
+    fruitless = where_or(
+        ~has_fallen & ~polishes, jnp.full_like(walk.steps, min(walker.credit // _MOST_FRUITLESS, 2**20)), 0
+    )
+    charge = jnp.maximum(ledger.charge(walker, walk.steps), fruitless)
+    returns = _hop_returns(walker, ledger, walk)
     is_other = ~comparison.is_there & ~returns & (ledger.f < jnp.inf) & (f < jnp.inf)
     is_rival = (
         is_other
@@ -102,7 +116,8 @@ def entered(walker: Walker, ledger: Ledger, walk: Walk, comparison: Comparison, 
         & ((f < _RIVAL * ledger.f) | (not walker.has_residuals))
     )
     rivals = ledger.rivals + is_rival.astype(jnp.int32)
-    # Where starts agree, descents work, so each pays for one that goes astray until there have been enough.
+    # Descents work well where they agree. So until there have been enough starts, each one that confirms the minimum
+    # earns back its own steps and those of one that goes astray.
     refund = where_or((confirmations | confirms) & ~is_record & ~ledger.has_tried_enough(walker), 2 * walk.steps, 0)
     is_away = ~comparison.is_level & ~returns
     margin = jnp.minimum(

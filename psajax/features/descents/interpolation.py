@@ -1,7 +1,8 @@
-"""Gauss-Newton steps without derivatives, on the linear model through n + 1 points (Cartis and Roberts, 2019).
+"""This module takes Gauss-Newton steps without derivatives, after Cartis and Roberts (2019).
 
-A new point takes the place of the one that the model misses least. If a step fails while a point is far away, the
-next evaluation replaces that one, in the direction that the others leave open.
+The Jacobian comes from a linear model of the residuals through n + 1 evaluated points. Each new point replaces the one
+that the model can best do without. If a step fails while some point is far away, the next evaluation is a *geometry
+step*, which replaces that point by one in the direction that the others leave uncovered.
 """
 
 import dataclasses
@@ -16,30 +17,30 @@ from psajax.kernels import orthogonal
 from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import where_or
 
-_FIRST_RADIUS = 0.5  # of the first widths
-_SUCCESS = 0.1  # of the gain that was promised
-_FAR = 10.0  # radii
-_CLOSER = 1e-3  # times the points' distance, once their model promises nothing
-_UNKNOWN = 1e3  # widths away stands a point that has not been evaluated
+_FIRST_RADIUS = 0.5  # of the trust region, in initial widths
+_SUCCESS = 0.1  # a step fails unless it achieves this share of the predicted gain
+_FAR = 10.0  # a point this many radii away is too far to trust
+_CLOSER = 1e-3  # once the model predicts no gain, the radius shrinks to this share of the farthest point's distance
+_UNKNOWN = 1e3  # the offset given to a point that has not been evaluated, so that it is replaced first
 _NONE = -1
 
 
 class Points(NamedTuple):
-    """Beside the walk's own."""
+    """These are the n interpolation points other than the walk's own, with the state of the trust region."""
 
-    offsets: Array  # [n, n], from that one, in first widths
-    changes: Array  # [n, m], of the residuals
-    is_known: Array  # [n]
-    residuals: Array
+    offsets: Array  # [n, n]: each point minus the walk's point, in initial widths
+    changes: Array  # [n, m]: each point's residuals minus the walk's
+    is_known: Array  # [n]: which points have been evaluated
+    residuals: Array  # at the walk's point
     radius: Array
     length: Array  # of the last step
-    shares: Array  # [n]: that step as a sum of the offsets
-    mends: Array  # the place that it was taken to fill, or _NONE
+    shares: Array  # [n]: the last step's coefficients in the basis of the offsets
+    mends: Array  # the index of the point that a geometry step replaces, or _NONE after an ordinary step
 
 
 @dataclasses.dataclass(frozen=True)
 class Interpolation(Walker):
-    """It is told the residuals."""
+    """This walker needs only the residuals at each point. The field `residuals` is their number."""
 
     name: ClassVar[str] = "interpolation"
     differentiates: ClassVar[bool] = False
@@ -74,6 +75,7 @@ class Interpolation(Walker):
         return Points(jnp.diag(zero + _UNKNOWN), changes, zero > 0, changes[0], radius, radius, zero, mends)
 
     def advance(self, memory: Points, outcome: Outcome, frame: Frame, is_bounded: bool) -> Proposal:
+        """Add the evaluated point to the model, and propose a Gauss-Newton step or a geometry step."""
         x, eps, is_movable = outcome.x, float(jnp.finfo(outcome.x.dtype).eps), frame.lower < frame.upper
         was_step = (memory.mends == _NONE) & ~outcome.starts
         memory = _with_point(memory, outcome, frame, is_movable)
@@ -95,7 +97,7 @@ class Interpolation(Walker):
         mends = ~is_complete | is_spent | (has_failed & (farthest > _FAR * radius))
 
         place = jnp.argmax(distances).astype(jnp.int32)
-        across = _across(inverse[:, place], factor, x, radius, outcome, frame)
+        across = _geometry_step(inverse[:, place], factor, x, radius, outcome, frame)
         trial = jnp.where(mends, across, trial)
         shares = product(inverse.T, (trial - x) / frame.widths)
         memory = memory._replace(radius=radius, length=length, shares=shares, mends=where_or(mends, place, _NONE))
@@ -103,7 +105,10 @@ class Interpolation(Walker):
 
 
 def _with_point(memory: Points, outcome: Outcome, frame: Frame, is_movable: Array) -> Points:
-    """A trial that is accepted becomes the walk's own, and the old one takes the place."""
+    """Add the evaluated trial to the interpolation points, in place of the one that is needed least.
+
+    An accepted trial becomes the walk's point, and the previous walk's point joins the others instead.
+    """
     step, change, accepted = outcome.step / frame.widths, outcome.found - memory.residuals, outcome.accepted
     is_moved = (accepted & memory.is_known)[:, None]
     offsets, changes = (
@@ -111,11 +116,16 @@ def _with_point(memory: Points, outcome: Outcome, frame: Frame, is_movable: Arra
         memory.changes - where_or(is_moved, change[None], 0),
     )
 
-    def spared(shares: Array, distances: Array) -> Array:
+    def replacement_score(shares: Array, distances: Array) -> Array:
+        """Score points for replacement, favouring far ones and those that the new step depends on most."""
         return jnp.abs(shares) * jnp.maximum(distances / memory.radius, 1) ** 4
 
-    scores = where_or(is_movable, spared(memory.shares, jnp.linalg.norm(offsets, axis=1)), 0)
-    drops_old = accepted & (memory.mends == _NONE) & (spared(1 - memory.shares.sum(), length_of(step)) > scores.max())
+    scores = where_or(is_movable, replacement_score(memory.shares, jnp.linalg.norm(offsets, axis=1)), 0)
+    drops_old = (
+        accepted
+        & (memory.mends == _NONE)
+        & (replacement_score(1 - memory.shares.sum(), length_of(step)) > scores.max())
+    )
     place = jnp.where(memory.mends == _NONE, jnp.argmax(scores).astype(jnp.int32), memory.mends)
     is_taken = (
         (jnp.arange(len(step), dtype=jnp.int32) == place) & (outcome.gain > -jnp.inf) & ~(drops_old | outcome.starts)
@@ -130,7 +140,7 @@ def _with_point(memory: Points, outcome: Outcome, frame: Frame, is_movable: Arra
 
 
 def _next_radius(memory: Points, outcome: Outcome, was_step: Array, has_failed: Array, farthest: Array) -> Array:
-    """It does not shrink for a failure that far points may have caused."""
+    """Return the next trust radius. It does not shrink for a failure that far points may have caused."""
     radius, length = memory.radius, memory.length
     is_good = outcome.gain > GOOD * jnp.abs(outcome.promised)
     longer = jnp.where(is_good, jnp.maximum(radius, 3 * length), jnp.maximum(radius / 2, length))
@@ -139,8 +149,8 @@ def _next_radius(memory: Points, outcome: Outcome, was_step: Array, has_failed: 
     return jnp.where(outcome.gain > -jnp.inf, usual, jnp.where(was_step, jnp.minimum(radius, length), radius) / 2)
 
 
-def _across(direction: Array, factor: Array, x: Array, radius: Array, outcome: Outcome, frame: Frame) -> Array:
-    """A radius along `direction`: downhill, unless a bound or a failed evaluation is in the way."""
+def _geometry_step(direction: Array, factor: Array, x: Array, radius: Array, outcome: Outcome, frame: Frame) -> Array:
+    """Return the point one radius along `direction`, downhill unless a bound or a failed evaluation is in the way."""
     direction = where_or(frame.lower < frame.upper, direction, 0)
     step = frame.widths * direction * (radius / length_of(direction))
     turns = (jnp.sum(product(factor[:, :-1], step) * factor[:, -1]) > 0) ^ (

@@ -1,4 +1,4 @@
-"""A descent's place among the searches of a scheme. Its walk is its stage's business."""
+"""This module makes descents a kind of search in a restart scheme. The stage in stage.py does the stepping."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -18,27 +18,32 @@ from psajax.state.run import State
 from psajax.state.status import Status
 
 NAME = "descents"
-_PROBES_PATIENCE = 8.0  # a descent has already found what short probes would
+_PROBES_PATIENCE = 8.0  # probes end sooner, because a descent has already found what short probes would
 
 
 class Own(NamedTuple):
+    """Each run with descents carries this state."""
+
     ledger: Ledger
     walk: Walk
-    verdict: Array  # on the walk, after the last generation
+    verdict: Array  # the status with which the walk ended in the last generation, or RUNNING
 
 
 def own_of(state: State) -> Own:
+    """Return the run's state of the descents."""
     return stage_named(state, NAME).of(state)  # type: ignore[no-any-return]
 
 
 def _level(generation: Generation) -> Array:
-    """A descent that confirms a minimum stands for it."""
+    """Return the level of the descent: its own value, or the lowest minimum's if it has confirmed that minimum."""
     ledger, walk, verdict = own_of(generation.after)
     return jnp.where(verdict == int(Status.FTOL), ledger.f, walk.f)
 
 
 @dataclasses.dataclass(frozen=True)
 class Descent(Kind):
+    """This kind of search follows `walker` downhill, with a population of one."""
+
     name: ClassVar[str] = "descent"
     role: ClassVar[int] = Role.DESCENT
     adapts: ClassVar[bool] = False
@@ -46,6 +51,7 @@ class Descent(Kind):
     walker: Walker
 
     def applies(self, situation: Situation) -> Array:
+        """Choose a descent whenever descents have budget left, unless a new minimum must be probed first."""
         state: Any = situation.state
         ledger = own_of(state).ledger
         # Probes can wait while the lowest minimum is likely to be beaten.
@@ -68,7 +74,7 @@ class Descent(Kind):
         return own_of(generation.after).verdict
 
     def charge(self, usual: Array, generation: Generation, leads: Array) -> Array:
-        """Its ledger keeps that account."""
+        """Charge nothing to the scheme's accounts, because the ledger counts the cost of descents."""
         return jnp.zeros_like(usual)
 
     def has_settled(self, state: State) -> Array:
@@ -76,6 +82,7 @@ class Descent(Kind):
 
 
 def with_descents(scheme: Scheme, walker: Walker) -> Scheme:
+    """Return the scheme with a descent as its first search, and as its first choice for later ones."""
     descent = Descent(walker)
     others = (
         dataclasses.replace(kind, patience=_PROBES_PATIENCE) if isinstance(kind, Probes) else kind

@@ -1,4 +1,4 @@
-"""What a run's descents have found and cost, and where the next begins."""
+"""This module records what a run's descents have found and cost, and chooses where the next one starts."""
 
 import enum
 from typing import NamedTuple
@@ -10,37 +10,44 @@ from psajax.features.descents.walk import Walker
 from psajax.kernels.lanes import where_or
 from psajax.state.run import State
 
-_FIRST_HOP = 0.5  # of the first widths
+_FIRST_HOP = 0.5  # in initial widths
+# To end, a run needs 3 fresh starts that reach the lowest value, and 5 more starts in all for each rival.
 _CONFIRMATIONS, _STARTS_PER_RIVAL = 3, 5
-MOST_COUNTED, _MOST_IN_A_FIT = 6, 20  # rivals; the second while the lowest value does not stand out among them
+# At most this many rivals count. The second limit holds in a fit, until the lowest value halves and so stands out.
+MOST_COUNTED, _MOST_IN_A_FIT = 6, 20
+# A fit may also end after this many starts in all, plus this multiple of the starts that it took to find its minimum.
 _UNCONFIRMED, _UNCONFIRMED_PER_START = 50, 3
 
 
 class Origin(enum.IntEnum):
+    """An origin says where a descent starts."""
+
     FRESH = 0  # x0, or a new draw around it
-    BEST = 1
-    PAUSED = 2  # a long search's mean
-    HOP = 3
+    BEST = 1  # the run's best point
+    PAUSED = 2  # the mean of the long search that has just paused
+    HOP = 3  # a random step away from the lowest minimum, as in basin hopping
 
 
 class Ledger(NamedTuple):
-    x: Array  # the lowest end of a descent
+    """The ledger holds the lowest minimum that descents have found, the evidence for it, and their costs."""
+
+    x: Array  # the lowest point at which a descent has ended
     f: Array
-    margin: Array  # to the next lowest end, once there is one
-    length: Array  # of the descent that found it
-    arrivals: Array  # those that came to rest there independently
-    confirmations: Array  # fresh ones that reached its value
+    margin: Array  # the gap in value to the next lowest end; infinite until there is one
+    length: Array  # the steps of the descent that found `x`
+    arrivals: Array  # descents that converged at `x` independently
+    confirmations: Array  # descents from fresh starts that reached the value `f`
     others: Array  # descents that ended elsewhere
-    rivals: Array  # of those, the ones that are nearly as low, and the minima that were beaten
-    ended: Array
-    found_at: Array  # how many had, before the lowest
-    steps: Array
-    charged: Array  # the steps of those that found nothing better
-    hop: Array  # its deviation, in first widths
-    wins: Array  # [2]: lower minima from fresh starts, and from hops
-    beaten: Array  # how often a search has got below a minimum at which a descent had rested
-    is_stale: Array  # a search has found a lower point
-    origin: Array  # of the latest descent
+    rivals: Array  # other minima found, including beaten ones; in a fit only those that are nearly as low
+    ended: Array  # descents that have ended
+    found_at: Array  # descents that had ended before `x` was found
+    steps: Array  # of all descents
+    charged: Array  # the steps charged for descents that found nothing better
+    hop: Array  # the standard deviation of a hop, in initial widths
+    wins: Array  # [2]: how many lower minima came from fresh starts, and from hops
+    beaten: Array  # how often a search has got below a minimum at which a descent had converged
+    is_stale: Array  # a search has found a point below `f`
+    origin: Array  # the `Origin` of the latest descent
 
     @staticmethod
     def empty(state: State) -> "Ledger":
@@ -51,36 +58,45 @@ class Ledger(NamedTuple):
         )
 
     def has_share(self, walker: Walker, evaluations: Array) -> Array:
+        """Return whether descents have budget left: their credit, plus their share of the searches' evaluations."""
         earned = (evaluations - self.steps).astype(self.f.dtype) * (walker.share / walker.price)
         return self.charged.astype(self.f.dtype) < float(walker.credit) + earned
 
     def charge(self, walker: Walker, steps: Array) -> Array:
-        """Searches that have never done better get no more than the descents."""
+        """Return the charge for a descent of so many steps.
+
+        Once the credit is spent, and until a search has beaten a descent, the charge is reduced so that descents get as
+        much of the budget as the searches.
+        """
         is_even = (self.beaten == 0) & (self.charged >= walker.credit)
         return jnp.where(is_even, -(-steps // round(1 / walker.share)), steps)
 
     @property
     def lacks_confirmations(self) -> Array:
-        """And wide starts keep ending elsewhere, so narrower ones should try."""
+        """Return whether descents keep ending away from an unconfirmed minimum, so that narrower starts should try."""
         return (self.others > 1) & (self.confirmations < _CONFIRMATIONS)
 
     @property
     def agrees(self) -> Array:
-        """More descents came back than went elsewhere."""
+        """Return whether more descents came back to the lowest minimum than ended elsewhere."""
         return self.arrivals - 1 > self.others
 
     def wants_variety(self, walker: Walker) -> Array:
-        """Wide fresh starts tell the most, until they have differed or had their say."""
+        """Allow hops once fresh starts disagree, or enough of them have run. In a fit only the second counts.
+
+        Until then wide fresh starts tell the most, and the only hops are those of `Walker.more_hops`.
+        """
         return ((self.rivals > 1) & (not walker.has_residuals)) | (self.ended >= walker.fewest_starts + MOST_COUNTED)
 
     def has_tried_enough(self, walker: Walker) -> Array:
-        """The more minima there are, the more starts it takes to believe the lowest."""
+        """Return whether enough descents have run. The more rivals there are, the more it takes to trust the lowest."""
         counted = self.rivals.clip(max=_MOST_IN_A_FIT if walker.has_residuals else MOST_COUNTED)
         return self.ended >= walker.fewest_starts + _STARTS_PER_RIVAL * counted
 
     def has_settled(self, walker: Walker) -> Array:
-        """It works on NumPy arrays too."""
-        # A fit's basin may be too small to meet again, where another function may just be rugged.
+        """Return whether the descents give enough evidence to end the run. The ledger may hold NumPy arrays."""
+        # The basin of a fit's minimum may be too small to find twice, so it is enough that the minimum has stood for
+        # long. For other functions, a minimum that is not found again may just mean that the function is rugged.
         has_stood = (self.ended - _UNCONFIRMED) // _UNCONFIRMED_PER_START >= self.found_at
         return self.has_tried_enough(walker) & (
             (self.confirmations >= _CONFIRMATIONS) | (has_stood & walker.has_residuals)
@@ -88,7 +104,12 @@ class Ledger(NamedTuple):
 
 
 def next_origin(walker: Walker, ledger: Ledger, pauses: Array, lot: Array) -> Array:
-    """One that was cut short in the lead goes on, every other turn."""
+    """Choose the `Origin` of the next descent. `lot` is a uniform random number.
+
+    The best point comes first if a search has found it since, or, on every other turn, if the lowest descent was cut
+    short. Next comes the mean of a search that pauses. Otherwise a hop or a fresh start is drawn, with odds that follow
+    how often each has found a lower minimum.
+    """
     is_unfinished = (ledger.arrivals == 0) & (ledger.origin != int(Origin.BEST))
     fresh, hops = (1 + ledger.wins).astype(lot.dtype)
     hops = where_or(ledger.wants_variety(walker), hops, 0) + where_or(~ledger.agrees, walker.more_hops * hops, 0)

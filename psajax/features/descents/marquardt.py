@@ -1,4 +1,4 @@
-"""Levenberg and Marquardt's method, as a trust region (Moré, 1978)."""
+"""This module implements the Levenberg-Marquardt method as a trust region, after Moré (1978)."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -12,23 +12,25 @@ from psajax.kernels import orthogonal
 from psajax.kernels.hints import for_cpu
 from psajax.kernels.lanes import choose, where_or
 
-_FIRST_RADIUS = 0.5  # times a random step of the first search
-POOR, GOOD = 0.25, 0.75  # of the gain that was promised
-_CORRECTION = 0.2  # of the step that it corrects
-_CHANCES = 4  # misses in a row, after which none is corrected
-_NEWTON_STEPS = 6
-_MOST_ROTATED = 8  # parameters; up to here Jacobi's method is faster on a CPU than a call to LAPACK for each run
+_FIRST_RADIUS = 0.5  # times √n, the typical length of a step drawn from the initial distribution
+POOR, GOOD = 0.25, 0.75  # shares of the predicted gain, below which the region shrinks and above which it grows
+_CORRECTION = 0.2  # a correction is at most this share of the step that it corrects
+_CHANCES = 4  # after this many misses in a row, steps are no longer corrected
+_NEWTON_STEPS = 6  # to find the damping that fits the radius
+_MOST_ROTATED = 8  # up to this many parameters, Jacobi rotations are faster on a CPU than calling LAPACK for each run
 
 
 class Region(NamedTuple):
-    factor: Array  # [n, n + 1]
+    """A region holds the linear model at the walk's point, and the state of the trust region."""
+
+    factor: Array  # [n, n + 1], from `factor_of`
     radius: Array
     length: Array  # of the last step
-    corrects: Array  # the trial is that step's second chance
+    corrects: Array  # the current trial corrects the last step, which failed
 
 
 def factor_of(jacobian: Array, residuals: Array) -> Array:
-    """`[R, Qᵀr]` for `J = QR`: all that a step needs, without squaring J's condition number."""
+    """Return `[R, Qᵀr]` for `J = QR`, which is all that a step needs and does not square J's condition number."""
     (m, n), both = jacobian.shape, jnp.column_stack([jacobian, residuals])
     if m <= n:
         return jnp.pad(both, ((0, n - m), (0, 0)))
@@ -36,7 +38,7 @@ def factor_of(jacobian: Array, residuals: Array) -> Array:
 
 
 def product(matrix: Array, vector: Array) -> Array:
-    """At full precision on any device."""
+    """Return `matrix @ vector` at full precision, which a matrix product does not have on every device."""
     return jnp.sum(matrix * vector[None], axis=1)
 
 
@@ -44,8 +46,8 @@ def length_of(vector: Array) -> Array:
     return jnp.sqrt(jnp.sum(vector * vector))
 
 
-def _within(matrix: Array, right: Array, radius: Array) -> Array:
-    """The p, no longer than `radius`, that minimises `‖matrix p + right‖`."""
+def _trust_region_step(matrix: Array, right: Array, radius: Array) -> Array:
+    """Return the step p, no longer than `radius`, that minimises `‖matrix p + right‖`."""
     matrix = where_or(jnp.isfinite(matrix), matrix, 0)
     if for_cpu() and len(matrix) > _MOST_ROTATED:
         left, singular, rows = jnp.linalg.svd(matrix, full_matrices=False)
@@ -58,7 +60,7 @@ def _within(matrix: Array, right: Array, radius: Array) -> Array:
     pull = relative * along / radius
 
     def damped(_: Array, damping: Array) -> Array:
-        """Newton's method on the reciprocal length rises to the root."""
+        """Take a Newton step on the reciprocal of the step's length, which approaches the root from below."""
         step = pull / (relative**2 + damping)
         length = length_of(step)
         return damping + where_or(length > 1, (length - 1) / jnp.sum((step / length) ** 2 / (relative**2 + damping)), 0)
@@ -69,28 +71,35 @@ def _within(matrix: Array, right: Array, radius: Array) -> Array:
 
 
 def _scales(matrix: Array, widths: Array) -> Array:
-    """The widths, but narrower where one coordinate's effect would hide a typical one's in rounding."""
+    """Return the trust region's scale in each coordinate.
+
+    The scales are the initial widths, narrowed where one coordinate's effect is so large that a typical coordinate's
+    would be lost in rounding.
+    """
     effect = widths * jnp.max(jnp.abs(matrix), axis=0)
     is_felt = effect > 0
     typical = jnp.exp(
         jnp.sum(where_or(is_felt, jnp.log(effect), 0)) / jnp.maximum(jnp.sum(is_felt), 1).astype(effect.dtype)
     )
     gap = float(jnp.finfo(effect.dtype).eps) ** -0.25
-    # Columns that differ so much are often nearly parallel too, as powers of a date are, and need digits for that.
+    # Columns that differ so much are often nearly parallel too, like the powers of a date. Telling them apart takes
+    # more digits, so the limit is tighter then.
     most = typical * where_or(jnp.max(effect) > typical * gap, jnp.full_like(typical, gap**0.5), gap)
     return widths * where_or(effect > most, most / effect, 1)
 
 
 def trial_of(factor: Array, x: Array, radius: Array, frame: Frame, is_bounded: bool) -> tuple[Array, Array, Array]:
-    """The point, the gain that it promises, and its step's length in the region's units."""
+    """Return the next trial within the radius and the bounds, its predicted gain, and the step's scaled length."""
     matrix, right = factor[:, :-1], factor[:, -1]
     scales = _scales(matrix, frame.widths)
 
     def solve(_: Array | None, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """A coordinate that would cross a bound stops on it, and the others make up for it in the next pass."""
+        """Solve for the free coordinates. One that would cross a bound stops there, and is fixed in the next pass."""
         trial, is_free = carry
         fixed = where_or(~is_free, trial - x, 0)
-        step = scales * _within(matrix * where_or(is_free, scales, 0)[None], right + product(matrix, fixed), radius)
+        step = scales * _trust_region_step(
+            matrix * where_or(is_free, scales, 0)[None], right + product(matrix, fixed), radius
+        )
         wanted = jnp.where(is_free, x + step, trial)
         return frame.clip(wanted), is_free & (frame.clip(wanted) == wanted)
 
@@ -102,7 +111,7 @@ def trial_of(factor: Array, x: Array, radius: Array, frame: Frame, is_bounded: b
 
 @dataclasses.dataclass(frozen=True)
 class Marquardt(Walker):
-    """It is told `factor_of` the Jacobian."""
+    """This walker takes Levenberg-Marquardt steps. Each evaluation gives it `factor_of(jacobian, residuals)`."""
 
     name: ClassVar[str] = "marquardt"
     share: ClassVar[float] = 1.0
@@ -124,13 +133,20 @@ class Marquardt(Walker):
         return Region(jnp.zeros_like(x, shape=(self.dim, self.dim + 1)), radius, radius, radius < 0)
 
     def advance(self, memory: Region, outcome: Outcome, frame: Frame, is_bounded: bool) -> Proposal:
-        """A step that runs up the side of a curved valley gets a second chance: a short one from where it ended."""
+        """Update the trust region, and propose the next step.
+
+        A step that runs up the side of a curved valley is not dropped at once. It gets one short correction from where
+        it ended.
+        """
         found, gain, promised = outcome.found.reshape(memory.factor.shape), outcome.gain, jnp.abs(outcome.promised)
         factor = jnp.where(outcome.accepted, found, memory.factor)
         corrects = (
-            ~outcome.accepted & ~memory.corrects & (_hope(found) + gain > POOR * promised) & (outcome.misses < _CHANCES)
+            ~outcome.accepted
+            & ~memory.corrects
+            & (_largest_gain(found) + gain > POOR * promised)
+            & (outcome.misses < _CHANCES)
         )
-        # Ever faster, or the last digits would take dozens of steps.
+        # The radius shrinks faster with each miss, or the last digits would take dozens of steps.
         shorter = jnp.minimum(memory.length, memory.radius) * 0.5 ** (
             1 + outcome.misses.astype(gain.dtype) - memory.corrects
         )
@@ -139,11 +155,13 @@ class Marquardt(Walker):
         second = (found, outcome.x + outcome.step, _CORRECTION * memory.length)
         trial, *step = trial_of(*choose(corrects, second, (factor, outcome.x, radius)), frame, is_bounded)
         promised, length = choose(corrects, [promised, memory.length], step)
-        # Data may be tiny beside the first residuals. A gain that seems negligible may then need a long step.
+        # The data may be tiny beside the first residuals, so that a real gain looks negligible. A long step that
+        # promises much of the remaining value is therefore still taken.
         is_long = jnp.any(jnp.abs(trial - outcome.x) > APART * frame.widths) & (promised > POOR * outcome.f)
         rests = (jnp.abs(promised) <= outcome.negligible) & ~is_long
-        return Proposal(Region(factor, radius, length, corrects), trial, promised, _hope(factor), rests)
+        return Proposal(Region(factor, radius, length, corrects), trial, promised, _largest_gain(factor), rests)
 
 
-def _hope(factor: Array) -> Array:
+def _largest_gain(factor: Array) -> Array:
+    """Return the gain that the linear model predicts for a full Gauss-Newton step."""
     return jnp.sum(factor[:, -1] ** 2)

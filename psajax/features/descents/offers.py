@@ -1,4 +1,4 @@
-"""The walker that suits an objective, and for a JAX function the program that tells it what it needs."""
+"""This module chooses the walker for an objective, and traces the program that gives its derivatives or residuals."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,24 +17,29 @@ from psajax.features.descents.quasi_newton import QuasiNewton
 from psajax.features.descents.walk import Walker
 from psajax.kernels.lanes import where_or
 
-Vectors = Callable[[Array, Any], Array]  # of the point and the arguments' arrays
-Found = tuple[Walker, Offer, tuple[Array, ...]]  # with the offer's constants
+Vectors = Callable[[Array, Any], Array]  # a function of the point and of the arguments' arrays
+Found = tuple[Walker, Offer, tuple[Array, ...]]  # a walker, its program, and that program's constants
 
-_LARGEST_FACTORED, _LARGEST_INTERPOLATED = 500, 200  # dimensions; a step costs n³
-_MOST_UNIT_VECTORS = 2**22  # numbers
+_LARGEST_FACTORED, _LARGEST_INTERPOLATED = 500, 200  # limits on the dimension, because a step costs n³
+_MOST_UNIT_VECTORS = 2**22  # a limit on the numbers in the identity matrix that a Jacobian starts from
 
 
 class NoDerivative(Exception):
-    """JAX has none for this function."""
+    """This error is raised when JAX cannot differentiate the function in any mode."""
 
 
 def jacobians(m: int, n: int) -> list[Callable[..., Any]]:
-    """The cheaper mode first, since a function may allow only one. The dearer is left out if it is out of reach."""
+    """Return the modes in which to try an m × n Jacobian, cheaper first, since a function may allow only one.
+
+    The costlier mode is left out if it would need too much memory.
+    """
     modes: list[Callable[..., Any]] = [jax.jacfwd, jax.jacrev] if n <= m else [jax.jacrev, jax.jacfwd]
     return modes[: 1 + (max(m, n) ** 2 <= _MOST_UNIT_VECTORS)]
 
 
 def _traced(walker: Walker, outputs: Callable[[Array, Any], tuple[Array, Array]], x: Any, arrays: Any) -> Found:
+    """Trace `outputs` into a program that returns one vector: the value, followed by the walker's data."""
+
     def joined(x: Array, arrays: Any) -> Array:
         value, found = outputs(x, arrays)
         return jnp.concatenate([value.reshape(1), jnp.ravel(found)])
@@ -44,25 +49,32 @@ def _traced(walker: Walker, outputs: Callable[[Array, Any], tuple[Array, Array]]
 
 
 def _differentiated(
-    walker: Walker, function: Vectors, m: int, told: Callable[[Array, Array], Any], whole: NDArray[Any], *examples: Any
+    walker: Walker, function: Vectors, m: int, pack: Callable[[Array, Array], Any], whole: NDArray[Any], *examples: Any
 ) -> Found:
-    """`told(jacobian, vector)` gives the value, and what the walker is told beside it."""
-    reasons = []  # as text: a traceback would keep JAX's copies of the caller's arrays alive
+    """Trace `function`, which has `m` outputs, with its Jacobian, in the first mode that JAX supports for it.
+
+    `pack(jacobian, vector)` returns the objective's value and the walker's data. The derivatives by the integer
+    coordinates, which `whole` marks, are set to 0.
+    """
+    reasons = []  # only the text, because a traceback would keep JAX's copies of the caller's arrays alive
     for mode in jacobians(m, walker.dim):
 
         def outputs(x: Array, arrays: Any, mode: Any = mode) -> Any:
             jacobian, vector = mode(lambda x: (function(x, arrays),) * 2, has_aux=True)(x)
-            # NaN mostly stands for 0 × ∞, as in sqrt(0 x). Where it does not, descents fail and the searches go on.
-            return told(where_or(~(jnp.isnan(jacobian) | whole[None]), jacobian, 0), vector)
+            # A NaN counts as 0, since it mostly comes from 0 × ∞, as in sqrt(0 * x). Where that is wrong, the descents
+            # fail and the other searches go on.
+            return pack(where_or(~(jnp.isnan(jacobian) | whole[None]), jacobian, 0), vector)
 
         try:
             return _traced(walker, outputs, *examples)
-        except Exception as error:  # each primitive that has no derivative says so in its own way
+        except Exception as error:  # primitives without a derivative raise errors of many types
             reasons.append(f"{type(error).__name__}: {error}".splitlines()[0][:200])
     raise NoDerivative(reasons[0])
 
 
 def for_gradients(value: Vectors, whole: NDArray[Any], x: Any, arrays: Any) -> Found:
+    """Return the L-BFGS walker, with a program for the value and its gradient."""
+
     def vector(x: Array, arrays: Any) -> Array:
         return value(x, arrays)[None]
 
@@ -70,11 +82,15 @@ def for_gradients(value: Vectors, whole: NDArray[Any], x: Any, arrays: Any) -> F
 
 
 def without_derivatives(n: int, m: int) -> Walker | None:
+    """Return the derivative-free walker for `n` parameters and `m` residuals, or None if `n` is too large."""
     return Interpolation(n, m) if n <= _LARGEST_INTERPOLATED else None
 
 
 def for_residuals(residuals: Vectors, gradients: bool | None, whole: NDArray[Any], x: Any, arrays: Any) -> Found | None:
-    """With `gradients` None it takes derivatives if there are any."""
+    """Return the walker and the program for a fit, or None if it is too large to descend without derivatives.
+
+    `gradients=None` uses derivatives if JAX has them, True insists on them, and False does without.
+    """
     m, n = jax.eval_shape(lambda *given: residuals(*given), x, arrays).size, x.size
 
     def factored(jacobian: Array, vector: Array) -> tuple[Array, Array]:

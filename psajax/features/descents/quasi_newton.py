@@ -1,6 +1,6 @@
-"""L-BFGS (Liu and Nocedal, 1989), with bounds.
+"""This module implements L-BFGS (Liu and Nocedal, 1989) with bounds.
 
-A line search of its own would keep a whole batch waiting for one lane, so every trial is a step of the walk.
+An inner line search would keep a whole batch waiting for one lane, so each of its trials is a step of the walk.
 """
 
 import dataclasses
@@ -12,33 +12,34 @@ from jax import Array, lax
 from psajax.features.descents.walk import Frame, Outcome, Proposal, Walker
 from psajax.kernels.lanes import choose, where_or
 
-_FEWEST_PAIRS, _MOST_PAIRS, _MOST_NUMBERS = 8, 30, 2**18
-_FIRST_REACH = 0.2  # times a random step of the first search
-_GROWTH = 4.0
-_STILL_STEEP = 0.9  # of the slope at the step's beginning
-_SHORTEST, _LONGEST = 0.1, 0.5  # of a step that failed
-_MOST_BEND = 3.0
-_QUIET_STEPS = 3
+_FEWEST_PAIRS, _MOST_PAIRS, _MOST_NUMBERS = 8, 30, 2**18  # fewer pairs are stored where n is very large
+_FIRST_REACH = 0.2  # times √n, the typical length of a step drawn from the initial distribution
+_GROWTH = 4.0  # the factor by which steps may lengthen after one is accepted
+_STILL_STEEP = 0.9  # a step was too short if this share of the slope remains at its end
+_SHORTEST, _LONGEST = 0.1, 0.5  # after a failed step, the next is between these shares of its length
+_MOST_CORRECTION = 3.0  # the largest factor by which a pair's curvature is corrected
+_QUIET_STEPS = 3  # the descent has converged after this many steps in a row that predict no gain
 
 
 class Pairs(NamedTuple):
-    """In units of the widths."""
+    """These are the curvature pairs of L-BFGS and the limits on its next step, in units of the initial widths."""
 
     steps: Array  # [pairs, n], the newest first
-    changes: Array  # of the gradient
+    changes: Array  # of the gradient over each step
     gradient: Array
-    stretch: Array  # of the quasi-Newton step
+    stretch: Array  # a factor on the length of the quasi-Newton step
     reach: Array  # the longest step allowed
-    quiet: Array  # steps in a row that promised nothing
+    quiet: Array  # steps in a row whose predicted gain was negligible
 
 
 def _length(vector: Array) -> Array:
+    """Return the Euclidean norm of a vector without overflow."""
     largest = jnp.max(jnp.abs(vector))
     return where_or(largest > 0, largest * jnp.sqrt(jnp.sum((vector / largest) ** 2)), 0)
 
 
 def _direction(steps: Array, changes: Array, gradient: Array) -> tuple[Array, Array]:
-    """The quasi-Newton step, and whether any pair had a say."""
+    """Return the quasi-Newton step by the two-loop recursion, and whether any pair was usable."""
     curvatures, squares = jnp.sum(steps * changes, axis=1), jnp.sum(changes * changes, axis=1)
     counts = (curvatures > 0) & (squares > 0) & (squares < jnp.inf)
     pairs = (steps, changes, where_or(counts, 1 / curvatures, 0))
@@ -57,24 +58,31 @@ def _direction(steps: Array, changes: Array, gradient: Array) -> tuple[Array, Ar
     return lax.scan(forth, vector, (*pairs, shares), reverse=True)[0], jnp.any(counts)
 
 
-def _fraction(before: Array, after: Array, gain: Array) -> Array:
-    """Of a step that failed, at the minimum of the cubic through its ends' values and these slopes."""
+def _backtracking_fraction(before: Array, after: Array, gain: Array) -> Array:
+    """Return the share of a failed step to try next, at the minimum of a cubic along it.
+
+    The cubic fits the gain and the slopes `before` and `after` the step.
+    """
     middle = before + after + 3 * gain
     root = jnp.sqrt(middle * middle - before * after)
     fraction = 1 - (after + root - middle) / (after - before + 2 * root)
     return jnp.clip(where_or(jnp.isfinite(fraction), fraction, 0), _SHORTEST, _LONGEST)
 
 
-def _bend(before: Array, after: Array, outcome: Outcome) -> Array:
-    """That cubic's curvature at the step's end, over its mean (Zhang, Deng and Chen, 1999)."""
+def _curvature_correction(before: Array, after: Array, outcome: Outcome) -> Array:
+    """Return the factor that corrects a pair by the values at its ends (Zhang, Deng and Chen, 1999).
+
+    It is the curvature at the step's end over the mean curvature, for the cubic that fits those values and slopes.
+    """
     ratio = 1 + (6 * outcome.gain + 3 * (before + after)) / (after - before)
-    is_clear = outcome.gain > float(jnp.finfo(ratio.dtype).eps) ** 0.5 * jnp.abs(outcome.f)  # of rounding
-    return where_or(is_clear & jnp.isfinite(ratio), jnp.clip(ratio, 1 / _MOST_BEND, _MOST_BEND), 1)
+    # The gain is more than rounding.
+    is_clear = outcome.gain > float(jnp.finfo(ratio.dtype).eps) ** 0.5 * jnp.abs(outcome.f)
+    return where_or(is_clear & jnp.isfinite(ratio), jnp.clip(ratio, 1 / _MOST_CORRECTION, _MOST_CORRECTION), 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Walker):
-    """It is told the gradient."""
+    """This walker takes L-BFGS steps. Each evaluation gives it the gradient."""
 
     name: ClassVar[str] = "quasi_newton"
     has_residuals: ClassVar[bool] = False
@@ -90,17 +98,17 @@ class QuasiNewton(Walker):
 
     @property
     def longest_in_the_lead(self) -> int:
-        """It follows a narrow curved valley in short steps, which are still far cheaper than a search's."""
+        """Give the lowest descent longer: its short steps along a curved valley are still far cheaper than CMA-ES."""
         return 10 * self.longest
 
     @property
     def horizon(self) -> int:
-        """It crawls near saddles, of which many dimensions have many."""
+        """Allow more steps as n grows, since L-BFGS crawls near saddles and many dimensions have many of them."""
         return max(super().horizon, 8 * self.dim)
 
     @property
     def more_hops(self) -> float:
-        """In many dimensions a fresh start hardly ever ends as low as a hop."""
+        """Hop more often as n grows, since in many dimensions a fresh start hardly ever ends as low as a hop."""
         return min(max(self.dim / 4 - 1, 0), 7)
 
     @property
@@ -117,6 +125,7 @@ class QuasiNewton(Walker):
         return Pairs(none, none, jnp.zeros_like(x), one, reach, jnp.zeros_like(one, jnp.int32))
 
     def advance(self, memory: Pairs, outcome: Outcome, frame: Frame, is_bounded: bool) -> Proposal:
+        """Propose a quasi-Newton step in the free coordinates, or a gradient step if the pairs give no descent."""
         memory, x = self._learnt(memory, outcome, frame), outcome.x
         is_free = frame.can_move(x, -memory.gradient)
         free = (memory.steps, memory.changes, memory.gradient)
@@ -139,6 +148,7 @@ class QuasiNewton(Walker):
         )
 
     def _learnt(self, memory: Pairs, outcome: Outcome, frame: Frame) -> Pairs:
+        """Store the new pair and allow longer steps if the trial was accepted, and otherwise shorten the next step."""
         gradient, step = outcome.found * frame.widths, outcome.step / frame.widths
         before, after, length = jnp.sum(memory.gradient * step), jnp.sum(gradient * step), _length(step)
         is_steep = after < _STILL_STEEP * before
@@ -147,12 +157,12 @@ class QuasiNewton(Walker):
             stretch=where_or(is_steep, _GROWTH * memory.stretch, 1),
             reach=jnp.maximum(memory.reach, _GROWTH * length),
         )
-        change = (gradient - memory.gradient) * _bend(before, after, outcome)
+        change = (gradient - memory.gradient) * _curvature_correction(before, after, outcome)
         steps, changes = (
             jnp.concatenate([new[None], old[:-1]]) for new, old in ((step, memory.steps), (change, memory.changes))
         )
         ahead = choose(after > before, ahead._replace(steps=steps, changes=changes), ahead)
-        # Ever faster, or the last digits would take dozens of steps.
+        # Steps shrink faster after repeated misses, or the last digits would take dozens of steps.
         haste = 0.5 ** jnp.maximum(outcome.misses - 2, 0).astype(length.dtype)
-        back = memory._replace(reach=haste * _fraction(before, after, outcome.gain) * length)
+        back = memory._replace(reach=haste * _backtracking_fraction(before, after, outcome.gain) * length)
         return choose(outcome.starts, memory._replace(gradient=gradient), choose(outcome.accepted, ahead, back))

@@ -1,4 +1,4 @@
-"""A caller's residuals as an objective like any other, which can still be asked for them."""
+"""This module wraps a caller's residual function as an ordinary objective that can still give its residuals."""
 
 import copy
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from psajax import checks
 
 
 def _is_row(value: Any) -> bool:
+    """Return whether `value` is a non-empty list or tuple of scalars."""
     return type(value) in (list, tuple) and len(value) > 0 and all(np.isscalar(v) or _has_no_axes(v) for v in value)
 
 
@@ -20,7 +21,7 @@ def _has_no_axes(value: Any) -> bool:
 
 
 def as_arrays(residuals: Any) -> Any:
-    """A list of bare numbers is one array."""
+    """Check the residuals and convert their leaves to arrays. A list of scalars becomes one array."""
     xp: Any = jnp if checks.is_traced(residuals) else np
 
     def checked(leaf: Any) -> Any:
@@ -36,7 +37,7 @@ def as_arrays(residuals: Any) -> Any:
 
 
 def joined_leaves(arrays: Any, xp: Any, leading: int = 0) -> Any:
-    """Return the numbers of a pytree as one real vector, behind so many `leading` axes. A complex one gives two."""
+    """Flatten a pytree into one real vector, keeping its `leading` axes. A complex number gives two entries."""
     leaves = [leaf for leaf in jax.tree.leaves(arrays) if leaf.size]
     parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,))]
     return xp.concatenate([part.reshape(*part.shape[:leading], -1) for part in parts], axis=-1)
@@ -53,10 +54,13 @@ def names_of(residuals: Any) -> list[str]:
 
 
 class SumOfSquares:
-    """It has the name and the signature of the function, and can be pickled if that can."""
+    """This objective returns the sum of the squared residuals of a function.
+
+    It has the name and the signature of that function, and can be pickled if the function can.
+    """
 
     def __init__(self, function: Callable[..., Any], is_vectorized: bool, returns_more: bool) -> None:
-        """A function that `returns_more` gives a tuple, with the residuals first."""
+        """Wrap `function`. With `returns_more`, it returns a tuple of the residuals and then constraints' values."""
         self.__wrapped__, self._is_vectorized, self._returns_more = function, is_vectorized, returns_more
         self._omitted: Any = None
         self.__qualname__ = getattr(function, "__qualname__", type(function).__qualname__)
@@ -66,7 +70,10 @@ class SumOfSquares:
         if not self._returns_more:
             return self._summed(as_arrays(result), point)
         if not isinstance(result, tuple | list) or len(result) < 2:
-            raise TypeError("with constraints=True or equalities=True, residuals must return a tuple, themselves first")
+            raise TypeError(
+                "with constraints=True or equalities=True, residuals must return a tuple "
+                "of the residuals followed by the constraints' values"
+            )
         return self._summed(as_arrays(result[0]), point), *result[1:]
 
     def without(self, omitted: Any) -> "SumOfSquares":
@@ -76,22 +83,24 @@ class SumOfSquares:
         return other
 
     def as_given(self, point: Any, *rest: Any) -> Any:
-        """Return the residuals alone, unchanged."""
+        """Return the residuals exactly as the function gives them, without any constraints' values."""
         result = self.__wrapped__(point, *rest)
         return result[0] if self._returns_more else result
 
     def residuals(self, point: Any, *rest: Any) -> Any:
+        """Return the residuals at `point` as a checked pytree of arrays."""
         return as_arrays(self.as_given(point, *rest))
 
     def vector(self, residuals: Any, leading: int = 0) -> Any:
-        """Return the residuals that count, as one vector behind so many `leading` axes."""
+        """Flatten the residuals into one vector, keeping their `leading` axes. Omitted ones are set to 0."""
         xp: Any = jnp if checks.is_traced((residuals, self._omitted)) else np
         flat = joined_leaves(residuals, xp, leading)
-        if self._omitted is None or flat.shape[-1] != len(self._omitted):  # a failure may be a lone NaN
+        if self._omitted is None or flat.shape[-1] != len(self._omitted):  # a failed call may return a single NaN
             return flat
         return xp.where(self._omitted[(None,) * leading], 0, flat)
 
     def _summed(self, residuals: Any, point: Any) -> Any:
+        """Return the sum of squares, or one for each point if the function is vectorised."""
         if self._is_vectorized:
             rows = next(np.shape(leaf)[:1] for leaf in jax.tree.leaves(point) if np.ndim(leaf))
             for leaf in (leaf for leaf in jax.tree.leaves(residuals) if leaf.shape[:1] != rows):
@@ -102,5 +111,6 @@ class SumOfSquares:
 
     @staticmethod
     def total(flat: Any) -> Any:
+        """Return the sum of squares over the last axis, without NumPy's warnings about overflow."""
         with np.errstate(over="ignore", invalid="ignore"):
             return (flat * flat).sum(axis=-1)

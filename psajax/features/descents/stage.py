@@ -1,4 +1,4 @@
-"""Where descents enter a generation: a lane that descends evaluates one point, and its search learns nothing."""
+"""This module holds the stage that adds descents. A lane that descends evaluates one point, and adapts nothing."""
 
 import dataclasses
 import functools
@@ -27,12 +27,16 @@ from psajax.kernels.lanes import choose
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
-_NUMBERS_IN_CACHE, _NUMBERS_ON_DEVICE = 2**18, 2**26
-_NARROW_SHARE, _NARROW_DECADES = 0.5, 1.5  # of the fresh starts
+_NUMBERS_IN_CACHE, _NUMBERS_ON_DEVICE = 2**18, 2**26  # limits on a block's memory, on a CPU and on an accelerator
+# While the lowest minimum lacks confirmations, this share of the fresh starts is drawn up to this many powers of ten
+# closer to x0.
+_NARROW_SHARE, _NARROW_DECADES = 0.5, 1.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Descents(Stage):
+    """This stage advances the descents, decides when each ends, and chooses where the next one starts."""
+
     name: ClassVar[str] = NAME
     place: ClassVar[int] = 30
 
@@ -64,6 +68,7 @@ class Descents(Stage):
         return max((_NUMBERS_IN_CACHE if for_cpu else _NUMBERS_ON_DEVICE) // self.walker.numbers, 1)
 
     def learn(self, generation: Generation) -> Generation:
+        """Store the advanced walk, decide whether it ends, and note whether a search has beaten the descents."""
         state, params, values = generation.after, generation.params, generation.update.values
         old: Own = self.of(state)
         descends = generation.running & steps.descends(generation.before)
@@ -72,25 +77,28 @@ class Descents(Stage):
         if self in values.stages:
             walks = descends & generation.activity.searches
             walk = choose(walks, self.of(values), old.walk)
-            state = _following(state, walk, walks, generation)
+            state = _with_mean_at_walk(state, walk, walks, generation)
             own = self._judged(own._replace(walk=walk), walks & ~generation.activity.is_given, state, generation)
         is_stale = state.best_f + rounding(state, params) < own.ledger.f
         own = own._replace(ledger=own.ledger._replace(is_stale=is_stale))
         return generation._replace(after=self.put(state, own))
 
     def _judged(self, own: Own, may_end: Array, state: State, generation: Generation) -> Own:
+        """Decide in which lanes the descent ends, and enter those descents in the ledger."""
         (old, walk, _), params = own, generation.params
         comparison = ending.compared(old, walk, state, params)
         is_far = jnp.any(jnp.abs(walk.x - restarts_of(state).origin.mean) > WIDEST * state.x_scale, axis=0)
         diverges = may_end & (is_far | (generation.update.values.best == -jnp.inf))
         ends = diverges | (may_end & ending.ends(self.walker, old, walk, comparison))
         ledger = where_rare(ends, lambda: ending.entered(self.walker, old, walk, comparison, state, params), old)
-        # One descent may rest on a kink or a saddle, and none moves an integer.
+        # Two descents must arrive, because a single one may rest on a kink or a saddle. With integers no descent counts
+        # as converged, since descents never move them.
         converges = comparison.is_level & (ledger.arrivals > 1) & (state.space.whole is None)
         cases = [(~ends, RUNNING), (diverges, Status.DIVERGED), (converges, Status.FTOL)]
         return Own(ledger, walk, first_that_holds(cases, int(Status.NO_IMPROVEMENT)))
 
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
+        """Begin a new walk in the lanes whose next search is a descent, at the start that the ledger chooses."""
         own: Own = self.of(state)
         restarts, space, n = restarts_of(state), state.space, structure.dim
         positions = jnp.arange(n + 2)[:, None]
@@ -111,8 +119,11 @@ class Descents(Stage):
         return self.put(state, choose(begins, following, own))
 
 
-def _following(state: State, walk: Walk, walks: Array, generation: Generation) -> State:
-    """The search's mean is the walk's point. Without a population, a second start shows the values' scale."""
+def _with_mean_at_walk(state: State, walk: Walk, walks: Array, generation: Generation) -> State:
+    """Move the search's mean to the walk's point, and set the run's scale of values if that is still unknown.
+
+    One point a generation has no span of values, so the scale is the gap between a later start and the best value.
+    """
     mean = jnp.where(walks, state.space.unfold(walk.x), state.search.mean)
     span = jnp.abs(walk.first_f - generation.before.best_f)
     sets_scale = walks & (state.f_scale == 0) & (walk.steps == 1) & (span < jnp.inf)
@@ -121,5 +132,6 @@ def _following(state: State, walk: Walk, walks: Array, generation: Generation) -
 
 
 def descending(structure: Structure, walker: Walker) -> Structure:
+    """Return the structure with descents by `walker` added. The structure must already have restarts."""
     restarting = stage_named(structure, Restarting.name)
     return structure.adding(Restarting(with_descents(restarting.scheme, walker))).adding(Descents(walker))

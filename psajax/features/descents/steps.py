@@ -1,4 +1,4 @@
-"""A descent's generation: in a block, beside lanes that search, or through the host."""
+"""This module runs one generation of a descent, either in a block beside lanes that search or through the host."""
 
 import dataclasses
 import functools
@@ -29,15 +29,20 @@ from psajax.state.status import PAUSED, RUNNING
 
 
 def descends(state: State) -> Array:
+    """Return the lanes whose current search is a descent."""
     return progress_of(state.search).role == int(Role.DESCENT)
 
 
 def _row() -> Array:
+    """Return the row numbers of a tile that has only row 0."""
     return jnp.zeros((1, 1), jnp.int32)
 
 
 def _tile(stage: Any, state: State) -> Tile:
-    """Other stages may have points of their own. An idle lane takes one that is known to be harmless."""
+    """Return a tile with each lane's one trial point, which another stage may replace with a point of its own.
+
+    A lane that is not descending takes its best point, which is known to be safe to evaluate.
+    """
     sampler = sampler_of(state)
     x = jnp.where(descends(state) & (state.status == RUNNING), stage.of(state).walk.trial, state.best_x)[:, None]
     tile = Tile(jnp.zeros_like(x), x, None, {})
@@ -47,7 +52,7 @@ def _tile(stage: Any, state: State) -> Tile:
 
 
 def _values(stage: Any, structure: Structure, state: State, tile: Tile, outputs: Array) -> Values:
-    """They carry the next walk. `outputs` has lanes last."""
+    """Return the generation's `Values`, which carry the advanced walk. `outputs` has lanes last."""
     x, space, outputs = tile.x[:, 0], state.space, materialised(outputs)
     value = where_defined(tile.x, outputs[:1])
     values, _ = selection.evaluate(structure, sampler_of(state), lambda _: (tile, value), _row(), jnp.int32(1))
@@ -66,7 +71,10 @@ def update_with_descents(
     offer: Callable[[Array], Array],
     state: State,
 ) -> Update:
-    """Neither kind of work is done unless some lane needs it."""
+    """Take a descent's step in the lanes that descend, and call `update_search` for the others.
+
+    Either half is skipped if no lane needs it. `offer` gives the value and the walker's data at a point in each lane.
+    """
     running, walks = state.status == RUNNING, descends(state)
 
     def step() -> Values:
@@ -86,7 +94,7 @@ def update_with_descents(
 
 @dataclasses.dataclass(frozen=True)
 class OnePoint:
-    """An exchange. Only a descent has a population of one."""
+    """This `Exchange` lets the host evaluate a descent's point. Only a descent has a population of one."""
 
     stage: Any
     capacity: int = 1
