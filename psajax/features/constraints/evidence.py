@@ -1,4 +1,4 @@
-"""What is kept of a tile's outputs."""
+"""This module reduces the outputs of a generation's tiles to the `Evidence` that the search learns from."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,9 @@ from psajax.kernels.lanes import choose, where_or
 
 
 def of_tile(structure: Structure, penalty: Penalty, x: Array, outputs: Array, rows: Array, live: Array) -> Evidence:
-    # Whether a point within rounding of a constraint is feasible depends on how the caller computes it.
+    """Return one tile's evidence: its best live candidate, and its first few candidates as a sample."""
+    # Whether a point within rounding of a constraint is feasible depends on how the caller computes the constraint. So
+    # its score includes what it may have gained by being outside.
     doubtful = jnp.maximum(outputs[1:] + penalty.rounding[:, None], 0) / penalty.unit[:, None]
     owed = jnp.sum(where_or(penalty.slope[:, None] > 0, 2 * penalty.slope[:, None] * doubtful, 0), axis=0)
     violation = where_or(live, equations.violation(outputs), jnp.inf)
@@ -29,6 +31,6 @@ def of_tile(structure: Structure, penalty: Penalty, x: Array, outputs: Array, ro
 
 
 def merge(a: Evidence, b: Evidence) -> Evidence:
-    """Of two tiles of one run, the earlier first."""
+    """Combine the evidence of two tiles of one run. `a` is the earlier tile, and supplies the sample."""
     x, row, finding = choose(b.finding.is_better(a.finding), b[:3], a[:3])
     return a._replace(x=x, row=row, finding=finding)

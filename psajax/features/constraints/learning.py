@@ -1,4 +1,4 @@
-"""What a search learns of the constraints from one generation."""
+"""This module updates a search's `Lagrangian` after each generation."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +10,15 @@ from psajax.generation import stopping
 from psajax.generation.stage import Generation
 from psajax.kernels.lanes import where_or
 
-_NARROW = 1e-3  # of the first width; a wider search may need the stiffness because its Lagrangian is not convex
-_FEWEST_DIRECTIONS = 4  # with fewer, the penalty would forbid the first half of an exchange
+_NARROW = 1e-3  # gains relax the penalty only below this width; a wider search may see a non-convex Lagrangian
+_FEWEST_DIRECTIONS = 4  # with fewer, the penalty would forbid the first half of a swap of two integers
 
 
 def learnt(old: Lagrangian, evidence: Evidence, generation: Generation) -> Lagrangian:
-    """For the search's next generation. The first candidate is no fair sample: it may be a repair."""
+    """Store the generation's candidates, refit the penalty, and plan the next repair.
+
+    The first candidate is not stored. It may be a repair, and so is no fair sample of the distribution.
+    """
     state, newest, whole = generation.after, evidence.points.shape[1] - 1, generation.after.space.whole
     points, outputs = (
         jnp.concatenate([new[:, 1:], earlier[:, : earlier.shape[1] - newest]], axis=1)
@@ -28,7 +31,8 @@ def learnt(old: Lagrangian, evidence: Evidence, generation: Generation) -> Lagra
 
     usable = jnp.any(~jnp.isnan(outputs[1:]), axis=0)
     if whole is not None:
-        # The jump to another whole number would drown what the other coordinates do.
+        # Prefer candidates with the mean's whole numbers, since a jump to another would drown the other coordinates'
+        # effects.
         same = usable & jnp.all(~whole[:, None] | (points == state.mean[:, None]), axis=0)
         usable = jnp.where((3 * jnp.sum(same, axis=0) > len(same)) & _any_varies(outputs[1:], same), same, usable)
     sample = equations.sample_of(points, outputs, usable, newest)
@@ -41,6 +45,7 @@ def learnt(old: Lagrangian, evidence: Evidence, generation: Generation) -> Lagra
 
 
 def _any_varies(excesses: Array, among: Array) -> Array:
+    """Return whether any excess differs between the candidates that `among` marks."""
     highest, negated_lowest = (jnp.max(where_or(among, sign * excesses, -jnp.inf), axis=1) for sign in (1, -1))
     return ~jnp.all(highest <= -negated_lowest, axis=0)
 
@@ -48,11 +53,15 @@ def _any_varies(excesses: Array, among: Array) -> Array:
 def _fitted_with_integers(
     old: Lagrangian, sample: equations.Sample, gain: Array, tolerance: Array, whole: Array
 ) -> tuple[Lagrangian, Array]:
-    """An integer is a direction only as far as it changes, and an excess that did not change keeps its penalty."""
+    """Fit the penalty as `lagrangian.fitted` does, for a space with integers.
+
+    An integer counts as a direction only as far as it varies, and an excess that did not vary keeps its old penalty.
+    """
     directions = jnp.sum(where_or(whole, jnp.minimum(jnp.sum(sample.points**2, axis=1), 1), 1), axis=0)
     directions = jnp.maximum(directions, min(_FEWEST_DIRECTIONS, len(whole)))
     varies, is_first = equations.length(sample.excesses) > 0.5, ~(old.penalty.stiffness > 0)
-    # Its deviation is rounding, and in such units a multiplier would take a whole search to come down.
+    # The deviation of a constant excess is only rounding. In so small a unit, its multiplier would take a whole search
+    # to come down.
     first_unit = where_or(jnp.abs(sample.latest) > 0, jnp.abs(sample.latest), 1)
     unit = jnp.where(varies, sample.unit, jnp.where(is_first, first_unit, old.penalty.unit))
     new, is_active = equations.fitted(old, sample._replace(unit=unit), gain, tolerance, directions)

@@ -1,4 +1,7 @@
-"""One candidate a generation is moved onto the constraints. Its error is then of second order, or none at a vertex."""
+"""This module *repairs* one candidate a generation, by moving it onto the active constraints.
+
+The repaired point's error in f is of second order in its distance from the optimum, and vanishes at a vertex.
+"""
 
 from collections.abc import Callable
 
@@ -13,28 +16,30 @@ from psajax.kernels.matrices import matmul
 from psajax.state.run import State
 from psajax.state.space import Space
 
-# points [n, lanes] -> their excesses [m, lanes] and the gradients [m, n, lanes]
+# This maps points [n, lanes] to their excesses [m, lanes] and the gradients of those, [m, n, lanes].
 Gradients = Callable[[Array], tuple[Array, Array]]
-GRADIENTS = "gradients of the excesses"  # among an objective's offers
+GRADIENTS = "gradients of the excesses"  # its name among an objective's offers
 
 _NEWTON_STEPS = 3
-_MARGIN = 1.5  # recent misses
-_FEWEST_CANDIDATES = 4
-_USELESS, _FADING = 0.5, 0.9  # a miss, and what a generation without a repair leaves of it
+_MARGIN = 1.5  # a repair aims inside the constraints by this multiple of the recent miss
+_FEWEST_CANDIDATES = 4  # a smaller population gets no repair
+_USELESS, _FADING = 0.5, 0.9  # repairs stop above this miss, which fades by this factor a generation
 
 
 def with_miss(old: Lagrangian, evidence: Evidence) -> Lagrangian:
+    """Update `miss` from how far the last repair's excesses were from their aim, or let it fade if there was none."""
     miss = jnp.abs(evidence.outputs[1:, 0] - old.aim) / (old.penalty.unit * old.distance)
     miss = jnp.maximum(where_or(miss < 1, miss, 1), old.miss / 2)
     return old._replace(miss=jnp.where(old.repair.is_due & jnp.isfinite(old.aim), miss, _FADING * old.miss))
 
 
 def _distance(unit: Array, excess: Array, is_active: Array) -> Array:
+    """Return the distance to the active and the violated constraints, in units of the excesses. It is never 0."""
     return 1e-3 + equations.length(jnp.where(is_active, excess, jnp.maximum(excess, 0)) / unit)
 
 
 def _best_leading(known: Lagrangian, evidence: Evidence) -> tuple[Array, Array]:
-    """That candidate, and its excesses."""
+    """Return the point and the excesses of the candidate with the lowest merit among those in the evidence."""
     merits = equations.merit(known.penalty, evidence.outputs)
     best = lax.argmin(where_or(~jnp.isnan(merits), merits, jnp.inf), 0, jnp.int32)[None, None]
     x, excess = (jnp.take_along_axis(a, best, 1, mode="clip")[:, 0] for a in (evidence.points, evidence.outputs[1:]))
@@ -44,7 +49,7 @@ def _best_leading(known: Lagrangian, evidence: Evidence) -> tuple[Array, Array]:
 def _by_secants(
     known: Lagrangian, x: Array, excess: Array, sample: Sample, is_active: Array, space: Space
 ) -> tuple[Array, Lagrangian]:
-    """From a candidate whose excesses are known."""
+    """Move the evaluated point `x` onto the constraints, by a linear model of the recent candidates."""
     distance = _distance(sample.unit, excess, is_active)
     slopes = sample.excesses * sample.unit[:, None]
     margin = (_MARGIN * known.miss * distance + float(jnp.finfo(x.dtype).eps) ** 0.4) * sample.unit
@@ -55,7 +60,7 @@ def _by_secants(
 def _by_gradients(
     known: Lagrangian, gradients: Gradients, start: Array, sample: Sample, is_active: Array, space: Space
 ) -> tuple[Array, Lagrangian]:
-    """Newton's method, in the metric of the sample."""
+    """Move `start` onto the constraints by Newton's method, with distances measured by the sample's covariance."""
     eps = float(jnp.finfo(start.dtype).eps)
 
     def newton(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -83,13 +88,14 @@ def planned(
     is_active: Array,
     gradients: Gradients | None,
 ) -> Lagrangian:
-    """With the repair for the next generation of this search."""
+    """Return the `Lagrangian` with a repair for the search's next generation, by gradients if there are any."""
     search, space, n = state.search, state.space, len(state.best_x)
     best, excess = _best_leading(known, evidence)
     if gradients is None:
         x, known = _by_secants(known, best, excess, sample, is_active, space)
     else:
-        # Along the constraints the mean is the better guess. At a vertex the best is often the last repair.
+        # Along the constraints the mean is the better start. At a vertex the best candidate is, which is often the last
+        # repair.
         start = jnp.where(jnp.sum(is_active, axis=0, dtype=jnp.int32) >= n, best, state.mean)
         x, known = _by_gradients(known, gradients, start, sample, is_active, space)
     step = space.unfold(x, search.mean) - search.mean
@@ -97,6 +103,6 @@ def planned(
     z /= jnp.maximum(equations.length(z) / n**0.5, 1)
     has_sample = sample.size >= min(n + 2, known.points.shape[1] // 2)
     is_due = has_sample & is_active.any(axis=0) & jnp.isfinite(x + z).all(axis=0)
-    # One that misses is only a copy of an old candidate, which would narrow the search.
+    # A repair that misses is little more than a copy of an old candidate, and would narrow the search.
     is_due &= (search.popsize >= _FEWEST_CANDIDATES) & ~jnp.any(is_active & (known.miss > _USELESS), axis=0)
     return known._replace(repair=Repair(where_or(is_due, x, 0), where_or(is_due, z, 0), is_due))

@@ -1,4 +1,4 @@
-"""Which of the objective's key and arguments a constraint asks for."""
+"""This module reads a constraint's signature to find which of the objective's key and arguments it takes."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 _BY_POSITION = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _KEY = 0
 
-# A place in `(key, *arguments)`, and the objective's name for it if that can be read
+# An offer is an index into `(key, *arguments)`, with the name of the objective's parameter there, if that can be read.
 Offer = tuple[int, str | None]
 
 
 class Wiring(NamedTuple):
-    """Places in `(key, *arguments)`."""
+    """A wiring says which entries of `(key, *arguments)` a constraint gets, by position and by keyword."""
 
     by_position: tuple[int, ...] = ()
     by_name: tuple[tuple[str, int], ...] = ()
@@ -23,6 +23,7 @@ class Wiring(NamedTuple):
         return _KEY in self.by_position or any(place == _KEY for _, place in self.by_name)
 
     def call(self, function: Callable[..., Any], point: Any, key: Any, arguments: Sequence[Any]) -> Any:
+        """Call `function` with the point, and with the entries that this wiring selects."""
         given = (key, *arguments)
         return function(point, *(given[i] for i in self.by_position), **{name: given[i] for name, i in self.by_name})
 
@@ -30,12 +31,15 @@ class Wiring(NamedTuple):
 def _parameters(function: Any) -> list[Parameter]:
     try:
         return list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):  # it has no signature to read
+    except (TypeError, ValueError):  # the function has no readable signature
         return [Parameter("anything", Parameter.VAR_POSITIONAL)]
 
 
 def wiring(constraint: Callable[..., Any], fun: Any, arguments: int, noisy: bool) -> Wiring | None:
-    """For an objective `fun` with so many `arguments` after the point and the key. None if it cannot be called."""
+    """Return how to call `constraint`, or None if its signature fits no call.
+
+    `fun` is the objective, which takes the point, then a key if it is `noisy`, and then this many `arguments`.
+    """
     names = [each.name for each in _parameters(fun) if each.kind in _BY_POSITION][1:]
     offers = list(zip(range(not noisy, 1 + arguments), [*names, *[None] * (1 + arguments)], strict=False))
     parameters = _parameters(constraint)
@@ -45,7 +49,10 @@ def wiring(constraint: Callable[..., Any], fun: Any, arguments: int, noisy: bool
 
 
 def _aligned(parameters: list[Parameter], offers: list[Offer]) -> tuple[int, Wiring] | None:
-    """How many names match, and the wiring. A parameter keeps its default unless its name matches."""
+    """Match parameters to offers, and return the number of matching names and the wiring, or None if they clash.
+
+    A parameter with a default keeps it, unless it has the name of the objective's parameter in that position.
+    """
     positional = [each for each in parameters if each.kind in _BY_POSITION]
     takes_rest = any(each.kind == Parameter.VAR_POSITIONAL for each in parameters)
     if not (positional or takes_rest) or any(p.kind == p.KEYWORD_ONLY and p.default is p.empty for p in parameters):

@@ -1,4 +1,7 @@
-"""A caller's constraints, in any spelling, as one vector of *excesses* that hold at or below 0."""
+"""This module turns a caller's constraints, in any accepted form, into one vector of excesses.
+
+An *excess* holds at or below 0. Each finite limit on a value gives one, so an equality gives two.
+"""
 
 import dataclasses
 import difflib
@@ -16,24 +19,26 @@ from psajax.arrays import namespace
 from psajax.features.constraints import signatures
 from psajax.features.constraints.signatures import Wiring
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # the default of `constraint_tol`
 _POINT_ALONE = Wiring()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rule:
-    """`lower <= function(x, ...) <= upper`. Without a function the values come with the objective's."""
+    """A rule requires `lower <= function(x, ...) <= upper`. Without a function, the objective returns the values."""
 
     name: str
     function: Callable[..., Any] | None
     lower: Any
     upper: Any
-    own_args: tuple[Any, ...] | None = None  # SciPy's constraints get these alone, and one point at a time
+    own_args: tuple[Any, ...] | None = None  # set for SciPy's constraints, which get only these and one point a call
     wiring: Wiring = _POINT_ALONE
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Linear:
+    """This is the function of SciPy's `LinearConstraint`, or of its `Bounds` if `matrix` is None."""
+
     matrix: Any
 
     def __call__(self, x: Any) -> Any:
@@ -49,6 +54,7 @@ class _Linear:
 
 
 def _own_rule(name: str, given: Any, lower: float, fun: Any, arguments: int, noisy: bool) -> Rule:
+    """Return the rule for a plain function, or for True, which means that the objective returns the values."""
     if given is True:
         return Rule(name, None, lower, 0.0)
     if (wiring := signatures.wiring(given, fun, arguments, noisy)) is None:
@@ -57,6 +63,7 @@ def _own_rule(name: str, given: Any, lower: float, fun: Any, arguments: int, noi
 
 
 def _scipy_rule(name: str, given: Any) -> Rule:
+    """Check one of SciPy's constraints, as an object or a dict, and return its rule."""
     if isinstance(given, Mapping):
         for typo in () if "args" in given else difflib.get_close_matches("args", list(map(str, given)), 1, 0.7):
             raise ValueError(f"{name} has the key {typo!r}, which would be ignored; did you mean 'args'?")
@@ -86,6 +93,7 @@ def _scipy_rule(name: str, given: Any) -> Rule:
 
 
 def _listed(name: str, given: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each constraint in the argument `name`, with the name that error messages use for it."""
     if np.iterable(given) and not (callable(given) or isinstance(given, Mapping | str)):
         yield from ((f"{name}[{place}]", each) for place, each in enumerate(given))
     elif given is not None and given is not False and not (isinstance(given, Mapping) and not given):
@@ -94,31 +102,36 @@ def _listed(name: str, given: Any) -> Iterator[tuple[str, Any]]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraints:
-    """It can be pickled if its functions can."""
+    """This class holds a call's rules, and computes their excesses. It can be pickled if its functions can."""
 
     rules: tuple[Rule, ...]
     tolerance: float
-    _known_sides: dict[tuple[Rule, int], Any] = dataclasses.field(default_factory=dict)
+    _known_sides: dict[tuple[Rule, int], Any] = dataclasses.field(default_factory=dict)  # a cache of `_sides`
 
     @staticmethod
     def of(
         constraints: Any, equalities: Any, tolerance: Any, fun: Any = None, arguments: int = 0, noisy: bool = False
     ) -> "Constraints":
-        """The objective `fun` takes so many `arguments` after the point and the key."""
+        """Check the caller's arguments, and return them as rules.
+
+        `fun` is the objective, which takes the point, then a key if it is `noisy`, and then this many `arguments`.
+        """
         rules, objective = [], (fun, arguments, noisy)
         for name, given in _listed("constraints", constraints):
             is_own = given is True or callable(given)
             rules.append(_own_rule(name, given, -np.inf, *objective) if is_own else _scipy_rule(name, given))
         for name, given in _listed("equalities", equalities):
             if given is not True and not callable(given):
-                raise TypeError(f"{name} must be a function, a list of them or True; SciPy's go into constraints=")
+                raise TypeError(
+                    f"{name} must be a function, a list of them or True; pass SciPy's constraints as constraints="
+                )
             rules.append(_own_rule(name, given, 0.0, *objective))
         checks.require_fixed("constraint_tol", tolerance)
         return Constraints(tuple(rules), checks.number("constraint_tol", tolerance, at_least=0))
 
     @staticmethod
     def told(constraints: Any, equalities: Any, tolerance: Any) -> tuple["Constraints", list[Any]]:
-        """The rules for values that a caller hands in, and those values."""
+        """Return the rules for constraint values that a caller passes to `tell`, and those values."""
         given = {"constraints": constraints, "equalities": equalities}
         values = [stacked(name, each) for name, each in given.items() if each is not None]
         return Constraints.of(constraints is not None, equalities is not None, tolerance), values
@@ -128,11 +141,11 @@ class Constraints:
 
     @property
     def stand_alone(self) -> bool:
-        """There are some, and they can be evaluated without the objective and without noise."""
+        """Return whether there are rules, and all can be evaluated without the objective and without a key."""
         return bool(self) and all(rule.function is not None and not rule.wiring.takes_key for rule in self.rules)
 
     def values(self, point: Any, key: Any, arguments: Sequence[Any], count: int | None = None) -> list[Any]:
-        """Of the rules with a function, at one point or at a stack of `count`."""
+        """Evaluate each rule at one point, or at a stack of `count` points. A rule without a function gives None."""
         found: list[Any] = []
         for rule in self.rules:
             if rule.function is None:
@@ -147,7 +160,7 @@ class Constraints:
         return found
 
     def joined(self, result: Any, values: list[Any]) -> tuple[Any, list[Any]]:
-        """The objective's own value, and the values of all rules."""
+        """Split the objective's `result`, and return its own value and `values` with the missing ones filled in."""
         names = [rule.name for rule in self.rules if rule.function is None]
         if not names:
             return result, values
@@ -159,7 +172,7 @@ class Constraints:
         ]
 
     def excesses(self, values: Sequence[Any], count: int | None = None) -> Any:
-        """`[m]`, or `[count, m]` for a stack of points. There may be none."""
+        """Return the excesses of the rules' values, as `[m]` or, for a stack, `[count, m]`. There may be none."""
         xp: Any = jnp if checks.is_traced(values) else np
         parts = []
         for rule, own in zip(self.rules, values, strict=True):
@@ -175,7 +188,7 @@ class Constraints:
         return xp.concatenate(parts, axis=-1) if parts else xp.zeros(0 if count is None else (count, 0))
 
     def names(self, values: Sequence[Any], count: int | None = None) -> tuple[str, ...]:
-        """Of each excess."""
+        """Return the name that messages use for each excess."""
         names = []
         for rule, own in zip(self.rules, values, strict=True):
             leaves = _leaves(rule.name, own, count, namespace(own))
@@ -193,7 +206,7 @@ class Constraints:
         return np.array(signs, int)
 
     def _sides(self, rule: Rule, size: int) -> Iterator[tuple[int, Any, Any, Any]]:
-        """The sign, the places of the values that have this limit, and their limits and tolerances."""
+        """Yield, for the upper and the lower side, its sign and the indices, limits and tolerances of its values."""
         if any(np.size(side) not in (1, size) for side in (rule.lower, rule.upper)):
             limits = max(np.size(rule.lower), np.size(rule.upper))
             raise ValueError(f"{rule.name} gives {size} values, but its lb and ub have {limits}; make them match")
@@ -207,7 +220,7 @@ NONE = Constraints((), TOLERANCE)
 
 
 def stacked(name: str, rows: Any) -> Any:
-    """A list with the values of each point, as values with a leading axis. Anything else stays as it is."""
+    """Stack a list or tuple of each point's values along a new leading axis. Anything else is returned as it is."""
     if not isinstance(rows, list | tuple) or not rows:
         return rows
     xp: Any = jnp if checks.is_traced(rows) else np
@@ -218,7 +231,7 @@ def stacked(name: str, rows: Any) -> Any:
 
 
 def _leaves(name: str, values: Any, count: int | None, xp: Any) -> list[tuple[str, Any]]:
-    """Each array that holds a number, flat, with its name."""
+    """Check a rule's values, and return the name and the flattened array of each leaf that is not empty."""
     if count is None and type(values) is np.ndarray and values.size and values.dtype == np.float64:
         return [(name, values.reshape(-1))]
     if count is not None and isinstance(values, list) and not any(map(np.ndim, jax.tree.leaves(values))):

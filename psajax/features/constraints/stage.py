@@ -1,4 +1,4 @@
-"""Where constraints enter a generation. The run keeps a `Finding`, and each search a `Lagrangian`."""
+"""This module holds the stage that adds constraints to a generation."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -20,12 +20,14 @@ from psajax.state.run import State
 
 @dataclasses.dataclass(frozen=True)
 class Constrained(Stage):
+    """This stage ranks candidates by their merit. Each run holds a `Finding`, and each search a `Lagrangian`."""
+
     name: ClassVar[str] = "constraints"
     place: ClassVar[int] = 30
     ranks_by_merit: ClassVar[bool] = True
     makes_corners: ClassVar[bool] = True
 
-    excesses: int
+    excesses: int  # how many there are
 
     def begin(self, structure: Structure, state: State) -> State:
         like, unknown = state.best_f, jnp.full_like(state.best_f, jnp.inf)
@@ -37,6 +39,7 @@ class Constrained(Stage):
         return Lagrangian.first(own.distance, len(own.points), self.excesses)
 
     def edited(self, state: State) -> State:
+        """Cancel the pending repair, which was planned for the search as it was before the edit."""
         known = self.of(state.search)
         known = known._replace(repair=known.repair._replace(is_due=jnp.zeros_like(known.repair.is_due)))
         return state._replace(search=self.put(state.search, known))
@@ -54,7 +57,7 @@ class Constrained(Stage):
         return self.excesses, (places(structure.dim, self.excesses) + 9) * (structure.dim + self.excesses + 1)
 
     def report(self, structure: Structure, state: State, report: Report) -> Report:
-        """Until a point is feasible, the result shows the least infeasible one."""
+        """Report the value and the violation. Until a point is feasible, they are those of the least infeasible one."""
         own, xp, has_value = self.of(state), namespace(state), state.best_f < jnp.inf
         return {
             "fun": xp.where(has_value | (own.violation == 0), state.best_f, own.outputs[:, 0]),
@@ -66,6 +69,7 @@ class Constrained(Stage):
         return {"violation": own.violation}
 
     def activity(self, state: State, activity: Activity) -> Activity:
+        """Stop the search from learning from ranks until its penalty has been fitted."""
         return activity._replace(ranks=activity.ranks & (self.of(state.search).penalty.stiffness[0] > 0))
 
     def for_sampling(self, state: State) -> tuple[Penalty, Repair]:
@@ -73,6 +77,7 @@ class Constrained(Stage):
         return known.penalty, known.repair
 
     def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        """Replace the first candidate with the repair, where one is due."""
         repair = self.of(sampler)[1]
         z, x = choose((rows == 0) & repair.is_due, (repair.z[:, None], repair.x[:, None]), (tile.z, tile.x))
         return tile._replace(z=z, x=x)
@@ -80,7 +85,7 @@ class Constrained(Stage):
     def rank(
         self, structure: Structure, sampler: Sampler, rows: Array, tile: Tile, values: Array
     ) -> tuple[Tile, Array]:
-        """Here the values are outputs `[rows, lanes, 1 + m]`."""
+        """Return the merits to rank by, and note the tile's evidence. `values` are outputs `[rows, lanes, 1 + m]`."""
         penalty, outputs = self.of(sampler)[0], materialised(jnp.moveaxis(values, -1, 0))
         found = evidence.of_tile(structure, penalty, tile.x, outputs, rows, rows < sampler.popsize)
         return self.put(tile, found), lagrangian.merit(penalty, outputs)
@@ -96,6 +101,7 @@ class Constrained(Stage):
         return Best(found.x, found.finding.feasible_value, found.row, found.finding.is_better(self.of(state)))
 
     def learn(self, generation: Generation) -> Generation:
+        """Refit the penalty, plan the next repair, and update the best point and the verdict."""
         state, found = generation.after, self.of(generation.update.values)
         old = self.of(state.search)
         known = choose(generation.activity.adapts, learning.learnt(old, found, generation), old)
@@ -103,11 +109,12 @@ class Constrained(Stage):
         return generation._replace(
             after=self.put(state._replace(search=self.put(state.search, known)), finding),
             verdict=verdicts.verdict_of(known, generation.verdict),
-            # A whole number lies off the constraint, where the merit is not the value.
+            # Whole numbers seldom lie exactly on a constraint, and off it the merit differs from the value.
             attained=None if state.space.whole is None else known.record,
         )
 
 
 def finding_of(state: State) -> Finding | None:
+    """Return what is known of the run's best point, or None if the run has no constraints."""
     stage = stage_named(state, Constrained.name)
     return None if stage is None else stage.of(state)

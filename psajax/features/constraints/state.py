@@ -1,6 +1,6 @@
-"""What a run with constraints carries.
+"""This module defines the state that a run with constraints carries.
 
-A candidate's *outputs* are its value, and then its m *excesses*: the constraints, written to hold at or below 0.
+A candidate's *outputs* are its value followed by its m *excesses*: the constraints, written to hold at or below 0.
 """
 
 from typing import Any, NamedTuple
@@ -11,50 +11,50 @@ from jax import Array
 from psajax.core.constants import default_popsize
 from psajax.kernels.lanes import filled, where_or
 
-LONGEST_OUTSIDE = 20  # generations
+LONGEST_OUTSIDE = 20  # a search that ends after more generations than this without a feasible point is INFEASIBLE
 
 
 def places(dim: int, excesses: int) -> int:
-    """For recent candidates: twice as many as can be active, and two generations more."""
+    """Return how many recent candidates a search stores: two per possibly active constraint, and two generations."""
     return 2 * min(dim, excesses) + 2 * default_popsize(dim)
 
 
 class Penalty(NamedTuple):
-    """How outputs become one number to rank by. Each excess is measured in its own `unit`."""
+    """A penalty holds the coefficients with which `lagrangian.merit` turns outputs into one number to rank by."""
 
-    unit: Array
-    slope: Array  # the Lagrange multiplier
-    stiffness: Array  # 0 until the search has seen enough candidates
-    ceiling: Array  # stands in for a value that is missing outside the feasible set
-    rounding: Array  # of each excess, where its gradient tells
+    unit: Array  # of each excess: its standard deviation among recent candidates
+    slope: Array  # the Lagrange multiplier γ
+    stiffness: Array  # the quadratic weight ω; 0 until the search has seen enough candidates
+    ceiling: Array  # stands in for the value of an infeasible point at which the objective is not finite
+    rounding: Array  # the rounding error of each excess, estimated from its gradient; 0 without gradients
 
 
 class Repair(NamedTuple):
-    """The next generation's first candidate, moved onto the constraints."""
+    """A repair is a point on the constraints, which replaces the next generation's first candidate if it `is_due`."""
 
     x: Array
-    z: Array
+    z: Array  # its whitened step
     is_due: Array
 
 
 class Lagrangian(NamedTuple):
-    """What one search knows of the constraints."""
+    """Each search carries a `Lagrangian`, which holds all that it has learnt about the constraints."""
 
     penalty: Penalty
     repair: Repair
     points: Array  # [n, places]: recent candidates, newest first
-    outputs: Array  # [1 + m, places], NaN at an empty place
-    size: Array  # of each excess: its deviation, and its mean if that is positive
-    pressure: Array  # the logarithm of a factor on the stiffness, which grows unless the size shrinks
-    record: Array  # the lowest feasible value
-    aim: Array  # the excesses that the repair should have
-    distance: Array  # in units, over which it was moved
-    miss: Array  # of recent repairs, relative to their distance
+    outputs: Array  # [1 + m, places]: their outputs, with NaN where no candidate is stored yet
+    size: Array  # of each excess: the hypotenuse of its deviation and the positive part of its mean
+    pressure: Array  # the logarithm of a factor on the stiffness, which grows unless `size` shrinks
+    record: Array  # the search's lowest feasible value
+    aim: Array  # the excesses that the repair is predicted to have
+    distance: Array  # how far the repair started from the constraints, in units of the excesses
+    miss: Array  # by how much recent repairs missed their `aim`, relative to their `distance`
     outside: Array  # generations since a candidate was feasible
 
     @staticmethod
     def first(like: Array, dim: int, excesses: int) -> "Lagrangian":
-        """For a search's first generation. `like` has a number for each lane."""
+        """Return the state for a search's first generation. `like` has one float for each lane."""
 
         def full(value: float, *shape: int) -> Array:
             return filled(like, (*shape, len(like)), value)
@@ -75,6 +75,7 @@ class Lagrangian(NamedTuple):
         )
 
     def named(self) -> dict[str, Any]:
+        """Return the arrays by their names in a saved file."""
         return {
             "unit": self.penalty.unit,
             "slope": self.penalty.slope,
@@ -97,25 +98,27 @@ class Lagrangian(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """What is known of the best point: the lowest feasible one, or else the least infeasible."""
+    """A finding describes a best point: the lowest feasible one, or else the least infeasible one."""
 
     outputs: Array
     violation: Array
-    score: Array  # its value, plus what it may owe to the rounding of the excesses
+    score: Array  # its value, plus any advantage that it may owe to the rounding of the excesses
 
     def is_better(self, other: "Finding") -> Array:
+        """Return whether this point has the smaller violation, or the same violation and the lower score."""
         return (self.violation < other.violation) | ((self.violation == other.violation) & (self.score < other.score))
 
     @property
     def feasible_value(self) -> Array:
+        """Return the point's value if it is feasible, and otherwise infinity."""
         return where_or((self.violation == 0) & (self.score < jnp.inf), self.outputs[0], jnp.inf)
 
 
 class Evidence(NamedTuple):
-    """Of one generation."""
+    """Evidence is what one generation's candidates show about the constraints."""
 
-    x: Array
+    x: Array  # the best candidate, which `row` and `finding` describe
     row: Array
     finding: Finding
-    points: Array  # [n, rows]: the leading candidates, a fair sample of all
-    outputs: Array
+    points: Array  # [n, rows]: the first few candidates, unsorted and so a fair sample of all
+    outputs: Array  # [1 + m, rows]: their outputs
