@@ -1,4 +1,4 @@
-"""A caller's changes to a run, between two generations."""
+"""This module applies a caller's changes to a run between two generations, for `PSACMAES.edit`."""
 
 from typing import Any, NamedTuple
 
@@ -15,11 +15,11 @@ from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
 
-_ROUNDINGS = 256  # that the thinnest direction must span
+_ROUNDINGS = 256  # after forgetting, the thinnest direction should span this many roundings of the mean
 
 
 class Changes(NamedTuple):
-    """None leaves a part as it is."""
+    """These are the parts of a run that the caller wants to change. None leaves a part as it is."""
 
     mean: Any
     spread: Any
@@ -29,7 +29,7 @@ class Changes(NamedTuple):
 
 
 def checked_changes(structure: Structure, dtype: Any, given: Changes) -> Changes:
-    """Of traced values only the shapes can be checked."""
+    """Check the changes, and convert them to arrays. Only the shapes of traced values can be checked here."""
     n = structure.dim
 
     def array(name: str, value: Any, shape: tuple[int, ...] = (), **limits: Any) -> Any:
@@ -54,7 +54,7 @@ def checked_changes(structure: Structure, dtype: Any, given: Changes) -> Changes
 
 @without_hangs
 def edited(structure: Structure, state: State, changes: Changes) -> State:
-    """One run. With a change that is out of range it stays as it was, and fails."""
+    """Return one run with the changes applied. If one is out of range, only the status changes, to INVALID_INPUT."""
     with lane_broadcasting():
         after = _in_lanes(structure, *jax.tree.map(lambda leaf: leaf[..., None], (state, changes)))
         failed = state._replace(status=jnp.full_like(state.status, int(Status.INVALID_INPUT)))
@@ -63,6 +63,7 @@ def edited(structure: Structure, state: State, changes: Changes) -> State:
 
 
 def _are_valid(structure: Structure, changes: Changes) -> Array:
+    """Return whether all changes are in range, as a traced boolean."""
     tests = Changes(
         mean=lambda mean: jnp.isfinite(mean).all(),
         spread=lambda spread: (spread > 0) & (spread < jnp.inf),
@@ -74,6 +75,7 @@ def _are_valid(structure: Structure, changes: Changes) -> Array:
 
 
 def _in_lanes(structure: Structure, state: State, changes: Changes) -> State:
+    """Apply the changes to a state that has an axis of lanes."""
     if any(each is not None for each in changes._replace(forget=None)):
         state = state._replace(search=_changed(structure, state, changes))
         state = state._replace(best_x=jnp.where(state.evaluations == 0, state.mean, state.best_x))
@@ -81,15 +83,16 @@ def _in_lanes(structure: Structure, state: State, changes: Changes) -> State:
             state = stage.edited(state)
     if changes.forget is None:
         return state
-    # A run that never had a valid start has only a stand-in for one.
+    # A run that never had a valid start holds only a placeholder, so forgetting must not revive it.
     forgets = changes.forget & (state.status != int(Status.INVALID_INPUT))
     return choose(forgets, _forgetting(structure, state, may_widen=changes.spread is None), state)
 
 
 def _changed(structure: Structure, state: State, changes: Changes) -> Search:
+    """Return the search with its new mean, covariance, spread and population size."""
     search = state.search
     if changes.mean is not None:
-        # The old covariance belongs to the mirror image of the space that the search is in.
+        # With bounds, the old covariance fits only the mirror image that the search is in, so the mean stays there.
         search = search._replace(mean=state.space.unfold(changes.mean, search.mean if changes.cov is None else None))
     if changes.cov is not None:
         search = search._replace(covariance=structure.form.first(search.mean, changes.cov))
@@ -101,6 +104,7 @@ def _changed(structure: Structure, state: State, changes: Changes) -> Search:
 
 
 def _forgetting(structure: Structure, state: State, may_widen: bool) -> State:
+    """Clear all that the run knows about the objective's values, and set it running again."""
     zero = jnp.zeros_like(state.status)
     search = state.search._replace(still=zero, blind=zero)
     state = state._replace(
@@ -116,7 +120,10 @@ def _forgetting(structure: Structure, state: State, may_widen: bool) -> State:
 
 
 def _least_sigma(state: State) -> Array:
-    """A search that has collapsed would feel nothing of a new objective, and count as converged at once."""
+    """Return the least σ with which a search can go on to a new objective.
+
+    A search that has collapsed would see no differences in the new values, and count as converged at once.
+    """
     covariance, free, size = state.search.covariance, jnp.asarray(state.space.narrowing), jnp.abs(state.search.mean)
     eps, unit = float(jnp.finfo(size.dtype).eps), jnp.maximum(state.x_scale, size)
     as_wide_as_unit = jnp.min(where_or(free, unit / covariance.deviations(), jnp.inf), axis=0)

@@ -1,4 +1,4 @@
-"""Points of the caller's, which take the places of the first candidates."""
+"""This module puts the points that a caller passes as `inject` in place of a run's first candidates."""
 
 import dataclasses
 from typing import ClassVar
@@ -14,7 +14,7 @@ from psajax.state.run import State
 
 @dataclasses.dataclass(frozen=True)
 class Injection(Stage):
-    """Its state is the points `[n, points]`."""
+    """This stage proposes the caller's points in order until all are evaluated. Its state is those, `[n, points]`."""
 
     name: ClassVar[str] = "injected"
     place: ClassVar[int] = 70

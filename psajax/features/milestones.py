@@ -1,4 +1,4 @@
-"""The evaluation at which a run first reached each of some values."""
+"""This module records the evaluation at which a run first reached each of the values given as `milestones`."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -17,14 +17,18 @@ from psajax.state.run import State
 
 
 class Marks(NamedTuple):
+    """Marks hold the values to be reached, and when each was."""
+
     levels: Array
-    reached: Array  # the number of that evaluation, counted from 1; 0 until there is one
+    reached: Array  # the number of the first evaluation at or below each level, counted from 1; 0 until then
 
 
 @dataclasses.dataclass(frozen=True)
 class Milestones(Feature):
+    """This feature reports `reached_at`, the evaluation at which a feasible point first reached each level."""
+
     name: ClassVar[str] = "milestones"
-    place: ClassVar[int] = 10  # before any stage ranks by other values than the objective's
+    place: ClassVar[int] = 10  # it must see the objective's values before another stage replaces them with merits
     takes_values: ClassVar[bool] = True
 
     def set_up(self, state: State, numbers: Array) -> State:
@@ -36,7 +40,7 @@ class Milestones(Feature):
     def rank(
         self, structure: Structure, sampler: Sampler, rows: Array, tile: Tile, values: Array
     ) -> tuple[Tile, Array]:
-        """It notes the first row at or below each level, as a float, which XLA reduces faster."""
+        """Note the first feasible row at or below each level. Rows are floats here, which XLA reduces faster."""
         levels, due = self.of(sampler)
         counts, value = rows < due, values
         if values.ndim == 3:

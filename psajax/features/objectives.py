@@ -1,4 +1,4 @@
-"""The one way from a caller's JAX function, with its arguments and constraints, to an `Objective`."""
+"""This module traces a caller's JAX function, with its arguments and constraints, into an `Objective`."""
 
 import contextlib
 import dataclasses
@@ -16,17 +16,18 @@ from psajax.features.constraints.spelling import NONE, Constraints
 from psajax.kernels.draws import PAIRED, SHARED, Noisy
 
 IF_A_TUPLE = "; pass has_aux=True to keep the rest as result.aux, or constraints=True if it must be at most 0"
-_LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes over more, and nobody asked for the gradients
+_LONGEST_GRADIENTS = 3000  # operations; XLA can take minutes to compile more, and these gradients are optional
 
 
 def checked_noisy(noisy: Any) -> Noisy:
+    """Check the argument `noisy`, and return it as a bool, SHARED or PAIRED."""
     if isinstance(noisy, str) and noisy not in (SHARED, PAIRED):
         raise ValueError(f"noisy must be True, False, {PAIRED!r} or {SHARED!r}, not {noisy!r}")
     return (SHARED if noisy == SHARED else PAIRED) if isinstance(noisy, str) else bool(noisy)
 
 
 class Part:
-    """One part of what a function with `has_aux` returns. It has that function's name and signature."""
+    """This wrapper returns one element of a function's pair `(value, aux)`, and has its name and signature."""
 
     def __init__(self, function: Callable[..., Any], place: int) -> None:
         self.__wrapped__, self._place = function, place
@@ -45,22 +46,27 @@ def _same(value: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Function:
-    """`fun`, and how it is called."""
+    """This class holds the caller's `fun`, with all that is needed to call it on a vector of searched coordinates."""
 
     fun: Callable[..., Any]
     noisy: Noisy = False
     constraints: Constraints = NONE
     vectorized: bool = False
     maximize: bool = False
-    point: Callable[[Array], Any] = _same  # from the searched coordinates
-    arguments: Callable[[tuple[Array, ...]], tuple[Any, ...]] = _same  # from their arrays
-    note_excesses: Callable[..., Any] = lambda *_: None  # it is told their names, and `sides_of_equalities`
+    point: Callable[[Array], Any] = _same  # builds the caller's point from the searched coordinates
+    # Rebuilds the caller's arguments from their arrays.
+    arguments: Callable[[tuple[Array, ...]], tuple[Any, ...]] = _same
+    note_excesses: Callable[..., Any] = lambda *_: None  # is called with their names and `sides_of_equalities`
     omits: bool = False  # the last of the arrays is a mask of the residuals that a `SumOfSquares` leaves out
 
     def traced(
         self, x: Any, key: Any, arrays: tuple[Any, ...] = (), mesh: Any = None
     ) -> tuple[Objective, tuple[Array, ...]]:
-        """From examples of one call. The objective's data are the constants returned, and then the `arrays`."""
+        """Trace the function on examples of one call's arguments, and return the objective and its constants.
+
+        The objective's data are those constants followed by the `arrays`. Where possible, the objective also offers the
+        gradients of the constraints.
+        """
         program, constants = compiler.trace(self.outputs, x, key, arrays)
         objective = Objective(program, len(constants), self.noisy, mesh)
         has_excesses = bool(program.types[0].shape)
@@ -74,6 +80,7 @@ class Function:
         return 1 if self.vectorized else None
 
     def _as_called(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> tuple[Any, Any, tuple[Any, ...]]:
+        """Return the point, the key and the arguments in the form that the caller's functions take."""
         if self.vectorized:
             x, key = x[None], None if key is None else key[None]
         return self.point(x), key, self.arguments(arrays[: -1 if self.omits else None])
@@ -106,10 +113,15 @@ class Function:
         return jax.tree.map(jnp.asarray, self.call(self.fun.residuals, x, key, arrays))  # type: ignore[attr-defined]
 
     def vector(self, x: Array, arrays: tuple[Array, ...]) -> Array:
+        """Return the residuals of a `SumOfSquares` as one flat vector, with 0 for missing data."""
         return self.bound_to(arrays).vector(self.residuals(x, None, arrays)).astype(x.dtype)  # type: ignore[no-any-return]
 
     def _gradients(self, x: Any, arrays: tuple[Any, ...], is_tall: bool) -> tuple[tuple[Offer, ...], tuple[Array, ...]]:
-        """Of the excesses, with their constants. None if JAX cannot differentiate them, or only at length."""
+        """Return an offer of the excesses' gradients and its constants, or two empty tuples.
+
+        There is no offer if JAX cannot differentiate the constraints, or if the program would be too long. `is_tall`
+        says that there are more outputs than coordinates, so that forward mode is tried first.
+        """
 
         def twice(x: Array, arrays: tuple[Array, ...]) -> tuple[Array, Array]:
             values = self.constraints.values(*self._as_called(x, None, arrays), self._count)
@@ -118,7 +130,7 @@ class Function:
 
         for mode in (jax.jacfwd, jax.jacrev) if is_tall else (jax.jacrev, jax.jacfwd):
             both = mode(twice, has_aux=True)
-            with contextlib.suppress(Exception):  # each primitive that has no derivative says so in its own way
+            with contextlib.suppress(Exception):  # primitives without a derivative raise errors of many types
                 program, constants = compiler.trace(lambda *given, both=both: both(*given)[::-1], x, arrays)
                 if program.length > _LONGEST_GRADIENTS:
                     break
@@ -127,7 +139,7 @@ class Function:
 
 
 def one_value(value: Any) -> Array:
-    """An objective's result as a scalar."""
+    """Return an objective's result as a scalar array, or raise an error that says what is wrong with it."""
     if not isinstance(value, float | int) and not hasattr(value, "dtype"):
         remedy = IF_A_TUPLE * isinstance(value, tuple)
         raise TypeError(f"fun must return one number, but it returned a {type(value).__name__}{remedy}")

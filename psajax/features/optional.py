@@ -1,4 +1,4 @@
-"""The seam for a feature that one keyword of `minimize` switches on."""
+"""This module defines `Feature`, the base class for a stage that one keyword of `minimize` switches on."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -13,7 +13,7 @@ from psajax.state.run import State
 
 @dataclasses.dataclass(frozen=True)
 class Feature(Stage):
-    """A stage whose `name` is also its keyword. Add it to `features.registry.FEATURES`.
+    """A feature is a stage whose `name` is also its keyword. Add it to `features.registry.FEATURES`.
 
     The keyword takes numbers, which may be traced or `per_run`, and a saved search must have had the same ones.
     What the stage's `report` adds becomes a field of the result, and is saved with it.

@@ -1,4 +1,7 @@
-"""A limit on λ that leaves a run enough generations. In many dimensions PSA alone would spend a budget on a few."""
+"""This module limits λ so that a run gets enough generations.
+
+In many dimensions, PSA alone would spend the whole budget on a few very large ones.
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -10,12 +13,14 @@ from psajax.generation.stage import Stage
 from psajax.state.params import UNLIMITED, Params
 from psajax.state.run import State
 
-GENERATIONS = 300  # in a budget, at least
-_FORESEEN = 3  # times the evaluations so far stand in for a budget
+GENERATIONS = 300  # a budget lasts for at least this many
+_FORESEEN = 3  # without a budget, this multiple of the evaluations so far stands in for one
 
 
 @dataclasses.dataclass(frozen=True)
 class Pacing(Stage):
+    """This stage limits λ to the budget divided by `generations`, and to the evaluations that are left."""
+
     name: ClassVar[str] = "pacing"
     place: ClassVar[int] = 30
     generations: ClassVar[int] = GENERATIONS

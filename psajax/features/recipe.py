@@ -1,4 +1,4 @@
-"""From the arguments of `PSACMAES` to a structure."""
+"""This module checks the arguments of `PSACMAES`, and assembles the `Structure` that they describe."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,14 +19,17 @@ from psajax.features.restarts.stage import Restarting
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import DISTINCT_NUMBERS
 
-BOUNDED_ABOVE = 20  # dimensions; in fewer the original correction's wide search finds a slope under noise sooner
-MANY_DIMENSIONS = 100  # and fewer are few
-_DAMPING_IF_NOISY = 4.0  # a fast CSA would wander
-_DEFAULT_GROWTH = 512  # from the default population to λmax
-_LARGEST_BUFFER = 2**24  # numbers, by default
+# Above this dimension "auto" uses the bounded correction. In fewer, the original correction's wide search finds a slope
+# under noise sooner.
+BOUNDED_ABOVE = 20
+MANY_DIMENSIONS = 100  # above this dimension "auto" makes its choices for large problems
+_DAMPING_IF_NOISY = 4.0  # a factor on dσ, since under noise a fast CSA would make σ wander
+_DEFAULT_GROWTH = 512  # the default λmax is this many times the default population
+_LARGEST_BUFFER = 2**24  # by default, λmax × n is at most this
 
 
 def default_max_popsize(dim: int, smallest: int, numbers: int) -> int:
+    """Return the default λmax, limited so that λmax × `dim` fits in `numbers`, but at least `smallest`."""
     return max(min(_DEFAULT_GROWTH * default_popsize(dim), numbers // dim), smallest)
 
 
@@ -40,6 +43,7 @@ def checked_structure(
     start: Callable[[Array], Array] | None = None,
     integrality: Any = None,
 ) -> Structure:
+    """Check the arguments, and return the structure with the stages for restarts and integers that they ask for."""
     dim = checks.whole("dim", dim)
     smallest = default_popsize(dim) if min_popsize is None else checks.whole("min_popsize", min_popsize, 2)
     is_large_scale = FORMS[checks.one_of("factorization", factorization, FORMS)].is_large_scale

@@ -1,4 +1,4 @@
-"""The state before the first generation."""
+"""This module builds a run's state before its first generation."""
 
 import functools
 from typing import Any
@@ -21,11 +21,11 @@ from psajax.kernels.lanes import lane_broadcasting, lanes_first, lanes_last, var
 from psajax.state.run import State
 from psajax.state.space import Everywhere, Space
 
-_LOST = 16  # times the dtype's precision
+_LOST = 16  # a relative step below this many times the dtype's precision is lost in rounding
 
 
 def usable_deviation(deviation: Any, mean: Any) -> Any:
-    """Steps that would be lost in the rounding of the mean become steps in the middle of its digits."""
+    """Return `deviation`, raised to `√ε |mean|` where its steps would be lost in the rounding of the mean."""
     eps = float(jnp.finfo(mean.dtype).eps)
     where: Any = np.where if isinstance(mean, np.ndarray) else jnp.where
     return where(deviation < _LOST * eps * abs(mean), eps**0.5 * abs(mean), deviation)
@@ -34,7 +34,7 @@ def usable_deviation(deviation: Any, mean: Any) -> Any:
 def _space(
     structure: Structure, mean: Array, sigma: Array, deviations: Array, bounds: tuple[Array, Array] | None
 ) -> tuple[Space, Array]:
-    """And the σ that suits it."""
+    """Return the space for these bounds and any integers, and σ limited to what suits that space."""
     integers = stage_named(structure, Integers.name)
     if integers is not None:
         whole = jnp.asarray(integers.mask)[:, None]
@@ -57,7 +57,10 @@ def _in_lanes(
     bounds: tuple[Array, Array] | None,
     injected: Array | None,
 ) -> State:
-    """`sigma` has one entry per coordinate; the first candidates have covariance `diag(σ) cov diag(σ)`."""
+    """Build the first state from arguments that have an axis of lanes.
+
+    `sigma` has one entry per coordinate, and the first candidates have the covariance `diag(σ) cov diag(σ)`.
+    """
     covariance = structure.form.first(mean, cov)
     deviations = covariance.deviations()
     space, sigma = _space(structure, mean, usable_deviation(sigma, mean / deviations), deviations, bounds)
@@ -78,7 +81,7 @@ def _in_lanes(
     )
     restarting = stage_named(structure, Restarting.name)
     if injected is not None and restarting is not None and restarting.scheme.tries_start:
-        # The start then waits its turn behind the caller's points.
+        # The start is then evaluated after the caller's points, as one more injected point.
         structure = structure.adding(restarting.changed(tries_start=False))
         injected = jnp.concatenate([injected, state.best_x[:, None]], axis=1)
     for stage in structure.stages:
@@ -94,7 +97,7 @@ def _as_lane(tree: Any) -> Any:
 def first_state(
     structure: Structure, key: Array, mean: Array, sigma: Array, cov: Any, bounds: Any, inject: Any
 ) -> State:
-    """One run, from checked arguments."""
+    """Return the first state of one run, from arguments that have been checked."""
     arguments = (draws.key_words(key), mean, sigma, cov, bounds, None if inject is None else inject.T)
     with lane_broadcasting():
         state = _in_lanes(structure, *_as_lane(arguments))
@@ -102,6 +105,9 @@ def first_state(
 
 
 def joined_by(structure: Structure, stage: Stage, states: State) -> State:
-    """For a stage that only a call shows. The runs have a leading axis, and have evaluated nothing yet."""
+    """Add a stage that only a later call reveals, such as constraints given to `step`.
+
+    The runs have a leading axis, and must not have evaluated anything yet.
+    """
     with lane_broadcasting():
         return lanes_first(with_stage(structure, lanes_last(states), stage))

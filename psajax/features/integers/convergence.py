@@ -1,4 +1,8 @@
-"""Integers never become narrow, and the worse half of a generation tries other numbers even in a settled search."""
+"""This module adapts the stopping tests to integers.
+
+The usual tests would never pass. An integer's deviation has a lower limit, so the worse half of a generation still
+tries other numbers when the search has settled.
+"""
 
 import dataclasses
 
@@ -14,21 +18,24 @@ from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_SETBACK = 3  # generations
-_DIVERGING = 2  # times the first width; only then does an integer's count
+_SETBACK = 3  # a generation that disagrees without a gain takes this many off the count of still generations
+_DIVERGING = 2  # an integer counts in the search's width only above this multiple of its initial width
 
 
 @dataclasses.dataclass(frozen=True)
 class Settling(stopping.Convergence):
+    """These stopping tests end a search with `count` integers once its better half has agreed for long enough."""
+
     count: int
 
     def measure(self, state: State, search: Search, deviations: Array) -> Shape:
+        """Measure the search's shape, with an integer counted in the width only if it is diverging."""
         shape, widths = super().measure(state, search, deviations), search.sigma * (deviations / state.x_scale)
         widest = jnp.max(where_or((widths > _DIVERGING) & state.space.whole, widths, 0), axis=0)  # type: ignore[operator]
         return shape._replace(width=jnp.maximum(shape.width, widest))
 
     def stillness(self, state: State, values: Values, quartiles: Array | None, shape: Shape, params: Params) -> Array:
-        """Only the better half must agree, and not in every generation."""
+        """Count the generations whose better half agrees. One that disagrees without a gain only lowers the count."""
         assert quartiles is not None
         (lower, median), still = quartiles, state.search.still
         agree = stopping.values_agree(state, values._replace(worst=median), shape, params)
@@ -37,6 +44,7 @@ class Settling(stopping.Convergence):
         return jnp.where(agree, still + 1, where_or(~gains, jnp.maximum(still - _SETBACK, 0), 0))
 
     def signs(self, search: Search, values: Values, shape: Shape, params: Params) -> Signs:
+        """Call the search still only after enough evaluations to have tried the neighbouring numbers."""
         usual = super().signs(search, values, shape, params)
         return Signs(
             still=usual.still & (search.still * search.popsize >= settling_evaluations(self.count)),
@@ -46,5 +54,5 @@ class Settling(stopping.Convergence):
         )
 
     def may_be_cut_short(self, search: Search) -> Array:
-        """While it is still it tries the numbers nearby, and ends by itself."""
+        """Protect a search whose values agree, because it is trying the nearby numbers and will end by itself."""
         return search.still == 0

@@ -1,4 +1,4 @@
-"""The points that differ from one in one or two integers, each by 1."""
+"""This module enumerates a point's neighbours: the points that differ from it by 1 in one or two integers."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,21 +8,22 @@ from psajax.features.integers.lattice import Lattice
 
 
 def _moves(lattice: Lattice, x: Array) -> tuple[Array, Array, Array]:
-    """Which coordinates can go down by 1 and which up, and how many such moves there are."""
+    """Return which coordinates can go down by 1, which can go up by 1, and the total number of such moves."""
     down, up = lattice.whole & (x - 1 > lattice.box.lower), lattice.whole & (x + 1 < lattice.box.upper)
     return down, up, jnp.sum(down.astype(jnp.int32) + up.astype(jnp.int32), axis=0, dtype=jnp.int32)
 
 
 def count_neighbours(lattice: Lattice, x: Array) -> Array:
-    """`neighbours` gives them all in any so many turns in a row."""
+    """Return how many consecutive `turns` it takes for `neighbours` to give every neighbour of `x`."""
     moves = _moves(lattice, x)[2]
     return moves * jnp.minimum(moves // 2 + 1, np.iinfo(np.int32).max // jnp.maximum(moves, 1))
 
 
 def neighbours(lattice: Lattice, x: Array, turns: Array) -> Array:
-    """`x [n, lanes]` after one or two moves, as `[n, rows, lanes]` for `turns [rows, lanes]`.
+    """Return the neighbours of `x [n, lanes]` that have the numbers `turns [rows, lanes]`, as `[n, rows, lanes]`.
 
-    The moves stand in a ring. Each is paired with itself, then with the next one, and so on halfway round.
+    Think of the single moves as standing in a ring. First each is made alone, then each together with the next one,
+    then with the one after that, and so on halfway round, which covers every pair.
     """
     down, up, moves = _moves(lattice, x)
     moves, passed = jnp.maximum(moves, 1), jnp.cumsum(down.astype(jnp.int32) + up.astype(jnp.int32), 0, jnp.int32)

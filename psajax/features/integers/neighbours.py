@@ -1,7 +1,8 @@
-"""With integers, a run has converged only once no move of one or two of them gains at its best point.
+"""This module checks that no change of one or two integers improves the best point, before a run may converge.
 
-A settled search changes one integer at a time, but along a constraint a gain takes an exchange. The search rests while
-those moves are tried. They are also tried when a narrow search has long hovered at a constraint without a gain.
+A settled search changes one integer at a time, but along a constraint a gain may need two to change at once. The search
+waits while those neighbours are evaluated. With constraints they are also checked when a narrow search has gained
+nothing for long.
 """
 
 from typing import NamedTuple
@@ -19,21 +20,26 @@ from psajax.state.run import State
 from psajax.state.search import Search
 from psajax.state.status import RUNNING, Status
 
-_DEAREST = 4  # times the evaluations so far; without constraints a dearer check is left out
-_NARROW = 1.5  # times an integer's least deviation
-_REOPENED = 0.01  # of the first width
+_MOST_RELATIVE_COST = 4  # without constraints, skip a check that costs over this many times the evaluations so far
+_NARROW = 1.5  # a search is narrow once all integers are below this multiple of their least deviation
+_REOPENED = 0.01  # the width at which a search without restarts goes on from a better neighbour
 _CHECKED = -1
 
 
 class Check(NamedTuple):
-    left: Array  # neighbours to be tried; 0 while a search is at work
+    """A check holds the state of a run's test of its best point's neighbours."""
+
+    left: Array  # neighbours still to be evaluated; 0 while the search itself is running
     gained: Array  # this check has moved the best point
-    claimed: Array  # a search had converged when it began
-    idle: Array  # evaluations of narrow searches since the last gain; _CHECKED once these whole numbers have been
+    claimed: Array  # a search had converged when the check began
+    idle: Array  # evaluations of narrow searches since the last gain; _CHECKED once this point's integers are checked
 
 
 def advance(old: Check, generation: Generation, space: Lattice, integers: int) -> tuple[Check, Generation]:
-    """Begin, continue or end the check."""
+    """Begin, continue or end the check, and return it with the generation, whose verdict it may change.
+
+    A claim of convergence is withdrawn while the check runs, and a gain starts the check again from the new point.
+    """
     before, state, running = generation.before, generation.after, generation.running
     tries, count = running & (old.left > 0), moves.count_neighbours(space, state.best_x)
     moved = jnp.any(space.whole & (state.best_x != before.best_x), axis=0)
@@ -41,16 +47,16 @@ def advance(old: Check, generation: Generation, space: Lattice, integers: int) -
         claims = restarts_of(state).converged & (moved | ~restarts_of(before).converged)
     else:
         claims = generation.verdict == int(Status.FTOL)
-    is_worth_it = (count // _DEAREST <= state.evaluations) | has_merits(state)
+    is_worth_it = (count // _MOST_RELATIVE_COST <= state.evaluations) | has_merits(state)
     idle = where_or(~tries, _idle(old.idle, generation, space, integers, moved), _CHECKED)
-    hovers = idle >= jnp.maximum(count // _DEAREST, lattice.settling_evaluations(integers))
+    hovers = idle >= jnp.maximum(count // _MOST_RELATIVE_COST, lattice.settling_evaluations(integers))
     begins = running & ~tries & ((claims & is_worth_it) | hovers) & (count > 0) & (state.best_f < jnp.inf)
 
     gains = tries & moved
     left = jnp.where(begins | gains, count, jnp.maximum(old.left - where_or(tries, before.due, 0), 0))
     ends, gained = tries & (left == 0), (old.gained | gains) & ~begins
     claimed = jnp.where(begins, claims, old.claimed)
-    # After a move the other coordinates have a new optimum to find.
+    # After an integer has moved, any continuous coordinates have a new optimum to find, so the claim does not hold.
     holds = ends & ((claimed & ~gained) | (integers == len(state.best_x)))
     verdict = where_or(~(begins | tries), generation.verdict, RUNNING)
     if has_restarts(state):
@@ -63,7 +69,7 @@ def advance(old: Check, generation: Generation, space: Lattice, integers: int) -
 
 
 def _idle(idle: Array, generation: Generation, space: Lattice, integers: int, moved: Array) -> Array:
-    """Without constraints a search that gains nothing converges by itself."""
+    """Return the next `Check.idle`. Only constraints need it: without them, an idle search converges by itself."""
     before = generation.before
     if not has_merits(before):
         return idle
@@ -75,6 +81,7 @@ def _idle(idle: Array, generation: Generation, space: Lattice, integers: int, mo
 
 
 def _with_outcome(state: State, withdrawn: Array, holds: Array, gains: Array) -> State:
+    """Tell the restarts that their convergence is `withdrawn` or `holds`, and whether a neighbour gained."""
     restarts = restarts_of(state)
     counts = restarts.counts
     restarts = restarts._replace(
@@ -86,6 +93,7 @@ def _with_outcome(state: State, withdrawn: Array, holds: Array, gains: Array) ->
 
 
 def _at_the_best_point(state: State) -> Search:
+    """Return the search moved to the best point, with a small diagonal distribution."""
     largest = jnp.max(state.x_scale, axis=0)
     return state.search._replace(
         mean=state.space.unfold(state.best_x),

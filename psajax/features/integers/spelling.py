@@ -1,4 +1,4 @@
-"""A caller's `integrality`, and what it makes of the bounds."""
+"""This module checks a caller's `integrality`, and rounds the bounds of the integers."""
 
 from typing import Any
 
@@ -10,25 +10,26 @@ from psajax import checks
 
 
 def checked_mask(values: Any) -> NDArray[np.bool_]:
-    """From one number for each coordinate."""
+    """Convert one 0 or 1 for each coordinate to a boolean mask, and refuse any other number."""
     if not np.isin(values, (0, 1)).all():
-        raise ValueError("integrality must hold True or False for each coordinate, not the places of the integers")
+        raise ValueError("integrality must hold True or False for each coordinate, not the indices of the integers")
     return np.asarray(values) == 1  # type: ignore[no-any-return]
 
 
 def whole_bounds(mask: Any, lower: Any, upper: Any, coordinate_name: Any = "[{}]".format) -> tuple[Any, Any]:
-    """The least and the largest whole number, where `mask` is true."""
+    """Return the bounds rounded inwards where `mask` is true, and refuse bounds that hold no whole number."""
     xp: Any = jnp if checks.is_traced((lower, upper)) else np
     low, high = xp.where(mask, xp.ceil(lower) + 0.0, lower), xp.where(mask, xp.floor(upper), upper)
     for index in map(tuple, np.argwhere(low > high)[:1]) if xp is np else ():
         raise ValueError(
             f"integrality makes x0{coordinate_name(index[-1])} a whole number, but its bounds "
-            f"[{lower[index]:g}, {upper[index]:g}]{checks.in_run(index)} hold none; widen them"
+            f"[{lower[index]:g}, {upper[index]:g}]{checks.in_run(index)} contain no whole number; widen them"
         )
     return low, high
 
 
 def checked_integrality(integrality: Any, dim: int) -> tuple[bool, ...]:
+    """Return `integrality` as a tuple of `dim` booleans."""
     mask = checked_mask(checks.numbers("integrality", integrality))
     if mask.shape not in ((), (1,), (dim,)):
         raise ValueError(f"integrality must be one boolean or have shape ({dim},), not {mask.shape}")

@@ -1,4 +1,4 @@
-"""Where integers enter a generation. The run's space is a `Lattice`, and it keeps a `Check` of neighbours."""
+"""This module holds the stage that adds integer coordinates to a generation."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -22,6 +22,8 @@ from psajax.state.search import Search
 
 @dataclasses.dataclass(frozen=True)
 class Integers(Stage):
+    """This stage keeps integers from freezing, and runs the `Check` of neighbours. The run's space is a `Lattice`."""
+
     name: ClassVar[str] = "integers"
     place: ClassVar[int] = 40
     makes_corners: ClassVar[bool] = True
@@ -44,12 +46,14 @@ class Integers(Stage):
         return arrays | {"neighbours.claimed": own.claimed, "neighbours.idle": own.idle}
 
     def activity(self, state: State, activity: Activity) -> Activity:
+        """Make the search wait while neighbours are being checked."""
         return activity._replace(searches=activity.searches & (self.of(state).left == 0))
 
     def for_sampling(self, state: State) -> tuple[Array, Array, Array]:
         return self.of(state).left > 0, state.best_x, state.evaluations
 
     def propose(self, sampler: Sampler, rows: Array, tile: Tile) -> Tile:
+        """Replace the candidates with the best point's neighbours during a check."""
         is_due, centre, first_turn = self.of(sampler)
         x = where_rare(is_due, lambda: moves.neighbours(_lattice(sampler), centre, first_turn + rows), tile.x)
         return tile._replace(x=x)
@@ -61,10 +65,10 @@ class Integers(Stage):
     def confine(
         self, structure: Structure, state: State, values: Values, search: Search, deviations: Array
     ) -> tuple[Search, Array]:
-        """Widen the integers that would freeze, and centre the narrow ones."""
+        """Widen the integers that are too narrow to change, and pull the narrow ones towards the best candidate."""
         space, widths = _lattice(state), search.sigma * deviations
         scale = where_or(space.whole, jnp.maximum(1, lattice.least_deviation(self.count) / widths), 1)
-        # A large population's mean wanders less, and under noise its best candidate says less.
+        # Pull a large population less: its mean wanders less, and under noise its best candidate says less.
         share = jnp.minimum(default_popsize(structure.dim) / state.search.size, 1)
         mean = lattice.centred(space, self.count, search.mean, widths, values.best_x, share)
         return search._replace(mean=mean, covariance=search.covariance.scaled(scale)), deviations * scale
@@ -81,6 +85,7 @@ def _lattice(holder: State | Sampler) -> Lattice:
 
 
 def with_integers(structure: Structure, mask: tuple[bool, ...]) -> Structure:
+    """Return the structure with the stage and the stopping tests for the integers in `mask`, if there are any."""
     if not any(mask):
         return structure
     return dataclasses.replace(structure.adding(Integers(mask)), convergence=Settling(sum(mask)))

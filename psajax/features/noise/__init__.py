@@ -1,1 +1,1 @@
-"""What a noisy objective needs."""
+"""This package holds the stages and weights that adapt the optimiser to a noisy objective."""

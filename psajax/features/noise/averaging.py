@@ -1,4 +1,4 @@
-"""The best search's mean, averaged over its last generations. Under noise in many dimensions the mean wanders."""
+"""This module averages the reported mean over recent generations, since under noise in many dimensions it wanders."""
 
 import dataclasses
 from typing import ClassVar
@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from psajax.features.restarts.state import progress_of, replaced, restarts_of
 from psajax.generation.stage import Generation, Stage
 
-_PARTS = 15  # it remembers about one of so many parts of the search's generations
+_PARTS = 15  # the average covers about the last fifteenth of the search's generations
 
 
 @dataclasses.dataclass(frozen=True)
 class Averaging(Stage):
+    """This stage replaces the leading search's reported mean with a running average of its means."""
+
     name: ClassVar[str] = "averaging"
     place: ClassVar[int] = 30
 
     def conclude(self, generation: Generation) -> Generation:
-        """It lags by a deviation at most, however fast the search converges or far it is moved."""
+        """Update the average. It stays within one standard deviation of the mean, however fast the search moves."""
         state, earlier = generation.after, restarts_of(generation.before).leader
         restarts, own = restarts_of(state), progress_of(state.search)
         leader, age = restarts.leader, jnp.maximum(own.age - 1, 0).astype(earlier.mean.dtype)

@@ -1,4 +1,4 @@
-"""The generation and the row of the best point. They give the key with which a noisy objective repeats its value."""
+"""This module remembers which random key gave a noisy objective's best value, so that the call can be repeated."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -18,6 +18,8 @@ _UNKNOWN = -1
 
 @dataclasses.dataclass(frozen=True)
 class BestDraw(Stage):
+    """This stage stores the generation and the row of the best point, which determine its key."""
+
     name: ClassVar[str] = "best_draw"
 
     noisy: draws.Noisy
@@ -31,7 +33,7 @@ class BestDraw(Stage):
         return generation._replace(after=self.put(generation.after, draw))
 
     def is_known(self, state: State) -> Any:
-        """Say for each run whether it has its best draw, which the oldest files lack. Runs are on the first axis."""
+        """Return whether each run has its best draw, which the oldest saved files lack. Runs are on the first axis."""
         return self.of(state)[:, 0] != _UNKNOWN
 
 

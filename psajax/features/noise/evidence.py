@@ -1,7 +1,8 @@
-"""Under noise one lucky value says nothing, so a target is met only by the values around a search's mean.
+"""This module decides when a noisy objective has reached its target.
 
-A *streak* begins with a generation whose average meets the target, and lasts while the average of all its generations
-does. The target is reached once a streak is long enough, and meets it by a clear margin.
+One lucky value proves nothing, so only the values around a search's mean count. A *streak* begins with a generation
+whose average meets the target, and lasts while the average of all its generations does. The target is reached once a
+streak is long enough, and meets it by a clear margin.
 """
 
 import dataclasses
@@ -18,18 +19,20 @@ from psajax.kernels.lanes import choose, where_or
 from psajax.state.run import State
 from psajax.state.status import RUNNING, Status
 
-_FEWEST_GENERATIONS = 10
-_FEWEST_DRAWS = 100  # of the noise; in fewer, a failure of one time in twenty may well not show
-_STANDARD_ERRORS = 3
+_FEWEST_GENERATIONS = 10  # in a streak that counts
+_FEWEST_DRAWS = 100  # independent draws of the noise; with fewer, a failure of one time in twenty may not show
+_STANDARD_ERRORS = 3  # the margin by which a streak's average must meet the target
 _CONVERGED = (Status.XTOL, Status.FTOL, Status.FLAT_FITNESS)
 
 
 class Streak(NamedTuple):
+    """A streak holds running statistics of the generations' average values, for as long as they meet the target."""
+
     generations: Array
-    draws: Array
+    draws: Array  # independent draws of the noise
     mean: Array  # of the generations' averages
-    squares: Array  # the sum of their squared deviations from that
-    bound: Array  # the value at the search's mean is surely no higher; infinite without evidence
+    squares: Array  # the sum of their squared deviations from `mean`
+    bound: Array  # an upper confidence bound on the value at the search's mean; infinite while the streak is short
 
     @staticmethod
     def none(like: Array) -> "Streak":
@@ -39,6 +42,8 @@ class Streak(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Evidence(Stage):
+    """This stage tracks a `Streak`, whose bound is compared with the target in place of the best value."""
+
     name: ClassVar[str] = "evidence"
     place: ClassVar[int] = 60
 
@@ -54,6 +59,7 @@ class Evidence(Stage):
         return {"attained": own.bound}
 
     def learn(self, generation: Generation) -> Generation:
+        """Add the generation's average to the streak, or end the streak if its mean no longer meets the target."""
         before, old, target = generation.before, self.of(generation.before), generation.params.target
         due = before.due.astype(target.dtype)
         average, count = generation.update.values.total / due, old.generations + 1
@@ -66,14 +72,14 @@ class Evidence(Stage):
         )
         lasts = generation.activity.adapts & (mean <= target)
         new = choose(lasts, Streak(count, total, mean, squares, bound), Streak.none(mean))
-        # A streak that is still too short must not be cut off because its values agree.
+        # A search whose values agree must not end while its streak is still too short to count.
         has_converged = jnp.isin(generation.verdict, jnp.array(_CONVERGED, jnp.int32))
         verdict = where_or(~(lasts & ~is_long & has_converged), generation.verdict, RUNNING)
         after = self.put(generation.after, choose(generation.running, new, old))
         return generation._replace(after=after, verdict=verdict)
 
     def conclude(self, generation: Generation) -> Generation:
-        """The result's mean is that of the leading search, so the search with the evidence takes the lead."""
+        """Make the search that met the target the leader, since the result reports the leader's mean."""
         state = generation.after
         if not has_restarts(state):
             return generation

@@ -1,4 +1,7 @@
-"""Paired noise. Two opposite candidates meet one episode or minibatch, so their difference owes nothing to its luck."""
+"""This module implements `noisy="paired"`, in which two opposite candidates share an episode or a minibatch.
+
+The difference between their values then owes nothing to the luck of that episode.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,16 +23,19 @@ from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_FIRST_STRIDE, _LAST_STRIDE = 2.5, 0.5  # of the mean's step: long ones leave poor optima, and short ones settle
-_FARTHEST = 4  # mean leads
-_ON_A_TIE = 1e-6  # so a generation of ties takes a random step, as CSA expects
+# Factors on the mean's step: long steps leave poor optima, and short ones settle.
+_FIRST_STRIDE, _LAST_STRIDE = 2.5, 0.5
+_LARGEST_WEIGHT = 4  # a pair's weight is capped at this multiple of the mean lead
+_ON_A_TIE = 1e-6  # a tiny weight, so that a generation of ties takes a random step, as CSA expects
 
 
 @dataclasses.dataclass(frozen=True)
 class Pairs(Stage):
+    """This stage draws candidates in opposite pairs, and shortens the mean's step as a search ages."""
+
     name: ClassVar[str] = "pairs"
     place: ClassVar[int] = 10
-    collapses: ClassVar[bool] = True  # in a few dimensions, where λ cannot grow
+    collapses: ClassVar[bool] = True  # σ may collapse by chance in few dimensions, where λ cannot grow
 
     def for_sampling(self, state: State) -> tuple[()]:
         return ()
@@ -39,7 +45,11 @@ class Pairs(Stage):
         return jnp.where(first_of_pair(rows) == rows, z, -z)
 
     def next_size(self, state: State, wanted: Array, params: Params) -> Array:
-        """A pair sees the slope however wide σ is, so only turning back shrinks σ. Beyond λ = n, pσ forgets that."""
+        """Limit λ to n.
+
+        A pair sees the slope however wide σ is, so σ shrinks only when successive steps turn back. With λ above n, the
+        path pσ is too short to remember that.
+        """
         return jnp.minimum(wanted, len(state.best_x))
 
     def confine(
@@ -51,18 +61,24 @@ class Pairs(Stage):
 
 @dataclasses.dataclass(frozen=True)
 class ByLead(Weighting):
-    """Only the better of a pair counts, by its lead. The steps that count are then independent, as μw supposes."""
+    """This weighting counts only the better candidate of each pair, in proportion to its lead over the other.
+
+    The steps that count are then independent, as μw assumes.
+    """
 
     sees_all_values: ClassVar[bool] = True
 
     def scale(self, values: Array) -> Array:
-        """The weights of all rows. One without a partner has none, and one whose partner failed a middling one."""
+        """Return the weight of every row.
+
+        A row without a partner gets none, and a row whose partner failed gets the weight of an average lead.
+        """
         padded = jnp.pad(values, ((0, len(values) % 2), (0, 0)), constant_values=jnp.nan)
         first, second = padded[::2], padded[1::2]
         lead = jnp.abs(first / 2 - second / 2)
         is_known = jnp.isfinite(lead)
         usual = jnp.sum(where_or(is_known, lead / jnp.sum(is_known.astype(lead.dtype), axis=0), 0), axis=0)
-        weight = where_or(is_known, where_or(usual > 0, jnp.minimum(lead / usual, _FARTHEST), 0), 1)
+        weight = where_or(is_known, where_or(usual > 0, jnp.minimum(lead / usual, _LARGEST_WEIGHT), 0), 1)
         weight = where_or(first != second, weight, 0) + _ON_A_TIE
         by_pair = jnp.stack([where_or(first <= second, weight, 0), where_or(second < first, weight, 0)], axis=1)
         return by_pair.reshape(padded.shape)[: len(values)]
@@ -76,4 +92,5 @@ class ByLead(Weighting):
 
 
 def with_paired_noise(structure: Structure) -> Structure:
+    """Return the structure with the stage, the weights and the CSA for paired noise."""
     return dataclasses.replace(structure.adding(Pairs()), weighting=ByLead(), equations=ByDirection())

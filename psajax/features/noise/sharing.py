@@ -1,4 +1,7 @@
-"""Shared noise. A generation sees one episode or minibatch however large it is, and the next one sees another."""
+"""This module implements `noisy="shared"`, in which a whole generation shares one episode or minibatch.
+
+A generation sees only one episode however large it is, so many small generations are better than a few large ones.
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -13,12 +16,14 @@ from psajax.generation.structure import Structure
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_MORE_GENERATIONS = 4  # times as many
-_STRIDE = 0.5  # of the mean's step; whole ones would follow each episode
+_MORE_GENERATIONS = 4  # the budget is spread over this many times as many generations
+_STRIDE = 0.5  # a factor on the mean's step, since whole steps would chase each episode
 
 
 @dataclasses.dataclass(frozen=True)
 class ShortSteps(Pacing):
+    """This stage paces the run for more and smaller generations, and takes only part of each step of the mean."""
+
     generations: ClassVar[int] = _MORE_GENERATIONS * GENERATIONS
 
     def confine(
@@ -28,8 +33,10 @@ class ShortSteps(Pacing):
 
 
 def with_shared_noise(structure: Structure) -> Structure:
-    # Shortening alone makes σ drift down, and a large-scale form's fast CSA would collapse.
-    # With a matrix λ passes n. Then pσ has no memory, and only a short step can shrink σ.
+    """Return the structure with the CSA for shared noise and, if the run is paced, with shorter steps."""
+    # Only shortening the steps that CSA sees makes σ drift down, and the fast CSA of a large-scale form would collapse.
+    # So that form lengthens short steps too. With a full matrix λ can pass n, where pσ has no memory and only a short
+    # step can shrink σ, so short steps stay short.
     structure = dataclasses.replace(structure, equations=ByDirection(lengthens=structure.form.is_large_scale))
     if stage_named(structure, Pacing.name) is None:
         return structure

@@ -1,4 +1,4 @@
-"""The mean's step, where candidates share their noise: what CSA makes of it, and how much of it is taken."""
+"""This module adjusts the mean's step, and what CSA sees of it, for candidates that share their noise."""
 
 import dataclasses
 
@@ -13,14 +13,20 @@ from psajax.state.search import Search
 
 @dataclasses.dataclass(frozen=True)
 class ByDirection(Equations):
-    lengthens: bool = True
+    """These equations rescale the mean's step before CSA sees it, so that it is no longer than a random step."""
+
+    lengthens: bool = True  # short steps are scaled up to that length too
 
     def csa_step(self, step: Array, mu_w: Array) -> Array:
-        """At the length of a random one. A long step shows only that this episode has a slope, and σ would diverge."""
+        """Rescale the step to the expected length of a random one.
+
+        Every episode has a slope of its own, so steps are long even at the optimum, and σ would diverge.
+        """
         squared = mu_w * squared_norm(step)
         factor = where_or(squared > 0, expected_norm(len(step)) * lax.rsqrt(squared), 0)
         return (factor if self.lengthens else jnp.minimum(factor, 1)) * step
 
 
 def strided(old: Search, new: Search, stride: Array | float) -> Search:
+    """Return the `new` search with the mean's step from `old` multiplied by `stride`."""
     return new._replace(mean=old.mean + stride * (new.mean - old.mean))

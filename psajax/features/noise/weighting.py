@@ -1,4 +1,4 @@
-"""Weights for the mean's step that follow the values, and not only their order.
+"""This module weights the mean's step by the candidates' values as well as by their ranks.
 
 Ranks of noisy values reward a chance of doing well, as on a lucky episode. The values themselves reward the average.
 """
@@ -12,16 +12,18 @@ from jax import Array
 from psajax.core.weights import Weighting
 from psajax.kernels.lanes import where_or
 
-_FARTHEST = 4  # deviations; the ranks then decide where a few outliers would
-_SHARE_OF_RANKS = 0.5
+_MOST_DEVIATIONS = 4  # standardised values are clipped here, so that a few outliers cannot outweigh the ranks
+_SHARE_OF_RANKS = 0.5  # the weight of the standardised ranks beside the standardised values
 
 
 @dataclasses.dataclass(frozen=True)
 class ByValue(Weighting):
+    """This weighting adds the standardised values and ranks to the usual weights."""
+
     sees_all_values: ClassVar[bool] = True
 
     def scale(self, values: Array) -> tuple[Array, Array, Array]:
-        """The best finite value, and the mean and the deviation from there. No square overflows."""
+        """Return the best finite value, the mean's distance above it, and the standard deviation, without overflow."""
         is_finite = jnp.isfinite(values)
         count = jnp.maximum(jnp.sum(is_finite.astype(values.dtype), axis=0), 1)
         best = jnp.min(where_or(is_finite, values, jnp.inf), axis=0)
@@ -33,8 +35,8 @@ class ByValue(Weighting):
 
     def for_mean(self, by_rank: Array, values: Array, ranks: tuple[Array, Array], popsize: Array, scale: Any) -> Array:
         best, mean, deviation = scale
-        by_value = jnp.clip((mean - (values - best)) / deviation, -_FARTHEST, _FARTHEST)
+        by_value = jnp.clip((mean - (values - best)) / deviation, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         centred = (popsize - ranks[0] - ranks[1]).astype(values.dtype) / popsize.astype(values.dtype) * 3**0.5
-        usual = popsize.astype(values.dtype) * by_rank  # by their positive sum the mean follows moved points
+        usual = popsize.astype(values.dtype) * by_rank  # these sum to more than 0, so the mean follows moved points
         weights = where_or(jnp.isfinite(values + by_value), by_value, 0) + _SHARE_OF_RANKS * centred + usual
         return where_or(~jnp.isnan(values), weights, 0)

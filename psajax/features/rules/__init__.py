@@ -1,1 +1,1 @@
-"""A caller's own rules for the correction and the population."""
+"""This package lets a caller write the rules for the step-size correction and for the population size."""

@@ -1,4 +1,7 @@
-"""A caller's rules beside the built-in ones. Each run takes one of each kind, under `jnp.where`."""
+"""This module applies a caller's rules beside the built-in ones.
+
+All rules are computed for every run, and `jnp.where` picks each run's correction and population rule.
+"""
 
 import collections
 import dataclasses
@@ -21,18 +24,23 @@ from psajax.state.params import Params
 from psajax.state.run import Branch
 from psajax.state.search import Search
 
-# `Params` is public, so its fields stay as they are. `own` has `Inputs` for each rule.
+# `Params` is public, so it gets no new field. This extension adds `own`, which holds the `Inputs` of each rule.
 _WithOwn = collections.namedtuple("_WithOwn", (*Params._fields, "own"))  # type: ignore[misc]
 
 
 class Inputs(NamedTuple):
+    """These are the traced inputs of one rule: the runs that use it, its constants and its parameters' values."""
+
     applies: Any
     constants: tuple[Array, ...]
     numbers: dict[str, Any]
 
 
 class Use(NamedTuple):
-    """Of a rule. The arrays have one entry for each run, or none for all."""
+    """A use says which runs a rule applies to, and with which values of its parameters.
+
+    Each array has one entry for each run, or is a scalar that holds for all runs.
+    """
 
     rule: Written
     applies: Any = True
@@ -41,15 +49,18 @@ class Use(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OwnRules(Rules):
+    """These rules take the caller's answers in the runs that use them, and the built-in ones elsewhere."""
+
     read_all: ClassVar[bool] = True
 
-    programs: tuple[tuple[str, Program], ...]  # with their kinds
+    programs: tuple[tuple[str, Program], ...]  # each traced rule, after its kind: CORRECTION or POPULATION
 
     @property
     def functions(self) -> tuple[Program, ...]:
         return tuple(program for _, program in self.programs)
 
     def completed(self, step: Step, search: Search) -> Step:
+        """Add the search's spread to the step, since the equations themselves do not compute it."""
         return step._replace(spread=search.sigma * jnp.sqrt(jnp.mean(search.covariance.deviations() ** 2, axis=0)))
 
     def next_size(self, step: Step, params: Params) -> Array:
@@ -67,12 +78,14 @@ class OwnRules(Rules):
         return factor, branch
 
     def checked(self, step: Step, size: Array, factor: Array) -> tuple[Array, Array]:
+        """Return a factor that is safe to apply to σ, and the lanes in which a rule's answer was invalid."""
         is_usable = (factor > 0) & (factor < jnp.inf)
-        # A search that has broken down is not the rule's fault, and has a verdict of its own.
+        # If the search had already broken down, the rule is not at fault, and the search gets a verdict of its own.
         was_sound = jnp.isfinite(step.p_sigma_norm) & ~jnp.isnan(step.wanted)
         return where_or(is_usable, factor, 1), was_sound & (jnp.isnan(size) | ~is_usable)
 
     def _answers(self, kind: str, step: Step, params: Any) -> list[tuple[Array, Array]]:
+        """Return, for each rule of this kind, the lanes that use it and its answer."""
         arrays = {name: jnp.broadcast_to(getattr(step, name), step.size.shape) for name in FIELDS[kind]}
         return [
             (own.applies, jax.vmap(program, -1)(own.constants, arrays, own.numbers))

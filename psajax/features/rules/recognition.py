@@ -1,6 +1,7 @@
-"""Whether a saved search had the same rules. No digest of code lasts, so their answers to made-up steps decide.
+"""This module tells whether a saved search used the same rules as the call that resumes it.
 
-Files hold those answers, so the steps are part of the format.
+No digest of a function's code is stable, so rules are compared by their answers to a fixed set of synthetic steps.
+Saved files hold those answers, so changing the steps changes the file format.
 """
 
 import base64
@@ -22,7 +23,8 @@ _STEPS = 512
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19)
 
 
-def _made_up(dim: int) -> dict[str, NDArray[Any]]:
+def _synthetic_steps(dim: int) -> dict[str, NDArray[Any]]:
+    """Return the fields of the fixed test steps, spread quasi-randomly over the ranges that a run may meet."""
     count = np.arange(_STEPS)
     u = (count + 1) * np.sqrt(_PRIMES)[:, None] % 1
     size = 2 * 5000 ** u[0] ** 2
@@ -41,19 +43,20 @@ def _made_up(dim: int) -> dict[str, NDArray[Any]]:
 
 
 def _each(program: Program, arrays: Any, numbers: Any) -> Any:
+    """Evaluate a rule's program on every step."""
     return jax.vmap(program.silenced())(arrays, numbers)
 
 
 def identity(structure: Structure, params: Params, device: Any) -> dict[str, str]:
-    """Compare its entry with `are_alike`."""
+    """Return the rules' entry in a saved search's identity, if there are any. Compare entries with `are_alike`."""
     if not isinstance(structure.rules, OwnRules):
         return {}
     return {NAME: _answers(structure.rules, params, structure.dim, device)}
 
 
 def _answers(rules: OwnRules, params: Any, dim: int, device: Any) -> str:
-    """As text. The steps take turns among the numbers of the runs."""
-    steps, found = _made_up(dim), []
+    """Return the rules' answers to the synthetic steps, as text. Each step takes the parameters of one of the runs."""
+    steps, found = _synthetic_steps(dim), []
     for (kind, program), own in zip(rules.programs, params.own, strict=True):
         dtype, runs = program.types[0].dtype, np.flatnonzero(own.applies)
         runs = runs[np.arange(_STEPS) * len(runs) // _STEPS]
@@ -66,7 +69,7 @@ def _answers(rules: OwnRules, params: Any, dim: int, device: Any) -> str:
 
 
 def are_alike(these: str, those: str) -> bool:
-    """Up to rounding."""
+    """Return whether two encoded sets of answers are equal up to rounding."""
     a, b = (np.frombuffer(base64.b64decode(data), dtype) for dtype, data in (these.split(), those.split()))
     tolerance = float(np.finfo(a.dtype).eps) ** 0.6
     return a.shape == b.shape and np.allclose(a, b, tolerance, tolerance, equal_nan=True)

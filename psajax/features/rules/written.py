@@ -1,4 +1,4 @@
-"""A rule as the caller wrote it: its keyword parameters, and its program."""
+"""This module wraps a rule as the caller wrote it: it reads the rule's parameters, and traces the rule."""
 
 import functools
 import inspect
@@ -18,12 +18,15 @@ from psajax.core.step import Step
 
 CORRECTION, POPULATION = KINDS = ("correction", "population")
 _FOR_BOTH = ("generation", "size", "wanted", "p_sigma_norm", "p_theta_squared", "gamma_theta", "spread")
-FIELDS = {POPULATION: _FOR_BOTH, CORRECTION: (*_FOR_BOTH, "next_size", "ratio")}  # of a step, that are arrays
+# The arrays of a `Step` that each kind sees.
+FIELDS = {POPULATION: _FOR_BOTH, CORRECTION: (*_FOR_BOTH, "next_size", "ratio")}
 _ANSWERS = {CORRECTION: "the factor on σ", POPULATION: "the next λ"}
 _REQUIRED = inspect.Parameter.empty
 
 
 class Written:
+    """This class holds a caller's function of a `Step`, and its `kind`, which is CORRECTION or POPULATION."""
+
     def __init__(self, kind: str, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise TypeError(f"{kind} must be a function of a psajax.Step, not {function!r}")
@@ -40,10 +43,10 @@ class Written:
         return f"the {self.kind} {name_of(self.function)}"
 
     def _parameters(self) -> dict[str, Any]:
-        """Those after the step that can take a number, with their defaults."""
+        """Return the default of each parameter after the step that can take a number, by name."""
         try:
             signature = inspect.signature(self.function)
-        except ValueError:  # written in C
+        except ValueError:  # a function written in C may have no signature
             return {}
         try:
             given = signature.bind_partial(None).arguments
@@ -57,7 +60,10 @@ class Written:
         }
 
     def numbers(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The values to be traced. A default that is an int may set a shape, so it is left as it is."""
+        """Return the parameters' values that are to be traced: those `given`, and the defaults that are floats.
+
+        A default that is an int may set a shape, so it is not traced.
+        """
         for name, default in self.parameters.items():
             if default is _REQUIRED and name not in given:
                 raise TypeError(f"{self} needs a value for {name}; give it a default, or use functools.partial")
@@ -65,7 +71,11 @@ class Written:
         return defaults | {name: given[name] for name in self.parameters if name in given}
 
     def traced(self, dim: int, real: Any, count: Any, names: tuple[str, ...]) -> tuple[Program, tuple[Array, ...]]:
-        """From examples of two scalars. It takes the constants returned, a step's arrays, and the numbers so named."""
+        """Trace the rule, and return its program and that program's constants.
+
+        `real` and `count` are examples of a float and an integer scalar. The program takes the constants, a dict of the
+        step's arrays, and a dict of the parameters in `names`.
+        """
 
         def answer(arrays: dict[str, Array], numbers: dict[str, Array]) -> Array:
             step = Step(dim=dim, expected_norm=expected_norm(dim), **arrays)
@@ -74,7 +84,7 @@ class Written:
         arrays = dict.fromkeys(FIELDS[self.kind], real) | {"generation": count}
         examples = (arrays, dict.fromkeys(names, real))
         try:
-            # Each run has a copy of the constants, so they are taken out only if they differ between runs.
+            # Each run would hold its own copy of the constants, so they become inputs only if they differ between runs.
             program = compiler.freeze(answer, *examples)
             return compiler.trace(answer, *examples) if program.holds_tracers else (program, ())
         except jax.errors.JAXTypeError as error:
@@ -88,6 +98,7 @@ class Written:
             raise
 
     def _one_number(self, value: Any) -> Array:
+        """Return the rule's answer as a scalar array, or raise an error that says what is wrong with it."""
         wanted = f"{self} must return one real number, {_ANSWERS[self.kind]}"
         if not isinstance(value, Real) and not hasattr(value, "dtype"):
             raise TypeError(f"{wanted}, but it returned {'None' if value is None else 'a ' + type(value).__name__}")
@@ -100,6 +111,7 @@ class Written:
 
 
 def name_of(function: Callable[..., Any]) -> str:
+    """Return a function's name for messages and labels, with the simple keywords that a `partial` has fixed."""
     if isinstance(function, functools.partial):
         fixed = ", ".join(
             f"{name}={value}" for name, value in function.keywords.items() if isinstance(value, Real | str)

@@ -1,4 +1,7 @@
-"""A block with surrogates, on any device: the objective sees the candidates that are due, and hardly any other."""
+"""This module runs selection with a surrogate for a block of runs, on any device.
+
+The objective is called on the candidates that are due for evaluation, and on hardly any others.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,10 +17,11 @@ from psajax.kernels.lanes import choose, if_any
 from psajax.state.run import State
 from psajax.state.status import PAUSED, RUNNING
 
-_NUMBERS_IN_CACHE, _NUMBERS_ON_DEVICE = 2**19, 2**24
+_NUMBERS_IN_CACHE, _NUMBERS_ON_DEVICE = 2**19, 2**24  # limits on a block's memory, on a CPU and on an accelerator
 
 
 def largest_block(structure: Structure, for_cpu: bool) -> int:
+    """Return how many runs' models fit into one block."""
     numbers = (trust.places(structure.dim) + trust.screened_rows(structure)) ** 2
     return max((_NUMBERS_IN_CACHE if for_cpu else _NUMBERS_ON_DEVICE) // numbers, 1)
 
@@ -25,7 +29,7 @@ def largest_block(structure: Structure, for_cpu: bool) -> int:
 def select_block(
     stage: Stage, select: Select, structure: Structure, objective: Objective, state: State, data: Data, run: Array
 ) -> Selection:
-    """The lanes that no model assists go through the plan's own `select`."""
+    """Select with the model in the lanes that it assists, and with the plan's own `select` in the others."""
     running = state.status == RUNNING
     assisted = trust.assists(structure, state) if structure.adapts_population else running
 
@@ -49,7 +53,10 @@ def select_block(
 
 
 def _leading_values(objective: Objective, state: State, data: Data, run: Array, x: Array, due: Array) -> Array:
-    """Of each lane's first `due` rows. They are laid end to end, and a call takes as many as there are lanes."""
+    """Evaluate the first `due` rows of each lane, and return their values with NaN in the other rows.
+
+    The rows of all lanes are laid end to end, and each call of the objective takes as many as there are lanes.
+    """
     lanes, ends = len(run), jnp.cumsum(due, dtype=jnp.int32)
 
     def call(number: Array, values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Selection with a model: it picks the candidates worth evaluating, learns their values, and ranks the rest."""
+"""This module selects with a model, which picks the candidates to evaluate, learns their values and ranks the rest."""
 
 import functools
 import math
@@ -20,51 +20,59 @@ from psajax.kernels.lanes import choose, lanes_first, lanes_last, where_or
 from psajax.kernels.wide_ranking import rank_at_once
 from psajax.state.run import State
 
-_REACH = 3  # of the step to the model's optimum, in lengths of a random step
+_REACH = 3  # the step to the model's optimum is at most this many times √n, the length of a random step
 
 
 class Shortlist(NamedTuple):
-    """A whole generation, with the candidates that are due first."""
+    """A shortlist is a whole generation, reordered so that the candidates to be evaluated come first."""
 
     tile: Tile
     ranks: Array  # as the model predicts them
 
 
 def rows_of(structure: Structure) -> Array:
+    """Return the row numbers `[rows, 1]` of the largest population that a model assists."""
     return jnp.arange(trust.screened_rows(structure), dtype=jnp.int32)[:, None]
 
 
 def _model(sampler: Sampler, memory: Memory) -> spline.Spline:
-    """Of the whitened step, in which the objective is about as round as CMA-ES has learnt it. Lanes come first."""
+    """Fit a spline to the remembered points in each lane. The result has lanes first.
+
+    The fit is in whitened coordinates, where the objective is as close to round as CMA-ES has learnt to make it.
+    """
     covariance, (n, lanes) = sampler.covariance, sampler.mean.shape
     unit_steps = jnp.broadcast_to(jnp.eye(n, dtype=sampler.mean.dtype)[..., None], (n, n, lanes))
     axes = covariance.colour(unit_steps) / covariance.deviations()[:, None]
     return jax.vmap(spline.fit)(sampler.whiten(memory.points).T, memory.values.T, lanes_first(axes))
 
 
-def _whole_steps(tile: Tile) -> Array:
+def _unshortened_steps(tile: Tile) -> Array:
+    """Return the tile's whitened steps, with those of foreign points back at their full length."""
     return tile.z if tile.stretch is None else tile.z * tile.stretch
 
 
 def _points(sampler: Sampler, tile: Tile) -> Array:
-    """Rounded as the objective sees them, or the model would have to fit a staircase."""
-    points, whole = sampler.points(_whole_steps(tile)), sampler.space.whole
+    """Return the tile's points with integers rounded, since otherwise the model would have to fit a staircase."""
+    points, whole = sampler.points(_unshortened_steps(tile)), sampler.space.whole
     return points if whole is None else jnp.where(whole[:, None], jnp.round(points), points)
 
 
 def _predicted(sampler: Sampler, model: spline.Spline, tile: Tile) -> Array:
-    steps = _whole_steps(tile) if sampler.space.whole is None else sampler.whiten(_points(sampler, tile))
+    """Return the model's value for each candidate, or infinity where that is not finite."""
+    steps = _unshortened_steps(tile) if sampler.space.whole is None else sampler.whiten(_points(sampler, tile))
     values = jax.vmap(spline.values_at, out_axes=1)(model, steps.T)
     return materialised(where_or(jnp.isfinite(values), values, jnp.inf))
 
 
 def _with_step(sampler: Sampler, tile: Tile, z: Array, replaced: Array) -> Tile:
+    """Put the whitened step `z` into the rows that are `replaced`, as a foreign point."""
     x = sampler.space_of_tile.fold(sampler.points(z))
     tile = foreign.shortened(tile, z, x, replaced & jnp.isfinite(x).all(axis=0), math.sqrt(len(x)))
     return tile._replace(x=materialised(tile.x))
 
 
 def shortlist(stage: Stage, structure: Structure, state: State) -> Shortlist:
+    """Draw a generation, and order it by the model's ranks, with the model's optimum in place of one candidate."""
     sampler, rows, memory = sampling.sampler_of(state), rows_of(structure), stage.of(state)
     model, screens = _model(sampler, memory), memory.due < sampler.popsize
     reach = _REACH * math.sqrt(structure.dim)
@@ -82,7 +90,10 @@ def shortlist(stage: Stage, structure: Structure, state: State) -> Shortlist:
 
 
 def select(stage: Stage, structure: Structure, state: State, listed: Shortlist, values: Array) -> Selection:
-    """Only the `values` of the rows that were due are read, and only they can be the best."""
+    """Refit the model to the new true values, and select by those values and by predictions for the other rows.
+
+    Only the `values` of the rows that were due are read, and only those rows can become the best point.
+    """
     sampler, rows, old = sampling.sampler_of(state), rows_of(structure), stage.of(state)
     tile, popsize = listed.tile, sampler.popsize
     summary, (_, _, true) = selection.evaluate(structure, sampler, lambda _: (tile, values), rows, old.due)
@@ -91,7 +102,8 @@ def select(stage: Stage, structure: Structure, state: State, listed: Shortlist, 
     blended = jnp.where(rows < old.due, true, predicted)
     ranks = rank_at_once(blended)
 
-    # A few values agree too easily. So the span is that of the last population's worth, and of the model's.
+    # A few values agree too easily. So the span that decides convergence covers the last λ true values, and the
+    # predictions too.
     recent = where_or(jnp.arange(len(new.values))[:, None] < popsize, new.values, jnp.inf)
     seen = jnp.concatenate([blended, recent])
     summary = summary._replace(

@@ -1,4 +1,4 @@
-"""Where the surrogate enters a generation: it takes the place of the selection."""
+"""This module holds the stage that replaces a generation's selection with one that a surrogate model assists."""
 
 import dataclasses
 import functools
@@ -18,13 +18,15 @@ from psajax.generation.structure import Structure
 from psajax.kernels.lanes import choose
 from psajax.state.run import State
 
-_PAYS_UP_TO, _WORKS_UP_TO = 20, 100  # dimensions
-_MOST_SCREENED = 2048  # rows; they are ranked in pairs
+_PAYS_UP_TO, _WORKS_UP_TO = 20, 100  # the largest dimensions in which it may be a default, and is allowed at all
+_MOST_SCREENED = 2048  # the largest population to screen, since ranking compares every pair of rows
 NOT_WITH_CONSTRAINTS = "surrogate=True does not go with constraints or equalities; drop it"
 
 
 @dataclasses.dataclass(frozen=True)
 class Surrogate(Stage):
+    """This stage evaluates only some of each generation's candidates. Each run holds a `Memory` of true values."""
+
     name: ClassVar[str] = "surrogate"
     place: ClassVar[int] = 90
 
@@ -47,28 +49,31 @@ class Surrogate(Stage):
         )
 
     def exchanges(self, structure: Structure) -> tuple[Any, ...]:
-        """It also serves a search that no model assists, which saves compiling."""
+        """Return one exchange, which also serves searches that no model assists, so that less is compiled."""
         return (_Screened(self, trust.screened_rows(structure)),)
 
     def largest_block(self, structure: Structure, for_cpu: bool) -> int:
         return blocks.largest_block(structure, for_cpu)
 
     def conclude(self, generation: Generation) -> Generation:
+        """Store the new true values, and decide how many candidates the next generation evaluates."""
         old = self.of(generation.before)
         memory = trust.planned(generation.update.values.stages.get(self, old), generation)
         return generation._replace(after=self.put(generation.after, choose(generation.running, memory, old)))
 
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
-        """The next search has no model yet."""
+        """Have a new search evaluate its whole first generation, since it has no model yet."""
         memory = self.of(state)
         return self.put(state, memory._replace(due=choose(handover != 0, state.popsize, memory.due)))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Screened:
+    """This `Exchange` asks the host for the shortlisted candidates, and selects with the model."""
+
     stage: Surrogate
     capacity: int
-    asks_ahead: bool = False  # a shortlist takes a fit
+    asks_ahead: bool = False  # a shortlist costs a fit of the model, too much to make on speculation
     rows_at_once: int = 1
     offer: str | None = None
 
@@ -84,15 +89,17 @@ class _Screened:
 
 
 def pays(dim: int) -> bool:
-    """Where evaluations are slow."""
+    """Return whether a surrogate is worth its cost in this dimension, given that evaluations are slow."""
     return dim <= _PAYS_UP_TO
 
 
 def fits(structure: Structure) -> bool:
+    """Return whether the dimension and the population are small enough for a surrogate."""
     return structure.dim <= _WORKS_UP_TO and trust.screened_rows(structure) <= _MOST_SCREENED
 
 
 def with_surrogate(structure: Structure) -> Structure:
+    """Return the structure with the surrogate's stage, or raise ValueError if the problem is too large for it."""
     if not fits(structure):
         raise ValueError(
             f"surrogate=True is for up to {_WORKS_UP_TO} dimensions and populations of up to {_MOST_SCREENED}; "

@@ -1,4 +1,4 @@
-"""What a model is fitted to, and how many candidates are truly evaluated beside it."""
+"""This module stores the points that a model is fitted to, and decides how many candidates are really evaluated."""
 
 from typing import NamedTuple
 
@@ -11,27 +11,28 @@ from psajax.kernels.lanes import filled, where_or
 from psajax.state.run import State
 from psajax.state.search import Search
 
-_SCREENED_POPULATIONS = 8  # times λmin, which the local searches of "auto" do not exceed
-_MOST_REMEMBERED = 320
-_FEWEST = 2  # the model's optimum, and one random candidate that can prove the model wrong
+_SCREENED_POPULATIONS = 8  # a model assists up to this many times λmin, which covers the local searches of "auto"
+_MOST_REMEMBERED = 320  # points, so that a fit stays cheap
+_FEWEST = 2  # evaluations: the model's optimum, and one drawn candidate that can prove the model wrong
 _USELESS = 0.9  # at this rank error the whole population is evaluated
-_ERROR_RATE = 0.3
+_ERROR_RATE = 0.3  # the rate at which the rank error is smoothed
 
 
 class Memory(NamedTuple):
-    """The current search's last true values, newest first."""
+    """A memory holds the current search's latest evaluated points, newest first, and how well its model ranks."""
 
     points: Array  # [n, places], before they are folded into the space
-    values: Array  # infinite at an empty place
-    rank_error: Array  # 0 if the model ranks candidates as the objective does, 1 if by chance
-    due: Array  # candidates to be truly evaluated in the next generation
+    values: Array  # infinite where no point is stored yet
+    rank_error: Array  # 0 if the model ranks candidates as the objective does, and 1 if no better than chance
+    due: Array  # how many candidates the next generation really evaluates
 
     @property
     def is_ready(self) -> Array:
+        """Return whether there are more than n + 1 finite values to fit a model to."""
         return jnp.sum(jnp.isfinite(self.values), axis=0) > len(self.points) + 1
 
     def with_newest(self, points: Array, values: Array) -> "Memory":
-        """The first `due` rows push out the oldest."""
+        """Return the memory with the first `due` of these rows added, and as many of the oldest dropped."""
         place = jnp.arange(len(self.values), dtype=jnp.int32)[:, None]
         source = jnp.where(place < self.due, place, len(values) + place - self.due)
         return self._replace(
@@ -41,17 +42,20 @@ class Memory(NamedTuple):
 
 
 def screened_rows(structure: Structure) -> int:
-    """The largest population that a model assists."""
+    """Return the largest population that a model assists."""
     return min(_SCREENED_POPULATIONS * structure.min_popsize, structure.max_popsize)
 
 
 def places(dim: int) -> int:
-    """A few more than a quadratic has terms, while a fit stays cheap."""
+    """Return how many points are remembered: a few more than a quadratic has terms, up to a limit."""
     return min(3 * (dim + 1) * (dim + 2) // 5 + 10, _MOST_REMEMBERED)
 
 
 def assists(structure: Structure, state: State) -> Array:
-    """A search without a distribution needs true values, and one that explores is there for what no model fits."""
+    """Return the lanes whose search a model assists.
+
+    A search without a distribution needs true values, and one that explores is there for structure that no model fits.
+    """
     activity = activity_of(state)
     return (state.popsize <= screened_rows(structure)) & activity.adapts & ~activity.explores
 
@@ -67,14 +71,20 @@ def empty(search: Search) -> Memory:
 
 
 def next_rank_error(error: Array, before: Array, after: Array, popsize: Array) -> Array:
-    """By how far the true values moved the ranks: 1 if they were no better than chance, or all tied."""
+    """Update the smoothed rank error by how far the ranks moved from `before` the evaluations to `after` them.
+
+    The movement is scaled to be 1 for ranks that are no better than chance. Predictions that all tie count as 1 too.
+    """
     live, count = jnp.arange(len(before))[:, None] < popsize, popsize.astype(error.dtype)
     moved = jnp.sum(where_or(live, jnp.abs(after - before), 0), axis=0).astype(error.dtype) * 3 / count**2
     return error + _ERROR_RATE * (where_or(jnp.any(live & (before > 0), axis=0), moved, 1) - error)
 
 
 def planned(memory: Memory, generation: Generation) -> Memory:
-    """For the next generation. Each search has a model of its own."""
+    """Set how many candidates the next generation evaluates, in proportion to the rank error.
+
+    The memory is cleared where the search changes or is not assisted, so each search has a model of its own.
+    """
     state, popsize = generation.after, generation.after.popsize
     goes_on = assists(generation.structure, state) & ~generation.switches
     error = where_or(goes_on, memory.rank_error, _USELESS)
