@@ -1,4 +1,7 @@
-"""All that reads a traced program, names an option of XLA or rests on JAX's internals. Import it only from here."""
+"""This package holds all code that reads a traced program, names an option of XLA or relies on JAX's internals.
+
+The rest of psajax imports only the names that this module exports.
+"""
 
 from psajax.compiler.compiling import compiled, compiler_options
 from psajax.compiler.disk_cache import caches_on_disk, disk_cached, for_any_program, placed, side_by_side

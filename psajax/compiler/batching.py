@@ -1,4 +1,7 @@
-"""A `custom_vmap` rule is Python that runs later, and may read other data than its function. So it is tried out."""
+"""This module describes a `custom_vmap` rule by tracing it, so that two programs with such rules can be compared.
+
+A rule is Python code that runs only later, and it may read other data than its function does.
+"""
 
 import itertools
 from collections.abc import Callable, Hashable
@@ -7,19 +10,24 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn
 
-_VMAPS = 2  # around an objective: over runs and over candidates
-_MOST_TRACES = 128  # of one program's rules; beyond them it counts as new
+_VMAPS = 2  # an objective is mapped twice: over runs and over candidates
+_MOST_TRACES = 128  # a program whose rules would need more traces than this counts as new
 
 
 class Prober:
+    """A prober traces the rules of one program, and limits how deep and how often it does so."""
+
     def __init__(self) -> None:
         self._depth, self._traces = 0, 0
 
     def behaviour(self, equation: JaxprEqn, describe: Callable[[Any], Hashable]) -> Hashable:
-        """What the rule gives for each choice of batched arguments. `describe` comes back here for rules within."""
+        """Return a description of what the equation's rule computes, for each choice of batched arguments.
+
+        `describe` describes a jaxpr, and calls this method again for any rules within it.
+        """
         rule = getattr(equation.params["rule"], "rule", None)
         count = equation.params["in_tree"].children()[1].num_leaves
-        # The step's own rule treats all arguments alike, and every vmap alike.
+        # psajax's own rules treat all arguments alike, and every `vmap` alike, so one trace is enough.
         is_ours = (getattr(rule, "__module__", None) or "").startswith("psajax.")
         if self._depth >= (1 if is_ours else _VMAPS):
             return None
@@ -36,6 +44,8 @@ class Prober:
 
 
 def _under_vmap(equation: JaxprEqn, axes: tuple[int | None, ...]) -> Any:
+    """Return the jaxpr of one equation under a `vmap` over these axes, or None if its rule refuses them."""
+
     def call(*inputs: Any) -> Any:
         return equation.primitive.bind(*inputs, **equation.params)
 

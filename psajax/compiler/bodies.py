@@ -1,7 +1,8 @@
-"""JAX remembers the body of a `scan`, `while_loop`, `cond` or `checkpoint` by its function, with the globals it read.
+"""This module detects and clears JAX's cached traces of the bodies of `scan`, `while_loop`, `cond` and `checkpoint`.
 
-No public call forgets those alone: `jax.clear_caches` drops every compiled program, and a trace under a new
-`make_user_context` is kept for ever. So this reaches for the two caches. Should they move, it clears them all.
+JAX remembers such a body by its function, with the globals that it read then, so a changed global goes unnoticed. No
+public call forgets those traces alone: `jax.clear_caches` drops every compiled program, and a trace under a new
+`make_user_context` is never freed. So this module uses two private caches. If they move, it clears all of JAX's.
 """
 
 import importlib
@@ -15,6 +16,7 @@ _PLACES = {"jax._src.interpreters.partial_eval": "trace_to_jaxpr", "jax._src.ad_
 
 
 def _caches() -> list[Any]:
+    """Return JAX's two private caches of traces, or an empty list if this version does not have them."""
     try:
         caches = [getattr(importlib.import_module(module), name) for module, name in _PLACES.items()]
     except (ImportError, AttributeError):
@@ -26,17 +28,23 @@ CACHES = _caches()
 
 
 def may_be_in(jaxpr: Any) -> bool:
+    """Say whether a jaxpr may hold a body that JAX caches."""
     return jaxprs.has_wrappers(jaxpr) or any(
         each.primitive.name not in names.HOLD_NO_BODY and jaxprs.nested(each) for each in jaxprs.equations(jaxpr)
     )
 
 
 def reuses() -> list[int]:
+    """Return how many hits each cache has had so far."""
     return [cache.cache_info().hits for cache in CACHES]
 
 
 def may_be_stale(jaxpr: Any, reuses_before: list[int]) -> bool:
-    """Every `jit` uses the first cache too, so there the program must show a body. A derivative hides checkpoints."""
+    """Say whether the trace that made this jaxpr may have reused an old body.
+
+    Every `jit` uses the first cache too, so a hit there counts only if the jaxpr shows a body. A hit in the cache of
+    checkpoints always counts, because a derivative hides checkpoints from the jaxpr.
+    """
     if not CACHES:
         return True
     any_body, checkpoint = (now != before for now, before in zip(reuses(), reuses_before, strict=True))
@@ -45,6 +53,7 @@ def may_be_stale(jaxpr: Any, reuses_before: list[int]) -> bool:
 
 
 def forget() -> None:
+    """Clear the cached bodies, so that the next trace reads its globals again."""
     for cache in CACHES:
         cache.cache_clear()
     if not CACHES:

@@ -1,4 +1,7 @@
-"""`jax.jit` for functions that take a caller's program: it forgets, so that any series of problems fits in memory."""
+"""This module is psajax's `jax.jit` for functions that take a caller's program, and it chooses the compiler's options.
+
+Only the last few programs are remembered, so that any series of problems fits in memory.
+"""
 
 import contextlib
 import functools
@@ -10,7 +13,7 @@ import jax
 
 from psajax import checks
 
-REMEMBERED = 12  # for each function; a compiled search holds 7 to 25 MB
+REMEMBERED = 12  # programs for each function. A compiled search holds 7 to 25 MB
 # A GPU runs the loop over generations as one CUDA graph, which never waits for the host, unless this is switched off.
 IN_ONE_GRAPH = checks.one_of("PSAJAX_GPU_GRAPH", os.environ.get("PSAJAX_GPU_GRAPH") or "1", ("0", "1")) == "1"
 # With WHILE, a command buffer can hold a loop whose length depends on data. It needs CUDA 12.3.
@@ -23,13 +26,16 @@ _ONE_GRAPH = {
 def compiled(
     function: Callable[..., Any], *static: Hashable, options: dict[str, Any] | None = None, donate: tuple[int, ...] = ()
 ) -> Any:
-    """`function` with its leading arguments fixed. `options` are the compiler's; `donate` counts the others."""
+    """Return `function` under `jit`, with its leading arguments fixed at the values in `static`.
+
+    `options` go to the compiler. `donate` gives positions among the remaining arguments.
+    """
     return recent(_jitted, function)(static, tuple((options or {}).items()), donate)
 
 
 @functools.cache
 def recent(make: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    """`make(function, ...)`, which remembers the last few."""
+    """Return `make` with `function` as its first argument, and with a cache of its last few results."""
     return functools.lru_cache(REMEMBERED)(functools.partial(make, function))
 
 
@@ -38,6 +44,8 @@ def _jitted(function: Callable[..., Any], static: tuple[Hashable, ...], options:
 
 
 def fixed(function: Callable[..., Any], static: tuple[Hashable, ...], name: str | None = None, **settings: Any) -> Any:
+    """Return a new `jax.jit` of `function`, with its leading arguments fixed and under this name."""
+
     def call(*arguments: Any) -> Any:
         return function(*static, *arguments)
 
@@ -49,7 +57,7 @@ def fixed(function: Callable[..., Any], static: tuple[Hashable, ...], name: str 
 def compiler_options(
     device: Any, small_job: bool, has_fft: bool = False, fills_cores: bool = False, runs_once: bool = False
 ) -> dict[str, Any]:
-    """For a CPU, those that this XLA knows."""
+    """Return the options with which to compile for this device. For a CPU, those that this XLA lacks are left out."""
     if device.platform != "cpu":
         return _ONE_GRAPH if IN_ONE_GRAPH and device.platform == "gpu" else {}
     # LLVM holds AVX-512 back by default; other CPUs ignore the hint.
@@ -61,7 +69,7 @@ def compiler_options(
         # A threaded FFT waits for the pool that it runs in, and several at once hang.
         wanted["xla_cpu_multi_thread_eigen"] = False
     if fills_cores:
-        # Every core has a block of its own, so a kernel that is split over them only waits.
+        # Every core already has a block of its own, so a kernel that is split over the cores would only wait.
         wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         wanted["xla_cpu_multi_thread_eigen"] = False
     if runs_once:

@@ -1,4 +1,4 @@
-"""Programs that hold nothing of the caller's are compiled once on a machine, and then loaded from a file."""
+"""This module caches programs that hold nothing of the caller's on disk, so that each compiles once on a machine."""
 
 import contextlib
 import functools
@@ -22,9 +22,10 @@ Tree = TypeVar("Tree")
 def disk_cached(
     function: Callable[..., Any], *static: Hashable, place: Any, options: dict[str, Any] | None = None
 ) -> Any:
-    """Like `compiled`, for pytrees of arrays at `place`. A CPU's program is kept, if no part is the caller's.
+    """Do what `compiled` does, for pytrees of arrays at `place`, and cache a CPU's program on disk.
 
-    Pass its results only to NumPy, to another kept program, or through `for_any_program`.
+    A program that holds any of the caller's code is not stored. Pass the results only to NumPy, to another program from
+    this function, or through `for_any_program`.
     """
     if not caches_on_disk(place):
         return compiling.compiled(function, *static, options=options)
@@ -32,26 +33,33 @@ def disk_cached(
 
 
 def placed(arguments: Tree, place: Any) -> Tree:
-    """For the program of `kept`. A kept one takes NumPy's arrays, at less cost."""
+    """Put the arguments where a `disk_cached` program needs them. On a CPU it takes NumPy arrays, at less cost."""
     return arguments if caches_on_disk(place) else jax.device_put(arguments, place)  # type: ignore[no-any-return]
 
 
 def for_any_program(results: Tree, place: Any) -> Tree:
-    """As NumPy arrays, if they may be a loaded program's: those have types that equal no others in a trace."""
+    """Return the results of a `disk_cached` program in a form that any other program can take.
+
+    The arrays from a loaded program have types that equal no others in a trace, so on a CPU they become NumPy arrays.
+    """
     return jax.tree.map(np.asarray, results) if caches_on_disk(place) else results  # type: ignore[no-any-return]
 
 
 def caches_on_disk(place: Any) -> bool:
-    """JAX's means of debugging need a program that it can run again, step by step."""
+    """Say whether programs for this place use the disk cache, as a CPU's do unless JAX is being debugged.
+
+    JAX's debugging settings need a program that it can run again, step by step.
+    """
     is_debugged = any(getattr(jax.config, f"jax_{name}") for name in ("disable_jit", "debug_nans", "debug_infs"))
     return isinstance(place, jax.Device) and place.platform == "cpu" and not is_debugged
 
 
 @contextlib.contextmanager
 def side_by_side() -> Iterator[Callable[..., Any]]:
-    """`prepare(program, *arguments)` returns the types of a kept program's results, and compiles it on another thread.
+    """Yield a function `prepare(program, *arguments)` that compiles a `disk_cached` program on another thread.
 
-    So the next one is traced meanwhile. Leaving waits for them all.
+    It returns the types of the program's results at once, so that the next program can be traced meanwhile. Leaving the
+    context waits for all compilations.
     """
 
     def prepare(program: Any, *arguments: Any) -> Any:
@@ -66,11 +74,14 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
 
 
 def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the structure of the arguments, and the shape and dtype of each leaf."""
     leaves, tree = jax.tree.flatten(arguments)
     return tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
 class _DiskCached:
+    """This is a function that is loaded from disk, or else compiled and stored, once for each signature."""
+
     def __init__(
         self, function: Callable[..., Any], static: tuple[Hashable, ...], device: Any, options: Any, _settings: Hashable
     ) -> None:
@@ -85,7 +96,10 @@ class _DiskCached:
         return program(*arguments)
 
     def prepare(self, pool: Executor, arguments: tuple[Any, ...]) -> Any:
-        """If compiling fails, the call tries again and raises the error."""
+        """Load the program or start compiling it in the pool, and return the types of its results.
+
+        If compiling fails, the first call tries again and raises the error.
+        """
         signature = _signature(arguments)
         program = self._programs.get(signature)
         if program is None and (program := self._load(signature, key := self._key(signature))) is None:
@@ -108,7 +122,8 @@ class _DiskCached:
         tree, *types = signature
         place, narrowed = jax.device_put(0, self._device).sharding, jax.dtypes.canonicalize_dtype
         arguments = [jax.ShapeDtypeStruct(shape, narrowed(kind, True), sharding=place) for shape, kind in types]
-        # A program from JAX's own cache is saved without its kernels. Under a new name it is compiled afresh.
+        # A program that came from JAX's own cache would be saved without its kernels. A new name makes JAX compile it
+        # afresh.
         name = f"{self._function.__name__}_{secrets.token_hex(8)}" if key else None
         return compiling.fixed(self._function, self._static, name).lower(*tree.unflatten(arguments))
 
@@ -120,13 +135,15 @@ class _DiskCached:
 
 
 def _save(key: str, program: Any, text: str) -> None:
+    """Store a compiled program, unless its lowered `text` calls an external routine other than LAPACK's."""
     routines = [name for name in re.findall(names.CUSTOM_CALL, text) if name not in names.CALL_NOTHING]
-    if all(name.startswith(names.LAPACK_PREFIX) for name in routines):  # another may not be there in a later process
+    if all(name.startswith(names.LAPACK_PREFIX) for name in routines):  # a later process may lack any other routine
         with contextlib.suppress(Exception):  # whatever this JAX cannot serialise
             store.write(key, pickle.dumps((bool(routines), serialize_executable.serialize(program))))
 
 
 def _loaded(key: str, device: Any) -> Any:
+    """Return the stored program with this key, or None if there is none that can be loaded."""
     if (content := store.read(key)) is None:
         return None
     with contextlib.suppress(Exception):  # then it is compiled again
@@ -139,6 +156,6 @@ def _loaded(key: str, device: Any) -> Any:
 
 @functools.cache
 def _start_lapack(device: Any) -> None:
-    """JAX finds LAPACK's routines when it first lowers a call to one. Before that, a loaded program would crash."""
+    """Lower one call to LAPACK, since JAX finds its routines only then. Before that, a loaded program would crash."""
     matrix = jax.device_put(np.eye(2, dtype=np.float32), device)
     jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(matrix)

@@ -1,4 +1,7 @@
-"""A name for one of psajax's own programs that holds from process to process. A doubt means that it has none."""
+"""This module makes the key under which one of psajax's own programs is cached on disk.
+
+The key is the same from process to process. In any case of doubt a program gets no key, and is not cached.
+"""
 
 import dataclasses
 import enum
@@ -18,18 +21,19 @@ import numpy as np
 
 from psajax.compiler import source
 
+# These lines of /proc/cpuinfo tell which machine code a processor can run.
 _PROCESSOR = ("vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU implementer", "CPU part")
 _PLAIN = (bool, int, float, str, enum.Enum)
 _FIRST_XLA_FLAGS = os.environ.get("XLA_FLAGS")
-_SAME_PROGRAMS = re.compile("_cache|_log_|logging|traceback")  # in the names of JAX's settings
+_SAME_PROGRAMS = re.compile("_cache|_log_|logging|traceback")  # matches the settings of JAX that change no program
 
 
-class _Foreign(Exception):
-    """The caller's, or of a kind that is not known to describe itself fully."""
+class _CannotDescribe(Exception):
+    """A value belongs to the caller, or is of a type that is not known to describe itself fully."""
 
 
 def jax_settings() -> tuple[tuple[str, str], ...]:
-    """Those that may shape a program, as they are on this thread."""
+    """Return those of JAX's settings that may shape a program, as they are on this thread."""
     return tuple(
         (name, str(value))
         for name, value in jax.config.values.items()
@@ -43,20 +47,21 @@ def _may_shape(name: str) -> bool:
 
 
 def fingerprint(*parts: Any) -> str | None:
-    """Of `parts`, psajax's source, JAX and the machine."""
+    """Return a digest of `parts`, psajax's source, JAX and the machine, or None if one cannot be described."""
     if source.is_patched() or source.digest() is None:
         return None
     try:
         described = _described(parts)
-    except _Foreign:
+    except _CannotDescribe:
         return None
     versions = (jax.__version__, jaxlib.version.__version__, np.__version__, sys.version)
-    flags = _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS")  # XLA reads them once, at some time between
+    flags = _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS")  # XLA reads them once, between the import and now
     whole = (source.digest(), versions, _processor(), flags, sorted(jax_settings()), described)
     return hashlib.sha256(repr(whole).encode()).hexdigest()
 
 
 def _described(value: Any) -> Any:
+    """Return a value as nested tuples whose `repr` is the same in every process."""
     kind = type(value)
     if value is None or kind in (bool, int, float, str):
         return value
@@ -74,23 +79,24 @@ def _described(value: Any) -> Any:
         return _name(kind), *map(_described, value)
     if dataclasses.is_dataclass(value):
         return _name(kind), *(_described(getattr(value, field.name)) for field in dataclasses.fields(value))
-    raise _Foreign
+    raise _CannotDescribe
 
 
 def _name(value: Any) -> str:
+    """Return the qualified name of a function or a class that psajax's source defines, or of a built-in container."""
     if not source.is_ours(value) and value not in (tuple, list, dict, type(None)):
-        raise _Foreign
+        raise _CannotDescribe
     return f"{value.__module__}.{value.__qualname__}"
 
 
 def cores() -> int:
-    """That this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def _processor() -> Any:
-    """Where the system does not list its features, no other machine shares the name."""
+    """Describe the processor. If the system does not list its features, the host's name stands in for them."""
     try:
         with Path("/proc/cpuinfo").open(encoding="utf-8", errors="replace") as file:
             listed = sorted({line for line in file if line.partition(":")[0].strip() in _PROCESSOR})

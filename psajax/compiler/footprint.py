@@ -1,4 +1,4 @@
-"""Estimate how much memory a traced program needs, without compiling it."""
+"""This module estimates how much memory a traced program needs, or asks XLA for the exact figure."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""JAX's threads do not survive a fork."""
+"""This module detects a process that was forked after JAX started. JAX's threads do not survive a fork."""
 
 import os
 import sys
@@ -7,7 +7,7 @@ _forked_from_jax = False
 
 
 def has_started() -> bool:
-    """No public call says whether JAX has, without starting it."""
+    """Say whether JAX has started a backend. No public call can tell without starting one."""
     return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
 
 
@@ -21,6 +21,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def require_unforked() -> None:
+    """Raise a `RuntimeError` in a forked process, where JAX would hang."""
     if _forked_from_jax:
         raise RuntimeError(
             "this process was forked from one that had used JAX, whose threads do not survive that, so psajax would "

@@ -1,4 +1,8 @@
-"""When two traced programs compute the same thing. A doubt counts as a difference, which only costs compiling."""
+"""This module decides when two traced programs compute the same thing.
+
+A doubt counts as a difference, which only costs a compilation. A part that is in doubt is described by a new
+`object()`, which equals nothing else.
+"""
 
 import dataclasses
 import hashlib
@@ -15,7 +19,7 @@ from psajax.compiler.batching import Prober
 
 
 def identity(jaxpr: Any) -> Hashable:
-    """Every operation, setting, type and constant of `jaxpr`, and of the programs that it calls."""
+    """Return a hashable description of every operation, setting, type and constant of a jaxpr, at every depth."""
     numbers: dict[int, int] = {}
     listed: list[Any] = []  # keeps the ids in `numbers` from being reused
     described: list[Hashable] = []
@@ -62,6 +66,7 @@ def identity(jaxpr: Any) -> Hashable:
 
 
 def content(array: Any) -> Hashable:
+    """Return an array's dtype, its shape and a hash of its bytes, or a unique object if it cannot be read."""
     if isinstance(array, jax.core.Tracer) or not (hasattr(array, "__array__") or np.isscalar(array)):
         return object()
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -87,7 +92,10 @@ def _is_hashable(value: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Callback:
-    """Python that runs with the program. A `lambda` inside an objective is a new object in every trace."""
+    """This wraps Python code that a program calls, and compares it by what it does.
+
+    Its identity would not do, because a `lambda` inside an objective is a new object in every trace.
+    """
 
     function: Any
 
@@ -99,7 +107,10 @@ class _Callback:
 
 
 def _interchangeable(a: Any, b: Any) -> bool:
-    """The same code on the very same variables. JAX's own wrappers never change, so there the contents decide."""
+    """Say whether two callbacks run the same code on the very same variables.
+
+    JAX's own wrappers never change what they close over, so for them equal contents are enough.
+    """
     if a is b or type(a) is not type(b):
         return a is b
     if isinstance(a, tuple):

@@ -1,4 +1,4 @@
-"""Walk and rewrite traced programs, with all the programs nested in them."""
+"""This module walks and rewrites traced programs, with all the programs that are nested in them."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,7 +9,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from psajax.compiler import names
 
-_MOST_HOISTED = 32  # each is an argument of every call
+_MOST_HOISTED = 32  # each hoisted float is one more argument of every call, so only the first few are hoisted
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -17,18 +17,25 @@ def is_jaxpr(value: Any) -> bool:
 
 
 def parts(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """The body and the constants. JAX has a class for programs with constants and one without, or one for both."""
+    """Return a jaxpr's body and its constants.
+
+    Some versions of JAX have one class for programs with constants and another for those without. Others have one for
+    both.
+    """
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
 def nested(equation: JaxprEqn) -> list[Any]:
-    """The programs that an equation calls."""
+    """Return the programs that an equation calls."""
     values = (item for value in equation.params.values() for item in (value if isinstance(value, tuple) else (value,)))
     return [value for value in values if is_jaxpr(value)]
 
 
 def equations(jaxpr: Any, stays_out: Callable[[JaxprEqn], bool] = lambda _: False) -> Iterator[JaxprEqn]:
-    """Those of each nested program once, however often it is called."""
+    """Yield the equations of a program and of those nested in it. A program that is called twice is visited once.
+
+    The programs that an equation calls are skipped if `stays_out` is true of that equation.
+    """
     waiting, seen = [jaxpr], set[int]()
     while waiting:
         for equation in waiting.pop().eqns:
@@ -53,7 +60,7 @@ def rewritten(
     change_equation: Callable[[JaxprEqn], JaxprEqn] = lambda equation: equation,
     change_constant: Callable[[Any], Any] = lambda constant: constant,
 ) -> Any:
-    """A copy with both changes made at every depth. What they leave alone is shared with the original."""
+    """Return a copy of a jaxpr with both changes made at every depth. Unchanged parts are shared with the original."""
     done: dict[int, Any] = {}
 
     def on_atom(atom: Any) -> Any:
@@ -91,11 +98,12 @@ def rewritten(
 
 
 def has_wrappers(jaxpr: Any) -> bool:
+    """Say whether any equation hides its program inside an object. See `names.WRAPPER`."""
     return any(names.WRAPPER in each.params for each in equations(jaxpr))
 
 
 def unwrapped(equation: JaxprEqn) -> JaxprEqn:
-    """One of JAX's own wrappers, which only carries rules for derivatives, as a plain call of what it computes."""
+    """Replace one of JAX's own wrappers, which only carries rules for derivatives, by a call of what it computes."""
     wrapper = equation.params.get(names.WRAPPER)
     if wrapper is None or not type(wrapper).__module__.startswith("jax."):
         return equation
@@ -108,6 +116,7 @@ def unwrapped(equation: JaxprEqn) -> JaxprEqn:
 
 
 def silenced(equation: JaxprEqn) -> JaxprEqn:
+    """Replace an equation without results, such as a print, by a call that does nothing."""
     nothing = jax.jit(lambda *_: ())
     return equation if equation.outvars else as_call(lambda *inputs: nothing(*inputs), equation)
 
@@ -117,14 +126,17 @@ def as_call(
     equation: JaxprEqn,
     change_equation: Callable[[JaxprEqn], JaxprEqn] = lambda equation: equation,
 ) -> JaxprEqn:
-    """To stand in the place of `equation`."""
+    """Return an equation that calls the `jitted` function with the inputs and outputs of `equation`."""
     with equation.ctx.manager:
         (call,) = rewritten(jax.make_jaxpr(jitted)(*(atom.aval for atom in equation.invars)), change_equation).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)  # type: ignore[no-any-return]
 
 
 def hoisted(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """The body and its constants, to which the floats in its own arithmetic are added: they may then change freely."""
+    """Return a jaxpr's body and its constants, with the floats of its top-level arithmetic among the constants.
+
+    Those floats can then change without making a new program.
+    """
     body, constants = parts(jaxpr)
     variables = list(body.constvars)
 

@@ -1,4 +1,4 @@
-"""Keep LAPACK calls from hanging a CPU.
+"""This module keeps batched LAPACK calls from hanging a CPU.
 
 Before 0.11.1, jaxlib hands a large batch of matrices to its thread pool and waits, often on a thread of that pool.
 Once as many calls wait as the pool has threads, nothing moves again. Two of our threads do that on two cores, and so do
@@ -20,12 +20,15 @@ from psajax.compiler import jaxprs, names
 Results = TypeVar("Results")
 
 _CAN_HANG = jaxlib.version.__version_info__ < (0, 11, 1)
-_STAYS_ON_THREAD = 200_000  # jaxlib's limit, in its estimate of operations
-_OPERATIONS_PER_CUBE = 32  # above its estimate for any routine
+_STAYS_ON_THREAD = 200_000  # jaxlib uses no other thread for a batch that it estimates at fewer operations
+_OPERATIONS_PER_CUBE = 32  # times n³, this is above jaxlib's estimate for any routine on one matrix
 
 
 def without_hangs(function: Callable[..., Results]) -> Callable[..., Results]:
-    """For code under `jit`. It must enclose every `vmap`, since those make the batches."""
+    """Wrap a function that runs under `jit`, so that its LAPACK calls are cut into small batches.
+
+    The function must enclose every `vmap`, since those make the batches.
+    """
     if not _CAN_HANG:
         return function
 
@@ -39,6 +42,7 @@ def without_hangs(function: Callable[..., Results]) -> Callable[..., Results]:
 
 
 def _in_small_batches(equation: JaxprEqn) -> JaxprEqn:
+    """Replace a LAPACK call on a large batch by a loop over small ones, on a CPU only."""
     if equation.primitive.name not in names.LAPACK:
         return equation
     types: list[Any] = [atom.aval for atom in equation.invars]

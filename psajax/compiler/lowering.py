@@ -1,6 +1,7 @@
-"""A call that is traced only when it is lowered, since under a caller's `jit` or `export` the device is unknown before.
+"""This module defers the tracing of a call until it is lowered, when the platform is known.
 
-`lax.platform_dependent` would trace the function for every platform, which takes seconds.
+Under a caller's `jit` or `export` the device is unknown before that. `lax.platform_dependent` would trace the function
+for every platform, which takes seconds.
 """
 
 import functools
@@ -22,7 +23,7 @@ def _lowering(platform: str) -> Any:
 
 
 def _at_once(*leaves: Any, function: Callable[..., Any], **_: Any) -> Any:
-    """Without `jit`, and for derivatives, there is no lowering to wait for."""
+    """Call the function for the default backend. Without `jit`, and for derivatives, no lowering will come."""
     return function(jax.default_backend(), *leaves)
 
 
@@ -37,7 +38,10 @@ mlir.register_lowering(_deferred, _lowering("cpu"), platform="cpu")
 
 
 def by_platform(function: Callable[..., Any], like: Any, effects: frozenset[Any], *arguments: Any) -> Any:
-    """`function(platform, *arguments)`, whose results have the types of `like` and which has these side `effects`."""
+    """Call `function(platform, *arguments)` for the platform that the program is compiled for.
+
+    The function is not traced yet, so `like` must give the types of its results, and `effects` its side effects.
+    """
     (leaves, structure), (results, result_structure) = jax.tree.flatten(arguments), jax.tree.flatten(like)
     x64 = jax.enable_x64.value
 

@@ -1,6 +1,6 @@
-"""A small function as one kernel of a CPU.
+"""This module compiles a small function as a single kernel for a CPU.
 
-Its hundred kernels would take longer to schedule, and to wake threads for, than to run.
+Otherwise it would be a hundred kernels, which take longer to schedule, and to wake threads for, than to run.
 """
 
 import functools
@@ -17,12 +17,16 @@ from jax.extend.core import JaxprEqn
 from psajax.compiler import jaxprs, names
 from psajax.kernels.packing import Layout, pack
 
-_MUST_READ_ARGUMENTS = jaxlib.version.__version_info__ < (0, 12, 1)  # or XLA aborts the process
-LARGEST_REDUCED = 1024  # numbers; XLA may give more to a library, which a kernel cannot call
+# In these versions XLA aborts the process if such a kernel has an argument that it never reads.
+_MUST_READ_ARGUMENTS = jaxlib.version.__version_info__ < (0, 12, 1)
+LARGEST_REDUCED = 1024  # XLA may hand a reduction of more numbers to a library, which a kernel cannot call
 
 
 def one_kernel(*, static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """For a function whose other arguments are arrays. One that holds an unknown operation is compiled as usual."""
+    """Return a decorator that compiles a function as one kernel. All but its first `static` arguments are arrays.
+
+    A function with an operation that is not known to fit into a kernel is compiled as usual.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
@@ -38,15 +42,17 @@ def one_kernel(*, static: int) -> Callable[[Callable[..., Any]], Callable[..., A
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    # Each argument is returned, and so is read.
+    """Mark a function so that XLA compiles it as one kernel, without checking that it can be."""
+    # The kernel also returns its arguments, so that each one counts as read.
     kernel = xla_metadata_call(lambda *arrays: (function(*arrays), arrays), **names.ONE_KERNEL)
     return lambda *arrays: lax.optimization_barrier(kernel(*arrays))[0]
 
 
 def as_kernel_of_any(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For small arguments that may be constants, which XLA would move inside and so leave unread.
+    """Do what `as_kernel` does, for small arguments that may be constants.
 
-    They are joined to a number that it cannot know.
+    XLA would move a constant into the kernel, and so leave its argument unread. To prevent that, the arguments are
+    packed together with a random number, which XLA cannot know.
     """
 
     def call(*arrays: Array) -> Any:
@@ -60,11 +66,12 @@ def as_kernel_of_any(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def may_abort() -> bool:
-    """Constants that JAX passes as arguments are out of the reach of that remedy."""
+    """Say whether a kernel is unsafe, because JAX passes its constants as further arguments that may go unread."""
     return _MUST_READ_ARGUMENTS and getattr(jax.config, names.HOISTS_CONSTANTS, False)
 
 
 def _fits(equation: JaxprEqn) -> bool:
+    """Say whether an equation can be part of a kernel, which means that it calls no library."""
     name = equation.primitive.name
     if name in names.REDUCE:
         return all(atom.aval.size <= LARGEST_REDUCED for atom in equation.invars)  # type: ignore[attr-defined]

@@ -1,6 +1,6 @@
-"""On a CPU, a small loop of unknown length as one kernel, for one point at a time.
+"""On a CPU, this module compiles a small `while` loop as one kernel, which serves one point at a time.
 
-Under `vmap` each turn of an adaptive solver is hundreds of tiny kernels, and every point waits for the slowest.
+Under `vmap`, each iteration of an adaptive solver is hundreds of tiny kernels, and every point waits for the slowest.
 """
 
 import functools
@@ -13,12 +13,12 @@ from jax.extend.core import JaxprEqn
 from psajax.compiler import jaxprs, names
 from psajax.compiler.one_kernel import LARGEST_REDUCED, as_kernel_of_any, may_abort
 
-_LARGEST = 2**12  # numbers in an array; a kernel has neither threads nor libraries
-_LARGEST_FACTOR = 64  # numbers in the smallest array of a product
+_LARGEST = 2**12  # the most numbers in any array of the loop, since a kernel has neither threads nor libraries
+_LARGEST_FACTOR = 64  # a matrix product whose arrays all have more numbers is taken to need a library
 
 
 def with_loops_as_kernels(jaxpr: Any) -> Any | None:
-    """None unless it has such loops, and all can be."""
+    """Return the jaxpr with each `while` loop as a kernel, or None if it has no loop or one does not qualify."""
     calls = {}
     for loop in _outermost_loops(jaxpr):
         kernel = jax.jit(as_kernel_of_any(functools.partial(loop.primitive.bind, **loop.params)))
@@ -45,7 +45,10 @@ def _sizes(equation: JaxprEqn) -> list[int]:
 
 
 def _is_for_a_library(equation: JaxprEqn) -> bool:
-    """The usual cases. They spare a trial, of whose failure XLA would write to the terminal."""
+    """Say whether an equation is one of those that XLA usually hands to a library.
+
+    This saves a trial compilation, whose failure XLA would report on the terminal.
+    """
     name, sizes = equation.primitive.name, _sizes(equation)
     if name == names.PRODUCT:
         return min(sizes) > _LARGEST_FACTOR
@@ -55,7 +58,10 @@ def _is_for_a_library(equation: JaxprEqn) -> bool:
 
 
 def _compiles(kernel: Any, loop: JaxprEqn) -> bool:
-    """Only XLA knows what it would hand to a library, and what another package's primitive becomes."""
+    """Compile the kernel on trial, and say whether that worked.
+
+    Only XLA knows what it would hand to a library, and what another package's primitive becomes.
+    """
     try:
         with loop.ctx.manager, jax.default_device(jax.devices("cpu")[0]):
             program = kernel.lower(*(atom.aval for atom in loop.invars))

@@ -1,4 +1,7 @@
-"""Whether the code that runs is the code in psajax's files, and a digest of those."""
+"""This module hashes psajax's source files, and checks that the code that runs is still the code in those files.
+
+The disk cache needs both, since it knows a program by its function's name.
+"""
 
 import functools
 import hashlib
@@ -7,14 +10,14 @@ import time
 from pathlib import Path
 from typing import Any
 
-# Some modules were read a moment before this one, and a file's times may be in whole seconds.
+# The margin is there because some modules were read a moment before this one, and file times may be in whole seconds.
 _IMPORT_BEGAN_NS = time.time_ns() - 2 * 10**9
 _MISSING = object()
-_as_imported: dict[Any, dict[str, Any]] = {}  # a module or a class, and its attributes
+_as_imported: dict[Any, dict[str, Any]] = {}  # the attributes of each module and class, as the import left them
 
 
 def note_imported() -> None:
-    """Call it once psajax is imported. What loads later, or again, is treated as a caller's code."""
+    """Record psajax's modules and classes, once the import is done. What loads later counts as a caller's code."""
     if _as_imported:
         return
     for name, module in list(sys.modules.items()):
@@ -28,11 +31,12 @@ def _attributes(owner: Any) -> dict[str, Any]:
 
 
 def is_ours(value: Any) -> bool:
-    """Only a function or a class at the top of a module is fixed by the source."""
+    """Say whether a function or a class is at the top level of a psajax module, and so is fixed by the source."""
     return _as_imported.get(sys.modules.get(value.__module__), {}).get(value.__qualname__) is value
 
 
 def is_patched() -> bool:
+    """Say whether any attribute of psajax's modules or classes has been replaced since the import."""
     return not _as_imported or any(
         vars(owner).get(name, _MISSING) is not value
         for owner, attributes in _as_imported.items()
@@ -42,7 +46,7 @@ def is_patched() -> bool:
 
 @functools.cache
 def digest(package: Path = Path(__file__).parents[1], import_began_ns: int = _IMPORT_BEGAN_NS) -> str | None:
-    """None if a file has changed since the import, and so may not be the code that runs."""
+    """Return a digest of the package's files, or None if one has changed since the import or cannot be read."""
     of_all = hashlib.sha256()
     try:
         files = sorted(package.rglob("*.py"))

@@ -1,4 +1,4 @@
-"""Take out of a function the work that its first argument alone decides, to do that once."""
+"""This module takes out of a function the work that depends only on its first argument, so that it can be done once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,14 +11,14 @@ from psajax.compiler.tracing import traced
 
 
 class Halves(NamedTuple):
-    """`late(early(first), *others)` is the function."""
+    """These are the two halves of a function, which equals `late(early(first), *others)`."""
 
     early: Callable[[Any], list[Any]]
     late: Callable[..., Any]
 
 
 def split(function: Callable[..., Any], first: Any, *others: Any) -> Halves:
-    """From examples of its arguments."""
+    """Trace a function on these example arguments, and split it into `Halves`."""
     jaxpr, results = traced(function, (first, *others))
     (body, constants), count = jaxprs.parts(jaxpr), len(jax.tree.leaves(first))
     decided, pending = set(body.invars[:count]), set(body.invars[count:])
@@ -32,7 +32,7 @@ def split(function: Callable[..., Any], first: Any, *others: Any) -> Halves:
         early.append(equation)
         if inputs & decided:
             decided.update(equation.outvars)
-        else:  # constants, which the compiler folds
+        else:  # the equation reads only constants, so both halves get it and the compiler folds it
             late.append(equation)
     read = [*(atom for equation in late for atom in equation.invars), *body.outvars]
     passed = list(dict.fromkeys(atom for atom in read if not isinstance(atom, Literal) and atom in decided))

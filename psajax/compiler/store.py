@@ -1,4 +1,7 @@
-"""A folder of entries that only this user can have written, within a limit on its size. Any fault is a miss."""
+"""This module stores compiled programs in a folder of limited size.
+
+Loading an entry runs its code, so only files that no other user can have written are read. Any fault counts as a miss.
+"""
 
 import contextlib
 import hashlib
@@ -16,7 +19,7 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def limit() -> int:
-    """In bytes."""
+    """Return the most bytes that the folder may hold, which `PSAJAX_CACHE_MB` sets."""
     text = os.environ.get("PSAJAX_CACHE_MB") or str(_DEFAULT_MB)
     try:
         megabytes = checks.number("PSAJAX_CACHE_MB", float(text))
@@ -28,20 +31,25 @@ def limit() -> int:
 
 
 def _parent() -> Path | None:
-    """For all that psajax keeps. None if nothing is to be kept."""
+    """Return the folder for all of psajax's caches, or None if nothing is to be stored."""
     with contextlib.suppress(RuntimeError):  # no home
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "psajax" if limit() else None
     return None
 
 
 def _is_private(descriptor: int) -> bool:
+    """Say whether an open file belongs to this user, and nobody else may write to it."""
     status = os.fstat(descriptor)
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @contextlib.contextmanager
 def _opened(name: str | Path, flags: int, folder: int | None = None) -> Iterator[int]:
-    """The check is of what was opened, so nobody can swap it afterwards. A pipe in its place must not block."""
+    """Open a file or a folder, and yield its descriptor if it is private.
+
+    The check is made on the descriptor, so nobody can swap the file afterwards. `O_NONBLOCK` keeps a pipe in the file's
+    place from blocking.
+    """
     descriptor = os.open(name, flags | os.O_NONBLOCK, 0o600, dir_fd=folder)
     try:
         if not _is_private(descriptor):
@@ -52,6 +60,7 @@ def _opened(name: str | Path, flags: int, folder: int | None = None) -> Iterator
 
 
 def _folder(name: str = "programs") -> contextlib.AbstractContextManager[int]:
+    """Create a cache folder if need be, and return a context that yields its descriptor."""
     parent = _parent()
     if parent is None or not hasattr(os, "geteuid"):
         raise PermissionError("no folder whose owner can be checked")
@@ -60,13 +69,17 @@ def _folder(name: str = "programs") -> contextlib.AbstractContextManager[int]:
 
 
 def is_usable(name: str = "programs") -> bool:
+    """Say whether the cache folder is private and can be written."""
     with contextlib.suppress(OSError), _folder(name) as folder:
         return os.access(".", os.W_OK, dir_fd=folder)
     return False
 
 
 def folder_for_jax() -> Path | None:
-    """For JAX's own cache, which checks no owner and has no limit. It is cut down to ours."""
+    """Return a private folder for JAX's persistent cache, trimmed to psajax's limit, or None.
+
+    JAX's cache itself checks no owner and has no limit.
+    """
     if not is_usable("commands") or (parent := _parent()) is None:
         return None
     with contextlib.suppress(OSError), _folder("commands") as folder:
@@ -74,11 +87,12 @@ def folder_for_jax() -> Path | None:
     return parent / "commands"
 
 
-def _seal(key: str, content: bytes) -> bytes:
+def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
 def read(key: str) -> bytes | None:
+    """Return the entry with this key, or None if it is missing, damaged or not private."""
     with (
         contextlib.suppress(OSError),
         _folder() as folder,
@@ -86,16 +100,16 @@ def read(key: str) -> bytes | None:
         open(descriptor, "rb", closefd=False) as file,
     ):
         whole = file.read(min(os.fstat(descriptor).st_size, limit())) or b""
-        seal, content = whole[:_DIGEST_BYTES], whole[_DIGEST_BYTES:]
-        if seal == _seal(key, content):
+        checksum, content = whole[:_DIGEST_BYTES], whole[_DIGEST_BYTES:]
+        if checksum == _checksum(key, content):
             with contextlib.suppress(OSError):
-                os.utime(descriptor)  # the longest unused go first
+                os.utime(descriptor)  # marks the entry as used, since `_trim` deletes the longest unused first
             return content
     return None
 
 
 def write(key: str, content: bytes) -> None:
-    """A reader sees the whole entry or none of it."""
+    """Store an entry atomically, so that a reader sees all of it or none. A failure is ignored."""
     if _DIGEST_BYTES + len(content) > limit():
         return
     draft = secrets.token_hex(16) + _SUFFIX  # if a kill leaves it behind, it ages out like any entry
@@ -105,7 +119,7 @@ def write(key: str, content: bytes) -> None:
                 _opened(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, folder) as descriptor,
                 open(descriptor, "wb", closefd=False) as file,
             ):
-                file.write(_seal(key, content) + content)
+                file.write(_checksum(key, content) + content)
             os.replace(draft, key + _SUFFIX, src_dir_fd=folder, dst_dir_fd=folder)
         except BaseException:
             with contextlib.suppress(OSError):
@@ -115,6 +129,7 @@ def write(key: str, content: bytes) -> None:
 
 
 def _trim(folder: int, suffix: str = _SUFFIX) -> None:
+    """Delete the entries that have gone unused for longest, until the rest fit within the limit."""
     entries = []
     for name in os.listdir(folder):
         if name.endswith(suffix):

@@ -1,8 +1,9 @@
-"""From a Python function to a `Program` that equals any other that computes the same.
+"""This module traces a Python function into a `Program`, which equals any other that computes the same.
 
-`jax.jit` knows a function by its identity: a new lambda compiles again, and a changed global goes unnoticed.
-Compiling the step takes seconds and stale data give wrong answers, so a function is traced on every call and the
-program decides. The arrays and floats that it closes over become arguments, which an outer `vmap` may batch.
+`jax.jit` knows a function by its identity, so a new lambda compiles again and a changed global goes unnoticed.
+Compiling the step takes seconds, and stale data give wrong answers. So psajax traces a function on every call, and the
+program decides whether to compile. The arrays and floats that the function closes over are hoisted: they become
+arguments, which an outer `vmap` may batch.
 """
 
 import functools
@@ -22,9 +23,10 @@ from psajax.compiler.small_loops import with_loops_as_kernels
 
 
 class Program:
-    """A traced function. Call it with its hoisted constants, if it has any, and then its arguments.
+    """A program is a traced function that can be hashed and compared, and so can be a static argument.
 
-    It is not for derivatives: take those before tracing.
+    Call it with its hoisted constants, if it has any, and then with its arguments. Do not differentiate it: take
+    derivatives before tracing.
     """
 
     def __init__(self, jaxpr: Any, results: Any) -> None:
@@ -44,14 +46,18 @@ class Program:
     def _evaluate(self, jaxpr: Any, *arguments: Any) -> Any:
         body, baked = jaxprs.parts(jaxpr)
         inputs, count = [*baked, *jax.tree.leaves(arguments)], len(body.constvars)
-        with _full_precision():  # for a `custom_vmap` rule, which is traced only now
+        with _full_precision():  # a `custom_vmap` rule is traced only now
             return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
 
     def point_by_point(self, *arguments: Any) -> Any:
-        """The same for a CPU. If its loops of unknown length are small, it takes a `vmap`'s points in turn."""
+        """Call the program on a CPU, so that a `vmap` takes its points in turn if its `while` loops are small.
+
+        Each such loop then runs as one kernel. See `small_loops.py`.
+        """
         if self._with_kernels is None:
             return self(*arguments)
-        # All of it, since what follows a loop may insist that its count of turns is the same for a whole batch.
+        # The whole program goes point by point, since the code after a loop may insist that the loop's count of
+        # iterations is the same for a whole batch.
         return sequential_vmap(functools.partial(self._evaluate, self._with_kernels))(*arguments)
 
     @functools.cached_property
@@ -59,16 +65,17 @@ class Program:
         return with_loops_as_kernels(self._jaxpr)
 
     def silenced(self) -> "Program":
-        """Without its prints, and other calls that have no result."""
+        """Return the program without its prints, and without any other calls that have no result."""
         return Program(jaxprs.rewritten(self._jaxpr, jaxprs.silenced), self._results)
 
     @property
     def length(self) -> int:
+        """Return the number of equations, counting those of nested programs."""
         return sum(1 for _ in jaxprs.equations(self._jaxpr))
 
     @functools.cached_property
     def peak_bytes(self) -> int:
-        """A high estimate of the memory that one call needs, beyond its arguments."""
+        """Return a high estimate of the memory that one call needs, beyond its arguments."""
         return footprint.peak_bytes(self._jaxpr)
 
     def compiled_bytes(self, device: Any) -> int:
@@ -77,16 +84,17 @@ class Program:
 
     @property
     def baked_numbers(self) -> list[Any]:
-        """The numbers and arrays that are part of the program, at any depth."""
+        """Return the numbers and arrays that are part of the program, at any depth, and so were not hoisted."""
         return list(jaxprs.numbers(self._jaxpr))
 
     @property
     def holds_tracers(self) -> bool:
+        """Say whether any of the program's constants is a value from an enclosing trace."""
         return checks.is_traced(jaxprs.parts(self._jaxpr)[1])
 
     @property
     def types(self) -> list[Any]:
-        """Of the results."""
+        """Return the shape and dtype of each result."""
         return [atom.aval for atom in jaxprs.parts(self._jaxpr)[0].outvars]
 
     @property
@@ -95,7 +103,7 @@ class Program:
 
     @functools.cached_property
     def _operations(self) -> frozenset[str]:
-        """An unknown wrapper may hide anything."""
+        """Return the names of the program's primitives. An unknown wrapper may hide any, so it counts as all."""
         hidden = [names.FFT, names.WHILE, names.BRANCH, *names.CALLBACK_ENDINGS] * jaxprs.has_wrappers(self._jaxpr)
         return frozenset([*hidden, *(each.primitive.name for each in jaxprs.equations(self._jaxpr))])
 
@@ -105,7 +113,7 @@ class Program:
 
     @property
     def has_open_loop(self) -> bool:
-        """One whose length depends on the data."""
+        """Say whether the program has a loop whose length depends on the data."""
         return names.WHILE in self._operations
 
     @property
@@ -118,13 +126,14 @@ class Program:
 
     @property
     def dtypes_through_python(self) -> set[str]:
-        """Of the arguments and results of those calls that have results."""
+        """Return the dtypes that go into and out of the program's Python callbacks that have results."""
         calls = (each for each in jaxprs.equations(self._jaxpr) if each.primitive.name.endswith(names.CALLBACK_ENDINGS))
         atoms = (atom for call in calls if call.outvars for atom in (*call.invars, *call.outvars))
         return {str(getattr(atom.aval, "dtype", None)) for atom in atoms}
 
     @property
     def reads_its_argument(self) -> bool:
+        """Say whether any equation uses the program's last argument."""
         body = jaxprs.parts(self._jaxpr)[0]
         return any(atom is body.invars[-1] for equation in body.eqns for atom in equation.invars)
 
@@ -139,25 +148,34 @@ def _full_precision() -> Any:
 
 
 def key_type() -> Any:
+    """Return the shape and dtype of one Threefry key, to serve as an example in a trace."""
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 def detached(value: Any) -> Any:
-    """A NumPy array as a copy that nobody else holds.
+    """Return a private copy of a NumPy array, and any other value as it is.
 
-    The caller may refill theirs. And JAX remembers its float32 version of a float64 array for as long as that lives,
-    so a compiled program that kept it would make the next trace read the old numbers.
+    The caller may refill their array. Also, JAX remembers its float32 version of a float64 array for as long as that
+    array lives, so a compiled program that held the original would make the next trace read the old numbers.
     """
     is_shared = isinstance(value, np.ndarray) and not getattr(value, "weak_type", False)
     return np.array(checks.unmasked(value)) if is_shared else value
 
 
 def traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Trace a function afresh, and return its jaxpr and the structure of its results.
+
+    If JAX may have reused an old trace of a loop's or a branch's body, those are forgotten and it is traced again.
+    """
+
     def once() -> tuple[Any, Any]:
         errors: list[Exception] = []
 
         def new_function(*arguments: Any) -> Any:
-            """JAX's cache of traces cannot know it. A trace that an error ends would keep old arrays for ever."""
+            """Call the function from a new object, which JAX's cache of traces cannot know.
+
+            An error is raised only after the trace, because a trace that it ended would hold old arrays for ever.
+            """
             try:
                 return function(*arguments)
             except Exception as error:
@@ -181,7 +199,7 @@ def traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, tuple[Array, ...]]:
-    """The program, and the constants to call it with."""
+    """Trace a function, and return its `Program` and the hoisted constants with which to call that."""
     jaxpr, results = traced(function, examples)
     body, constants = jaxprs.hoisted(jaxpr)
     return Program(body, results), tuple(constants)
@@ -196,9 +214,9 @@ def staged(function: Callable[[], Any]) -> tuple[Program, tuple[Array, ...]]:
 
 
 def closure_converted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """Return a function that takes all that this one closes over as its first argument, and those values.
+    """Return an equivalent function that takes the closed-over values as its first argument, and those values.
 
-    Unlike a `Program`, it keeps every rule for derivatives.
+    Unlike a `Program`, the new function keeps every rule for derivatives.
     """
     with _full_precision():
         jaxpr, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
@@ -211,5 +229,5 @@ def closure_converted(function: Callable[..., Any], *examples: Any) -> tuple[Cal
 
 
 def freeze(function: Callable[..., Any], *examples: Any) -> Program:
-    """For a small function with one result: its constants are part of the program."""
+    """Trace a small function with one result into a `Program` that holds its own constants."""
     return Program(*traced(lambda *arguments: jnp.asarray(function(*arguments)), examples))
