@@ -1,1 +1,1 @@
-"""The loop around the solver, with all that needs a host: devices, rounds, checkpoints and callbacks. Private."""
+"""This private package runs the solver from Python, with devices, rounds, checkpoints and callbacks."""

@@ -1,4 +1,4 @@
-"""JAX's settings while the driver works. They hold for one thread, inside a `with`."""
+"""This module chooses the devices and JAX's settings for a call. The settings hold for one thread, inside a `with`."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,12 +14,15 @@ from psajax.solve.readings import NeedsATrace
 
 
 def _is_tracing() -> bool:
-    """It asks the CPU, since the first array on a GPU reserves most of its memory."""
+    """Say whether the caller is under `jit`. The test uses the CPU, since a GPU's first array reserves its memory."""
     return isinstance(jax.device_put(0, devices_for(on_host=True)[0]), jax.core.Tracer)
 
 
 def devices_for(on_host: bool) -> list[Any]:
-    """Where the runs go. For a host's objective that is the CPU: a trip to a GPU would cost more than the update."""
+    """Return the devices on which the runs may go.
+
+    For an objective on the host that is the CPU, because a trip to a GPU would cost more than the update.
+    """
     require_unforked()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if on_host:
@@ -31,13 +34,13 @@ def devices_for(on_host: bool) -> list[Any]:
 
 
 def callers_mesh() -> Any:
-    """That of an enclosing `jax.set_mesh`, or None."""
+    """Return the mesh of an enclosing `jax.set_mesh`, or None if there is none or the call is traced."""
     return None if jax.sharding.get_abstract_mesh().empty or _is_tracing() else jax.sharding.get_mesh()
 
 
 @contextlib.contextmanager
 def settings(dtype: np.dtype[Any]) -> Iterator[None]:
-    """64 bits where `dtype` asks for them, and no mesh, since the driver places its runs itself."""
+    """Switch 64-bit mode on if `dtype` needs it, and any mesh off, since the engines place their runs themselves."""
     require_unforked()
     with (
         jax.enable_x64(dtype == np.float64 or jnp.result_type(float) == np.float64),

@@ -1,4 +1,4 @@
-"""Run a JAX function's programs on NumPy's points, after a search or before it is resumed."""
+"""This module evaluates a JAX function at NumPy points, after a search or before one is resumed."""
 
 import copy
 import functools
@@ -15,12 +15,17 @@ from psajax.runtime.engines.engine import joined
 from psajax.solve.evaluations import InATrace, Points, at_point
 from psajax.solve.objectives import on_mesh
 
-_VALUES_PER_RUN, _MOST_POINTS = 8, 2**16  # in one call
-_NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256  # of vectors; the second counts points
+# One call of the objective takes at most so many points for each run, and so many in all.
+_VALUES_PER_RUN, _MOST_POINTS = 8, 2**16
+# On a CPU, a call for residuals or Jacobians holds few enough numbers to fit the cache, and at most so many points.
+_NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256
 
 
 class Compiled(InATrace):
-    """The points go through each program in turns of one size, so that it compiles once for any number of them."""
+    """These are the `Evaluations` of a JAX function outside a trace.
+
+    The points go through each program in batches of one size, so that it compiles once for any number of points.
+    """
 
     _one_at_a_time = False
 
@@ -31,6 +36,7 @@ class Compiled(InATrace):
         return other
 
     def _at_once(self, objective: Objective, data: Data) -> int:
+        """Return how many points one call of this program takes."""
         problem, program = self.problem, objective.program
         on_cpu = problem.request.devices[0].platform == "cpu"
         most = 1 if self._one_at_a_time else chunks.points_that_fit(program.peak_bytes + data.bytes_of_a_run, on_cpu)
@@ -41,6 +47,7 @@ class Compiled(InATrace):
         return min(most, problem.runs, in_cache if on_cpu else problem.runs)
 
     def mapped(self, objective: Objective, data: Data, points: Points) -> Any:
+        """Apply a program to the points, and return NumPy arrays. The last batch is padded with the last point."""
         require_concrete(data)
         count, at_once = len(points.x), self._at_once(objective, data)
         options = compiler_options(self.problem.request.devices[0], True, objective.program.has_fft)
@@ -52,6 +59,7 @@ class Compiled(InATrace):
         return jax.tree.map(lambda leaf: leaf[:count], joined(parts))
 
     def run(self, program: Program, *arguments: Any) -> Any:
+        """Compile a program, call it once, and return its results in NumPy."""
         options = compiler_options(self.problem.request.devices[0], False, program.has_fft)
         with on_mesh(self.mesh):
             return jax.device_get(compiled(_call, program, options=options)(*arguments))

@@ -1,4 +1,7 @@
-"""Carry out a request: resume or start, advance in rounds, and keep what has been found whatever happens."""
+"""This module carries out a request. It starts or resumes the runs, advances them in rounds, and saves them.
+
+Whatever interrupts a search, what it has found so far goes to the checkpoint and into the exception.
+"""
 
 import contextlib
 import os
@@ -25,8 +28,8 @@ from psajax.solve.results.result import Result
 from psajax.state.params import UNLIMITED
 from psajax.state.status import Status
 
-CHECKPOINT_SECONDS = 1.0
-_WORK_PER_SAVE = 20  # large checkpoints come less often, to stay under 5 % of the time
+CHECKPOINT_SECONDS = 1.0  # the shortest time between two checkpoints
+_WORK_PER_SAVE = 20  # large checkpoints are written less often, so that writing takes under 5 % of the time
 _RAISED_INSIDE = (
     "psajax: the error came from inside the compiled objective, which should return NaN for a point that fails "
     "(in diffrax, pass throw=False and test the solution's result)"
@@ -57,13 +60,14 @@ def solve(request: Request) -> Result:
 
 
 class Job:
-    """Use it inside the `settings` for the problem's dtype."""
+    """A job advances all pieces of a request to their end. Make and run it inside the `settings` for their dtype."""
 
     def __init__(
         self, pieces: OnePiece, began: float, earlier: Earlier | None = None, study: Study | None = None
     ) -> None:
         self._pieces, self._request, self._study = pieces, pieces.request, study or Study()
-        self._first, request = pieces.problems[0], pieces.request  # they agree on all that is read of it
+        # All pieces agree on what is read from the first.
+        self._first, request = pieces.problems[0], pieces.request
         self._deadline = began + numbers.seconds(request)
         for problem in pieces.problems:  # a rule or a random start may close over a traced value
             constants = [program.baked_numbers for program in problem.structure.programs]
@@ -85,6 +89,7 @@ class Job:
         history.require_room(len(self._max_evals), generations, self._first.space.dim, self._first.dtype.itemsize)
 
     def run(self) -> Result:
+        """Advance the runs until they stop, and return the reviewed result."""
         try:
             with contextlib.ExitStack() as opened:
                 for work in self._works:
@@ -101,18 +106,19 @@ class Job:
             # Gathering a result would wait for the other processes, and a failed device may have lost its runs.
             if jax.process_count() == 1:
                 with contextlib.suppress(RuntimeError):
-                    self._rescue(error)
+                    self._attach_partial_result(error)
             raise
         self._save(result)
         self._agree(True)  # no process goes on to read the checkpoint before it is written
         return result
 
     def _turns(self) -> Iterator[list[Work]]:
-        """Those that advance next. A callback is called after a generation of all."""
+        """Yield the pieces that advance next: one at a time, or all together if a callback must see each generation."""
         while active := [work for work in self._works if work.goes_on]:
             yield from ([work] for work in active) if self._request.callback is None else [active]
 
     def _rounds(self) -> Status:
+        """Advance in rounds, with callbacks and checkpoints between. Return why the runs were stopped, or `RUNNING`."""
         request, next_save = self._request, time.monotonic()
         with progress_bar(request.progress, self._max_evals, self._first.max_generations, self._study.label) as show:
             for turn in self._turns():
@@ -131,6 +137,7 @@ class Job:
         return Status.RUNNING
 
     def _callback_says_stop(self, callback: Callable[[Result], Any]) -> bool:
+        """Call the callback, and say whether it returned the boolean True or raised `StopIteration`."""
         so_far = self._pieces.joined([work.result(with_history=False) for work in self._works])
         try:
             with on_mesh(self._request.mesh):
@@ -152,16 +159,17 @@ class Job:
         return self._pieces.joined([work.result(reason) for work in self._works])
 
     def _save(self, result: Result) -> None:
-        """A failed write must not end a search that is going well."""
+        """Write the checkpoint, if there is one. A failed write only warns, since it must not end a good search."""
         if self._request.checkpoint is None or jax.process_index():
             return
         try:
             result.save(self._request.checkpoint)
         except OSError as error:
             path = os.fspath(self._request.checkpoint)
-            warnings.warn(f"checkpoint {path!r} was not updated ({error}); the one before stands", stacklevel=2)
+            warnings.warn(f"checkpoint {path!r} was not updated ({error}); the previous one is intact", stacklevel=2)
 
-    def _rescue(self, error: BaseException) -> None:
+    def _attach_partial_result(self, error: BaseException) -> None:
+        """Save the result so far, and attach it to the exception as `partial_result`."""
         result = self._result(Status.INTERRUPTED)
         self._save(result)
         error.partial_result = result  # type: ignore[attr-defined]
@@ -170,4 +178,5 @@ class Job:
 
 
 def _came_from_inside(error: BaseException) -> bool:
+    """Say whether the error was raised by a Python callback inside the compiled objective."""
     return "error calling callback" in str(error) and "KeyboardInterrupt" not in str(error)

@@ -1,4 +1,4 @@
-"""A progress bar that shows only for long work at a terminal."""
+"""This module draws the progress bars, which by default appear only for long work at a terminal."""
 
 import contextlib
 import sys
@@ -9,17 +9,18 @@ import numpy as np
 
 from psajax.runtime.engines.engine import Standing, joined
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # work that ends sooner shows no bar, unless the caller has asked for one
 
 
 def _share_done(standing: Standing, max_evals: Any, max_generations: int) -> float:
+    """Return the mean share of their budgets that the runs have used. A run that has ended counts as done."""
     used = np.maximum(standing.evaluations / max_evals, standing.generation / max_generations)
     return float(np.mean(np.where(standing.active(max_generations), used, 1)))
 
 
 @contextlib.contextmanager
 def _bar(wanted: bool | None, total: float, label: str) -> Iterator[Any]:
-    """True always shows it, False never, and None at a terminal. One that is not shown is None."""
+    """Yield a tqdm bar, or None if none is to be shown. With `wanted=None` one is shown only at a terminal."""
     if not (wanted or (wanted is None and getattr(sys.stderr, "isatty", bool)())):
         yield None
         return
@@ -40,6 +41,8 @@ def _bar(wanted: bool | None, total: float, label: str) -> Iterator[Any]:
 def progress_bar(
     wanted: bool | None, max_evals: Any, max_generations: int, label: str
 ) -> Iterator[Callable[[list[Standing]], None]]:
+    """Yield a function that updates a progress bar from the counters of all runs."""
+
     def show(parts: list[Standing]) -> None:
         if bar is not None:
             standing = joined(parts)
@@ -52,7 +55,7 @@ def progress_bar(
 
 @contextlib.contextmanager
 def counter(wanted: bool | None, total: int, label: str) -> Iterator[Callable[[str], None]]:
-    """Call it with the name of each of `total` things when that is done."""
+    """Yield a function that advances a progress bar. Call it with the name of each of `total` items as it ends."""
 
     def count(name: str) -> None:
         if bar is not None:

@@ -1,4 +1,4 @@
-"""Make the first states of some runs on a device, with programs that are kept on disk."""
+"""This module makes the first states of runs on a device, with programs from the disk cache."""
 
 from typing import Any
 
@@ -13,13 +13,16 @@ from psajax.state.run import State
 
 
 def first_state(problem: Problem, runs: NDArray[Any], place: Any = None) -> State:
-    """Return the runs with these numbers, as a leading axis. A CPU's are in NumPy, and any other's at `place`."""
+    """Return the first states of the runs with these numbers, along a leading axis.
+
+    For a CPU they are NumPy arrays. For any other device they are at `place`.
+    """
     structure, place, beginning = (
         problem.structure.without_functions(),
         place or problem.request.devices[0],
         problem.beginning,
     )
-    # A CPU's kept program serves shared and own starts alike.
+    # On a CPU every run gets its own row, so that one cached program serves both shared and per-run starts.
     arrays = placed(beginning.arrays(runs, shares_rows=not caches_on_disk(place)), place)
     state = disk_cached(first_states, structure, tuple(beginning.features), True, place=place)(*arrays)
     if problem.excesses:

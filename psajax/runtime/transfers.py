@@ -1,4 +1,4 @@
-"""Move a batch's arrays between the host and a device, and copy no more than is needed on the way.
+"""This module moves a batch's arrays between the host and a device, with as few copies as possible.
 
 With a million runs on a GPU, one needless pass of the host over their states costs as much as dozens of generations.
 """
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from psajax.arrays import is_repeated
 
-_SMALLEST_PINNED = 2**16  # bytes, of an array that is fetched alone
+_SMALLEST_PINNED = 2**16  # a lone array of fewer bytes is fetched in the ordinary way
 
 
 def to_host(tree: Any) -> Any:

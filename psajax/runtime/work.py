@@ -1,4 +1,4 @@
-"""One problem on its engine."""
+"""This module puts one problem on the engine that suits it, and reads results from that engine."""
 
 import functools
 from collections.abc import Callable
@@ -29,16 +29,16 @@ from psajax.state.status import Status
 
 
 class Study(NamedTuple):
-    """What a study of the paper's equations changes in how its batches run."""
+    """A study of the paper's equations changes these things in how its batches run."""
 
     label: str = "psajax"  # of the progress bar
     record: Recorder = history.record
     first_state: Callable[..., Any] = first_state
-    is_one_of_many: bool = False  # batches of one program, in sizes that differ
+    is_one_of_many: bool = False  # the study runs one program on several batches that differ in size
 
 
 class Work:
-    """It goes on from the `earlier` search, if there is one."""
+    """This class pairs a problem with its engine. The runs continue from the `earlier` search, if there is one."""
 
     def __init__(self, problem: Problem, earlier: Earlier | None, study: Study) -> None:
         self._identity, self._study, request = identity.of_function(problem), study, problem.request
@@ -71,10 +71,11 @@ class Work:
 
     @property
     def problem(self) -> Problem:
-        """The problem as it stands. A Python function may show noise or constraints only as the search goes."""
+        """Return the problem as it now stands. A Python function may reveal noise or constraints during the search."""
         return self._evaluations.problem
 
     def _start(self, earlier: Earlier | None) -> Start:
+        """Return where the engine begins: at new states, or at saved ones that have been checked for this problem."""
         evaluations, past = self._evaluations, None
         own = identity.of_problem(self.problem)
         first: FirstStates = functools.partial(self._study.first_state, self.problem)
@@ -83,7 +84,7 @@ class Work:
             resuming.require_same_function(self.problem, self._identity, earlier, state, evaluations.one_by_one())
             first, own = taken_from(state), resuming.with_saved_seed(own, earlier)
         self._identity |= own
-        # A history that was begun goes on, or the next checkpoint would lose it.
+        # A saved history is continued even without `history=True`, or the next checkpoint would lose it.
         record = self._study.record if self.problem.request.history or past else None
         return Start(first, self.problem.params, self.problem.max_generations, record, past)
 

@@ -1,6 +1,7 @@
-"""Where a process keeps its runs between compiled calls: in blocks of one size, each on a device.
+"""This module holds a process's runs between compiled calls, in blocks of one size that each belong to a device.
 
-A CPU's blocks are small and many, so each is packed into a few NumPy arrays, and they close ranks as their runs end.
+A CPU's blocks are small and many. So each is packed into a few NumPy arrays, and as runs end, the live ones move into
+fewer blocks.
 """
 
 import dataclasses
@@ -24,14 +25,18 @@ from psajax.state.params import UNLIMITED, Params, cast_params
 from psajax.state.run import State
 from psajax.state.status import Status
 
-_SHORTEST_EPOCH = 32  # generations
-_EPOCH_GROWTH = 8  # an epoch is at least this share of the generations so far
+# An epoch is the generations between two compactions. All blocks must wait at its end, so it lasts at least 32
+# generations, and at least an eighth of the generations so far.
+_SHORTEST_EPOCH = 32
+_EPOCH_GROWTH = 8
 
 
 @dataclasses.dataclass
 class Block:
-    place: Any
-    slots: NDArray[Any]  # run numbers; those beyond the last run are finished copies of it
+    """A block is a group of runs that advance together, in one compiled call."""
+
+    place: Any  # a device or a sharding
+    slots: NDArray[Any]  # each lane's run number. Numbers beyond the last run are padding: finished copies of that run
     standing: Standing
     state: Any
     params: Any
@@ -39,15 +44,18 @@ class Block:
 
 
 def _on_host(leaf: Array) -> Any:
-    """NumPy has no dtype for keys."""
+    """Return the array in NumPy, unless it holds random keys, for which NumPy has no dtype."""
     return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
 
 
 def _columns(packed: dict[str, Any], lanes: Any) -> dict[str, Any]:
+    """Return these lanes of a packed pytree, as contiguous arrays."""
     return {name: np.ascontiguousarray(matrix[:, lanes]) for name, matrix in packed.items()}
 
 
 class Blocks:
+    """This class makes the blocks of a process's runs, compacts them, and reads the runs back in their own order."""
+
     def __init__(
         self,
         slots: NDArray[Any],
@@ -59,14 +67,15 @@ class Blocks:
         made_together: int | None,
         shares_params: bool,
     ) -> None:
-        """`slots` has a row for each block. To have them packed, say how many blocks' states one call should make.
+        """Make a block for each row of run numbers in `slots`.
 
-        With `shares_params`, a number that all runs have in common goes to the device once, not once for each lane.
+        If `made_together` is a number, the blocks are packed, and one call of `first` makes the states of that many.
+        With `shares_params`, a parameter that all runs have in common goes to the device once, not once for each lane.
         """
-        self._shares_params, self._is_dealt = shares_params, False
+        self._shares_params, self._is_reordered = shares_params, False
         self._runs, self._lanes, self._mesh = len(params.rule), slots.shape[1], mesh
         self._places = devices if mesh is None else [jax.NamedSharding(mesh, jax.P())]
-        # Placed once for each device, not once for each block.
+        # Data that all runs share are copied once to each device, not once for each block.
         common = [None if own else leaf for leaf, own in data.pairs()]
         self._shared = [jax.device_put(common, device) if mesh is None else common for device in devices]
         self._tables = [_on_host(leaf) if own else None for leaf, own in data.pairs()]
@@ -82,12 +91,14 @@ class Blocks:
         return iter(self.all)
 
     def rows(self, slots: NDArray[Any]) -> NDArray[Any]:
+        """Return the run that each slot holds. A slot of padding holds the last run."""
         return slots if slots.max() < self._runs else np.minimum(slots, self._runs - 1)  # type: ignore[no-any-return]
 
     def _place(self, number: int) -> Any:
         return self._places[number % len(self._places)]
 
     def _first(self, number: int, slots: NDArray[Any], first: FirstStates) -> tuple[State, Standing]:
+        """Make the first states for these slots, and mark the padding as ended so that it never advances."""
         with on_mesh(self._mesh):
             state = first(self.rows(slots), self._place(number))
         standing = Standing(*to_host((state.status, state.generation, state.evaluations)))
@@ -97,6 +108,7 @@ class Blocks:
         return state._replace(status=status), standing._replace(status=status)  # type: ignore[arg-type]
 
     def _block(self, number: int, slots: NDArray[Any], standing: Standing, state: Any, params: Any) -> Block:
+        """Assemble a block, with its runs' data on its device."""
         own = [None if table is None else table[self.rows(slots) % len(table)] for table in self._tables]
         if self.layouts is None:
             state, params = jax.device_put((state, params), self._place(number))
@@ -108,6 +120,7 @@ class Blocks:
         )
 
     def _in_place(self, slots: NDArray[Any], first: FirstStates, params: Params) -> Iterator[Block]:
+        """Yield blocks whose states stay on their devices as ordinary pytrees."""
         for number, own in enumerate(slots):
             state, standing = self._first(number, own, first)
             rows = self.rows(own)
@@ -115,6 +128,7 @@ class Blocks:
             yield self._block(number, own, standing, state, jax.tree.map(take, params))
 
     def _packed(self, slots: NDArray[Any], first: FirstStates, params: Params, together: int) -> Iterator[Block]:
+        """Yield blocks whose states and parameters are packed into a few NumPy arrays, with the lanes last."""
         for start in range(0, len(slots), together):
             group = slots.take(start + np.arange(together), axis=0, mode="clip").ravel()
             state, standing = self._first(start, group, first)
@@ -129,11 +143,12 @@ class Blocks:
                 yield self._block(number, slots[number], own, *(_columns(each, lanes) for each in packed))
 
     def in_order(self, parts: list[Any]) -> Any:
-        """From a pytree for each block to one, whose leading axis is this process's runs and their padding."""
+        """Join a pytree for each block into one, whose leading axis is this process's runs and then the padding."""
         return jax.tree.map(operator.itemgetter(self._order()), joined(parts))
 
     def _order(self) -> Any:
-        if not self._is_dealt:
+        """Return the index that puts the lanes of all blocks back in the order of their run numbers."""
+        if not self._is_reordered:
             return slice(None)
         slots = np.concatenate([block.slots for block in self.all])
         order = np.empty_like(slots)
@@ -154,10 +169,11 @@ class Blocks:
         return lanes_first(state)
 
     def compact(self, max_generations: int, threads: int) -> int:
-        """Move the live runs into fewer blocks, as many for each thread. Returns the generation where they next wait.
+        """Move the live runs into fewer blocks, and return the generation at which the blocks must next wait.
 
-        Those generations are fixed, and only who was alive there decides. So neither the clock nor a checkpoint changes
-        a run's lane, on which the rounding of the caller's function may depend.
+        Each thread gets equally many blocks. The generations of waiting are fixed, and a move depends only on which
+        runs were alive there. So neither the clock nor a checkpoint changes a run's lane, on which the rounding of the
+        caller's function may depend.
         """
         while self.layouts is not None and self._epoch_ends < max_generations:
             if any(block.standing.active(self._epoch_ends).any() for block in self.all):
@@ -169,13 +185,13 @@ class Blocks:
                 break
             needed = -(-alive.sum() // (self._lanes * threads)) * threads
             if needed < len(busy):
-                self._deal(busy, alive[busy].ravel(), needed)
+                self._redistribute(busy, alive[busy].ravel(), needed)
             self._epoch_ends += max(_SHORTEST_EPOCH, self._epoch_ends // _EPOCH_GROWTH)
         self._epoch_ends = UNLIMITED
         return max_generations
 
-    def _deal(self, numbers: NDArray[Any], alive: NDArray[np.bool_], needed: int) -> None:
-        """The live runs of these blocks go to the first `needed` of them, in turn."""
+    def _redistribute(self, numbers: NDArray[Any], alive: NDArray[np.bool_], needed: int) -> None:
+        """Deal the live runs of the blocks with these `numbers` out to the first `needed` of those blocks."""
         old, blocks = [self.all[number] for number in numbers], list(self.all)
         slots = np.concatenate([block.slots for block in old])
         standings = np.concatenate([block.standing for block in old], axis=1)
@@ -184,9 +200,10 @@ class Blocks:
         for number, lanes in zip(numbers, [*front.reshape(-1, needed).T, *back.reshape(-1, self._lanes)], strict=True):
             parts = (_columns(each, lanes) for each in packed)
             blocks[number] = self._block(number, slots[lanes], Standing(*standings[:, lanes]), *parts)
-        self._is_dealt = True
-        self.all = blocks  # at once, so that Ctrl-C cannot lose a run
+        self._is_reordered = True
+        self.all = blocks  # in one assignment, so that Ctrl-C cannot lose a run
 
 
 def _side_by_side(packed: list[dict[str, Any]]) -> dict[str, Any]:
+    """Concatenate packed pytrees along their axis of lanes."""
     return {name: np.concatenate([each[name] for each in packed], axis=1) for name in packed[0]}

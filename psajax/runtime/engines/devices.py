@@ -1,6 +1,6 @@
-"""Advance the runs of a JAX objective: in blocks, over all cores, devices and hosts.
+"""This engine advances the runs of a JAX objective in blocks, over all cores, devices and hosts.
 
-Runs are independent, so blocks need no collective operation while they run. Each is one compiled loop,
+Runs are independent, so blocks need no collective operation while they run. Each block advances in one compiled loop,
 and threads keep the devices, or a CPU's cores, busy.
 """
 
@@ -38,15 +38,18 @@ from psajax.solve.objectives import on_mesh
 from psajax.state.params import UNLIMITED, Params, as_count
 from psajax.state.run import State
 
-_FEW_LANES = 16  # fewer are not worth a thread, or a slow compiler
-_NARROWEST, _NARROW_BLOCKS = 4, 32  # lanes, and blocks of a larger batch
+_FEW_LANES = 16  # fewer lanes are not worth a thread of their own, or the slower compilation that gives faster code
+# Where lanes wait for each other, a batch is cut into about 32 blocks of at least 4 lanes. See `_most_lanes`.
+_NARROWEST, _NARROW_BLOCKS = 4, 32
 _SMALL_JOB = 2**12  # covariance entries over all runs; below this, compiling is usually most of the time
-_NUMBERS_MADE_AT_ONCE = 2**21  # of first states
-_MOST_MADE_AT_ONCE = 16  # blocks
-_TOLERATED_PADDING = 1 / 16
-# Nothing can cut a compiled call short, so one whose evaluations may become dear without warning is kept brief.
-_WARY_GENERATIONS, _WARY_SECONDS = 8, 0.01  # whichever is more; with a deadline, only the first
-_HISTORY_ROWS_FETCHED = 8  # at a time, from an accelerator
+# One call makes the first states of several packed blocks. These limit its numbers and its blocks.
+_NUMBERS_MADE_AT_ONCE = 2**21
+_MOST_MADE_AT_ONCE = 16
+_TOLERATED_PADDING = 1 / 16  # an unusual block size must save more padding than this share of the runs
+# Nothing can interrupt a compiled call. So if evaluations may become slow without warning, a call is limited to 8
+# generations or 10 ms, whichever is more. With a deadline it is limited to the 8 generations.
+_CAUTIOUS_GENERATIONS, _CAUTIOUS_SECONDS = 8, 0.01
+_HISTORY_ROWS_FETCHED = 8  # rows fetched from an accelerator at a time; a fixed number compiles only once
 
 RunLanes = Callable[..., tuple[State, Array, Any]]  # like `loop.run_lanes`
 
@@ -64,9 +67,11 @@ def segment(
     data: Data,
     limits: tuple[Any, ...],
 ) -> tuple[State, Array, Any]:
-    """`limits` are this call's generations and evaluations, and the run's last generation.
+    """Advance one block in a compiled loop, until its runs have ended or a limit is reached.
 
-    Returns the state; the standing, the generations made and the evaluations spent, end to end; and the history.
+    `limits` are the generations and the evaluations that this call may take, and the generation at which a run must
+    wait. The result is the state, a vector of counters and the history. That vector holds the fields of `Standing` end
+    to end, followed by the generations made and the evaluations spent.
     """
     generations, allowance, max_generations = limits
     with plan.tracing():
@@ -86,6 +91,7 @@ def segment(
 
 
 def packed_segment(layouts: tuple[Layout, Layout], *arguments: Any) -> tuple[Packed, Array, Any]:
+    """Call `segment` on a state and parameters that are packed, and pack the new state."""
     *static, state, params, data, limits = arguments
     state, params = lanes_first((layouts[0].unpack(state), layouts[1].unpack(params)))
     state, numbers, history_buffer = segment(*static, state, params, data, limits)
@@ -94,14 +100,16 @@ def packed_segment(layouts: tuple[Layout, Layout], *arguments: Any) -> tuple[Pac
 
 @functools.partial(jax.jit, static_argnums=2)
 def _some_history_rows(history_buffer: Any, start: Array, count: int) -> Any:
+    """Return `count` rows of a device's history buffer, ready to be fetched."""
     history_rows = jax.tree.map(lambda column: column.at[start + jnp.arange(count)].get(mode="clip"), history_buffer)
     return history.decomposed_if_small(history_rows)
 
 
 def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
-    """For runs that are shared in so many ways. A CPU takes powers of two, so that similar batches compile once.
+    """Return the size of a block, for runs that are shared among so many threads or devices.
 
-    Pinned populations make blocks equally dear, so there it takes another size if that spares much padding.
+    A CPU prefers powers of two, so that batches of similar sizes share one program. With a fixed population all blocks
+    cost the same, padded or not, so there it takes another size if that saves much padding.
     """
     share = -(-runs // ways)
     lanes = plan.block_lanes(structure, power_of_two_below(share) if plan.for_cpu and share >= 64 else share)
@@ -113,25 +121,30 @@ def _block_lanes(plan: Plan, structure: Structure, runs: int, ways: int) -> int:
 
 
 def _most_lanes(plan: Plan, objective: Objective, runs: int) -> int:
-    """A descent's step takes all of a block's lanes through the objective's loops, until the slowest is done."""
+    """Return a limit on a block's size, which is low on a CPU for descents on an objective with loops.
+
+    A descent's step takes all of a block's lanes through those loops, until the slowest lane is done.
+    """
     waits = plan.for_cpu and objective.has_lone_points_in_loops
     return power_of_two_below(max(runs / _NARROW_BLOCKS, _NARROWEST)) if waits else UNLIMITED
 
 
 @dataclasses.dataclass
 class _Pace:
-    """What a call may take. It is known once the program has run."""
+    """These are the generations and evaluations that fit into one call, as estimated from the calls so far."""
 
     generations: float = 1
     evaluations: float = 1
     is_known: bool = False
 
 
-# By program, and then by lanes and devices: a later batch need not feel its way again.
+# Paces are remembered by program, and then by lanes and devices, so that a later batch need not measure them again.
 _paces: weakref.WeakKeyDictionary[Any, dict[Any, _Pace]] = weakref.WeakKeyDictionary()
 
 
 class DeviceEngine:
+    """This `Engine` advances blocks of runs in compiled loops, each sized to take about one round."""
+
     def __init__(
         self,
         structure: Structure,
@@ -141,9 +154,11 @@ class DeviceEngine:
         one_of_many: bool,
         start: Start,
     ) -> None:
-        """Per-run `data` repeat if they are shorter than the runs.
+        """Choose the threads, the size of a block and the program, and make the first states.
 
-        For `one_of_many` batches a CPU keeps to one small block: it compiles once, and a slow run holds few others up.
+        Per-run `data` repeat if they are shorter than the runs. Set `one_of_many` for one of several batches that
+        differ in size. A CPU then uses one small size of block, which compiles once, and in which a slow run holds up
+        few others.
         """
         first, params, max_generations, record, _ = start
         self._runs = runs = len(params.rule)
@@ -157,7 +172,7 @@ class DeviceEngine:
         self._plan = plan = plan_for(devices[0].platform)
         lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
         calls_python = any(each.calls_python for each in (objective.program, *structure.programs))
-        self._may_leap = calls_python or objective.program.has_open_loop  # in cost
+        self._cost_may_jump = calls_python or objective.program.has_open_loop
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu" and calls_python:
             self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
@@ -203,16 +218,17 @@ class DeviceEngine:
             self._call = compiled(segment, *static, options=options, donate=(0,) * self._donates)
         else:
             self._call = compiled(packed_segment, self._blocks.layouts, *static, options=options)
-        # In rounds. A CPU's call gets new memory for the state, so a large one should be rare.
+        # The shortest call is measured in rounds. On a CPU each call allocates the state anew, so a large state gets
+        # fewer and longer calls.
         self._shortest_call = np.clip(plan.for_cpu * lanes * memory.state_numbers(structure) / 2**21, 1 / 8, 8)
-        paces = {} if self._may_leap or objective.program.has_branch else _paces.setdefault(self._call, {})
+        paces = {} if self._cost_may_jump or objective.program.has_branch else _paces.setdefault(self._call, {})
         self._pace = paces.setdefault((lanes, *devices), _Pace())
         self._pool: ThreadPoolExecutor | None = None
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        """Compile, and keep the threads. Leaving waits for the calls under way, so the blocks are at rest."""
-        # Ctrl-C reaches only the main thread, so on another it cannot part a donated state from its successor.
+        """Compile the loop and start the threads. Leaving the context waits for the calls that are under way."""
+        # Ctrl-C reaches only the main thread, so on another a donated state is never lost before it is replaced.
         self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 or self._donates else None
         try:
             if not self._pace.is_known or self._history is not None:
@@ -232,39 +248,41 @@ class DeviceEngine:
             start, reached = time.monotonic(), int(block.standing.generation.max())
             if start > deadline and reached:
                 return
-            # Whenever time runs out, no block is far ahead of another.
+            # With a deadline a block at most doubles its generations, so that none is far ahead when time runs out.
             most = 1 if one_generation else max(reached, 1) if deadline < np.inf else UNLIMITED
-            is_wary = self._may_leap and deadline < np.inf
-            self._paced(block, min(most, _WARY_GENERATIONS) if is_wary else most, last, seconds)
+            is_cautious = self._cost_may_jump and deadline < np.inf
+            self._paced(block, min(most, _CAUTIOUS_GENERATIONS) if is_cautious else most, last, seconds)
 
         self._each(take_turn, active)
 
     def _paced(self, block: Block, most: int, last: int, seconds: float) -> None:
-        """One call of about so many `seconds`."""
+        """Make one call that should take about so many `seconds`, and adjust the pace by the time that it took."""
         start, pace = time.monotonic(), self._pace
         generations = min(int(pace.generations), most, UNLIMITED if self._history is None else self._history_rows)
         made, spent = self._work(block, generations, pace.evaluations, last)
         taken = max(time.monotonic() - start, 1e-6)
-        if self._may_leap:
-            seconds = min(seconds, max(_WARY_SECONDS, _WARY_GENERATIONS * taken / max(made, 1)))
+        if self._cost_may_jump:
+            seconds = min(seconds, max(_CAUTIOUS_SECONDS, _CAUTIOUS_GENERATIONS * taken / max(made, 1)))
         growth = min(8, seconds / taken)
-        # A quick call may have been short only because its runs ended.
+        # A quick call may have been short only because its runs ended, so it never lowers the pace.
         least = pace if growth >= 1 else _Pace()
         pace.generations = max(least.generations, made * growth)
         pace.evaluations = max(least.evaluations, spent * growth)
         pace.is_known = True
 
     def _each(self, work: Any, blocks: list[Block]) -> None:
+        """Apply `work` to every block, on the threads if there are any."""
         list(map(work, blocks) if self._pool is None else self._pool.map(work, blocks))
 
     def _work(self, block: Block, generations: int, allowance: float = 1, last: int = 0) -> tuple[int, int]:
+        """Make one compiled call on a block, and return the generations made and the evaluations spent."""
         limits = np.int32(generations), np.float32(allowance), np.int32(last)
         place = jax.default_device(block.place) if self._mesh is None else on_mesh(self._mesh)
         with jax.enable_x64(self._x64), place:
             state, numbers, history_buffer = self._call(block.state, block.params, block.data, limits)
             numbers = to_host(numbers)
             made, spent = numbers[-2:].tolist()
-            if self._history is not None:  # also with no generation: a process without runs must know the columns
+            if self._history is not None:  # even with no new row, since a process without runs must know the columns
                 self._history.add(self._blocks.rows(block.slots), self._filled_history_rows(history_buffer, made))
         if self._blocks.layouts is not None:
             state = {name: np.asarray(matrix) for name, matrix in state.items()}
@@ -272,7 +290,8 @@ class DeviceEngine:
         return made, spent
 
     def _filled_history_rows(self, history_buffer: Any, made: int) -> Columns:
-        if not self._plan.for_cpu:  # a CPU's arrays are the host's
+        """Return the first `made` rows of a history buffer, as NumPy arrays."""
+        if not self._plan.for_cpu:  # a CPU's arrays are already in the host's memory
             count = min(_HISTORY_ROWS_FETCHED, self._history_rows)
             history_buffer = joined(
                 [_some_history_rows(history_buffer, np.int32(start), count) for start in range(0, max(made, 1), count)]
@@ -280,7 +299,7 @@ class DeviceEngine:
         return {name: np.asarray(column)[:made] for name, column in history_buffer.items()}
 
     def _of_all_processes(self, tree: Any) -> Any:
-        """With a new leading axis of processes."""
+        """Gather a pytree from all processes, along a new leading axis."""
         if self._processes == 1:
             return jax.tree.map(lambda leaf: leaf[None], tree)
         from jax.experimental import multihost_utils
@@ -288,6 +307,7 @@ class DeviceEngine:
         return multihost_utils.process_allgather(tree)
 
     def _gathered(self, own: Any) -> Any:
+        """Join the arrays of each process's runs into arrays over all runs, without the padding."""
         everywhere = self._of_all_processes(own)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self._runs], everywhere)
 

@@ -1,4 +1,7 @@
-"""What the engines share. Each advances its runs in short rounds; no result depends on where rounds end."""
+"""This module defines the interface of an engine, and the types that all engines share.
+
+An engine advances its runs in short rounds, between which the host can act. No result depends on where a round ends.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -15,45 +18,48 @@ from psajax.state.params import Params
 from psajax.state.run import State
 from psajax.state.status import RUNNING
 
+# Rounds are short because Ctrl-C, the time limit, checkpoints and the progress bar all wait for the end of one.
 ROUND_SECONDS = 0.25
 
 
 class Standing(NamedTuple):
-    """A few numbers per run, cheap to fetch."""
+    """These counters show each run's progress, and are much cheaper to fetch than its state."""
 
     status: NDArray[Any]
     generation: NDArray[Any]
     evaluations: NDArray[Any]
 
     def active(self, max_generations: int) -> NDArray[np.bool_]:
+        """Return a mask of the runs that can make another generation."""
         return (self.status == RUNNING) & (self.generation < max_generations)  # type: ignore[no-any-return]
 
 
 def joined(parts: list[Any]) -> Any:
-    """Put pytrees end to end along their leading axis, on the host."""
+    """Fetch pytrees to the host, and concatenate them along their leading axis."""
     parts = to_host(parts)
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-# (run numbers, a device or a sharding) -> their states there, with a leading axis
+# Such a function takes run numbers and a device or sharding, and returns those runs' states there, as one batch.
 FirstStates = Callable[[NDArray[Any], Any], State]
 
 
 def taken_from(state: State) -> FirstStates:
-    """For states that the host already has."""
+    """Return a `FirstStates` function that takes its runs from a batch of states on the host."""
     return lambda runs, place: jax.device_put(jax.tree.map(lambda leaf: leaf[runs], state), place)  # type: ignore[no-any-return]
 
 
 class Start(NamedTuple):
-    """Where an engine takes its runs up."""
+    """An engine needs these values to begin its runs, or to resume them."""
 
     first: FirstStates
     params: Params  # with a leading axis of runs
     max_generations: int
-    record: Recorder | None
-    earlier: Columns | None  # their history
+    record: Recorder | None  # makes a generation's row of the history, if a history is wanted
+    earlier: Columns | None  # the history of runs that are being resumed
 
     def history(self) -> History | None:
+        """Return a `History` that begins with any earlier rows, or None if no history is wanted."""
         if self.record is None:
             return None
         history = History(len(self.params.rule))
@@ -63,21 +69,25 @@ class Start(NamedTuple):
 
 
 class Engine(Protocol):
+    """An engine owns a batch of runs and advances them."""
+
     def open(self) -> AbstractContextManager[None]:
-        """`advance` needs it. After it the runs are at rest, whatever was raised."""
+        """Return the context in which `advance` may be called. On leaving, even by an error, no run is in motion."""
 
     def advance(self, one_generation: bool, deadline: float) -> None:
-        """One round."""
+        """Make one round, which ends early near the `deadline`, or after a generation if `one_generation` is set."""
 
-    def standing(self) -> Standing: ...
+    def standing(self) -> Standing:
+        """Return the counters of all runs."""
 
     def agree(self, *flags: bool) -> tuple[bool, ...]:
-        """Each flag is true if it is in any process."""
+        """Return for each flag whether it is true in any process, so that all processes decide alike."""
 
     def snapshot(self) -> State:
-        """NumPy arrays, with a leading axis of runs."""
+        """Return the runs' state as NumPy arrays, with a leading axis of runs."""
 
     def best_so_far(self, state: State) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The best points and values, counting a generation that was cut short and will be made again."""
+        """Return the best points and values, counting a generation that was interrupted and will be made again."""
 
-    def history(self) -> Columns | None: ...
+    def history(self) -> Columns | None:
+        """Return the history so far, or None if none is recorded."""

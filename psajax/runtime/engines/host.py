@@ -1,4 +1,4 @@
-"""Advance runs from Python, one compiled call per generation."""
+"""These engines advance runs from Python, one generation at a time."""
 
 import abc
 import contextlib
@@ -26,9 +26,10 @@ from psajax.state.run import State
 from psajax.state.status import RUNNING
 
 
-def _begun(
+def _host_runs(
     structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
 ) -> list[HostRun]:
+    """Return a `HostRun` for each run of the start."""
     state, runs = jax.device_get(start.first(np.arange(len(start.params.rule)), device)), []
     for number in range(len(state.status)):
         own = jax.tree.map(operator.itemgetter(slice(number, number + 1)), (state, start.params))
@@ -37,19 +38,19 @@ def _begun(
 
 
 class TakingTurns(abc.ABC):
-    """An engine, but for how a generation gets its values."""
+    """This `Engine` gives each run a generation in turn. A subclass says how a generation gets its values."""
 
     def __init__(
         self, structure: Structure, noisy: Noisy, device: Any, start: Start, evaluation: Evaluation | None = None
     ) -> None:
         self._max_generations = start.max_generations
-        self._runs = _begun(structure, noisy, device, start, evaluation)
+        self._runs = _host_runs(structure, noisy, device, start, evaluation)
         self._history = start.history()
         self._turn = 0
 
     @abc.abstractmethod
     def _generation(self, number: int) -> Any:
-        """Of that run. Returns its page of history."""
+        """Make one generation of the run with this number, and return its row of the history."""
 
     def _goes_on(self, counters: Counters) -> bool:
         return bool(counters.status == RUNNING and counters.generation < self._max_generations)
@@ -91,13 +92,14 @@ class TakingTurns(abc.ABC):
 
 
 class HostEngine(TakingTurns):
-    """For values that come from outside JAX."""
+    """This engine serves `jit=False`, where the values come from a Python function."""
 
     def __init__(self, objective: HostObjective, start: Start) -> None:
         problem = objective.problem
         super().__init__(problem.structure, objective.noisy, problem.request.devices[0], start)
         self._objective, self._start = objective, start
-        self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None  # a run, its candidates and values
+        # While a generation is being evaluated, this holds its run's number, its candidates and the values so far.
+        self._unfinished: tuple[int, NDArray[Any], list[Any]] | None = None
         self._roundings = [Rounding(problem, objective, number) for number in range(len(self._runs))]
 
     def open(self) -> contextlib.AbstractContextManager[None]:
@@ -105,6 +107,7 @@ class HostEngine(TakingTurns):
 
     def _generation(self, number: int) -> Any:
         run = self._runs[number]
+        # A descent evaluates one point, and needs its residuals as well as its value.
         if run.wants_offer:
             size = self._objective.problem.walker.residuals  # type: ignore[union-attr]
             point = run.ask()[0][0]
@@ -125,7 +128,8 @@ class HostEngine(TakingTurns):
         if repeats and noticing.shows_noise(values):
             run = self._begin_under_noise()[number]
         if values.ndim > 1 and not run.is_constrained:
-            # On copies, so that Ctrl-C cannot leave the runs of two kinds.
+            # The first values have shown constraints. Copies are changed, so that Ctrl-C cannot leave some runs
+            # constrained and others not.
             runs = [copy.copy(each) for each in self._runs]
             for each in runs:
                 each.constrain(values.shape[1] - 1)
@@ -135,9 +139,10 @@ class HostEngine(TakingTurns):
         return history_row
 
     def _begin_under_noise(self) -> list[HostRun]:
+        """Start all runs again, with the choices that "auto" makes for a noisy function."""
         problem = self._objective.problem = self._objective.problem.under_noise()
         start = self._start._replace(first=functools.partial(first_state, problem), params=problem.params)
-        self._runs = _begun(problem.structure, self._objective.noisy, problem.request.devices[0], start)
+        self._runs = _host_runs(problem.structure, self._objective.noisy, problem.request.devices[0], start)
         return self._runs
 
     def best_so_far(self, state: State) -> tuple[Any, Any]:

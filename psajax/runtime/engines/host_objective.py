@@ -1,4 +1,4 @@
-"""The caller's Python function, called on the host."""
+"""This module calls the caller's Python function on the host, for `jit=False`, and checks what it returns."""
 
 import collections
 import contextlib
@@ -27,7 +27,7 @@ from psajax.solve.review.noise import RECENT_VALUES
 
 
 def host_values(name: str, values: Any, count: int) -> NDArray[np.float64]:
-    """`count` real numbers, NaN and infinity allowed."""
+    """Return `count` real numbers as a float64 vector, or raise an error. NaN and infinity are allowed."""
     wanted = "one number" if count == 1 else f"{count} numbers, one for each candidate"
     remedy = IF_A_TUPLE * (count == 1 and isinstance(values, tuple))
     require_concrete(values)
@@ -57,7 +57,7 @@ def with_excesses(
 
 @dataclasses.dataclass(frozen=True)
 class _WithConstraints:
-    """`fun`'s value and the constraints' values from one call, which a worker can make."""
+    """This callable gives the value of `fun` and the constraints' values in one call, which a worker can make."""
 
     fun: Callable[..., Any]
     constraints: Constraints
@@ -72,9 +72,9 @@ class _WithConstraints:
 
 
 class HostObjective:
-    """It calls any Python function on live candidates, and serves as that function's `Evaluations`.
+    """This class calls any Python function on live candidates, and serves as that function's `Evaluations`.
 
-    Its `problem` is replaced by a new one when a call shows more of it.
+    Its `problem` is replaced by a new one whenever a call reveals more, such as the number of constraints.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -85,23 +85,27 @@ class HostObjective:
         self._recent = [collections.deque[Any](maxlen=RECENT_VALUES) for _ in range(problem.runs)]
         self._workers = workers.checked(self._request.workers)
         self._map: workers.Mapper | None = None
-        self._first: tuple[NDArray[Any], NDArray[Any]] | None = None  # a point of the first run, and its residuals
+        # The first run's start and its residuals are stored, so that the search need not evaluate them again.
+        self._first: tuple[NDArray[Any], NDArray[Any]] | None = None
         if self._request.workers is not None and self._request.vectorized:
-            raise ValueError("workers splits a population into single calls; drop either it or vectorized=True")
+            raise ValueError("workers splits a population into single calls; drop either workers or vectorized=True")
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
+        """Keep the workers ready, if there are any, for as long as the context lasts."""
         with contextlib.nullcontext() if self._workers is None else workers.mapper(self._workers) as self._map:
             yield
 
     def _fun_of(self, run: int) -> Any:
+        """Return the function for this run, which leaves out that run's missing data."""
         omitted = self.problem.omitted
         return self._request.fun if omitted is None else self._request.fun.without(omitted[run])
 
     def fill(self, outputs: list[Any], x: NDArray[Any], key_words: Any, run: int) -> None:
-        """Put each value to be minimised in its place as it arrives, so that an exception loses none.
+        """Evaluate the candidates, and put each value to be minimised into `outputs` as it arrives.
 
-        With constraints it is an array, of the value and the excesses.
+        An exception therefore loses no finished value. With constraints, each entry is an array of the value and the
+        excesses.
         """
         request, sign = self._request, self.problem.sign
         fun, constraints = self._fun_of(run), self.problem.constraints
@@ -120,7 +124,10 @@ class HostObjective:
     def _call(
         self, fun: Any, x: NDArray[Any], key_words: Any, run: int, receive: Callable[[int | None, Any], None]
     ) -> None:
-        """At the caller's coordinates. The row is None for the result of all."""
+        """Call `fun` at points in the caller's coordinates, and pass each row's number and result to `receive`.
+
+        A vectorized function gives one result for all rows, which is passed with None for the number.
+        """
         request, tree, rest = self._request, self.problem.space.tree, self._args
         if self._run_args:
             rest += jax.tree.map(lambda leaf: leaf[run % self.problem.grid.seeds], self._run_args)
@@ -159,7 +166,7 @@ class HostObjective:
         return self._fun_of(run).vector(found).astype(np.float64)  # type: ignore[no-any-return]
 
     def try_first_point(self) -> tuple[bool, bool]:
-        """Return whether some of its residuals are masked, and whether some are not finite. They are kept for later."""
+        """Evaluate a fit at its start, and say whether any residual is masked and whether any is not finite."""
         x, found = self.problem.first_point, []
         words = np.zeros((1, 2), np.uint32) if self.noisy else None
         with self.open():
@@ -170,13 +177,13 @@ class HostObjective:
         return any(map(np.ma.is_masked, jax.tree.leaves(found))), not np.isfinite(vector).all()
 
     def count_residuals(self) -> int:
-        """Return how many the first point had, or 0 if they were a lone failure."""
+        """Return the number of residuals at the start, or 0 if the function gave only a lone NaN or infinity."""
         assert self._first is not None
         vector = self._first[1]
         return 0 if len(vector) == 1 and not np.isfinite(vector[0]) else len(vector)
 
     def with_residuals(self, x: NDArray[Any], run: int, size: int) -> NDArray[np.float64]:
-        """One point's value, and then its `size` residuals."""
+        """Return one point's sum of squares, followed by its `size` residuals."""
         if self._first is not None and run == 0 and np.array_equal(x, self._first[0]):
             vector, self._first = self._fun_of(run).vector(self._first[1]), None
         else:
@@ -190,6 +197,7 @@ class HostObjective:
         return np.append(SumOfSquares.total(vector), vector)
 
     def _outputs(self, result: Any, count: int | None) -> NDArray[np.float64]:
+        """Check one result of the function, and return the values to be minimised with any excesses."""
         problem = self.problem
         if not problem.constraints:
             return problem.sign * host_values("the result of fun", result, count or 1)
@@ -204,6 +212,7 @@ class HostObjective:
             return [found for rows in groups for found in at(*points.rows(rows)[:2], points.runs[rows[0]])]
 
     def one_by_one(self) -> "HostObjective":
+        """Return this object, which already wastes no call on padding. See `Compiled.one_by_one`."""
         return self
 
     def outputs(self, points: Points) -> NDArray[Any]:
@@ -216,7 +225,7 @@ class HostObjective:
 
     def residuals(self, points: Points) -> Any:
         found = self._by_run(points, functools.partial(self._results, self._request.fun.residuals))
-        # A failed evaluation may be a lone NaN.
+        # A failed evaluation may be a lone NaN, which is widened to the shape of the others.
         like = max(found, key=lambda each: joined_leaves(each, np).size)
         failed = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), like)
         found = [each if joined_leaves(each, np).size == joined_leaves(like, np).size else failed for each in found]

@@ -1,4 +1,4 @@
-"""One run that the host steps."""
+"""This module holds one run that Python steps, by calling the compiled parts of a generation from `parts.py`."""
 
 import contextlib
 import dataclasses
@@ -27,14 +27,18 @@ from psajax.state.run import State
 
 
 class Evaluation(NamedTuple):
-    """For a run whose values never come to the host."""
+    """A run with a JAX objective is given that objective and its data, so that no value need come to the host."""
 
     objective: Objective
     data: Data
 
 
 class _Programs:
-    """For one exchange. One that `is_usual` learns in one call and asks ahead; the others share the update."""
+    """These are the programs of a generation for one exchange, and so for one capacity of candidates.
+
+    For the exchange that `is_usual`, selection and update are one program, and the next candidates are drawn ahead. The
+    other exchanges share one program for the update.
+    """
 
     def __init__(
         self,
@@ -56,26 +60,30 @@ class _Programs:
         )
 
     def tell(self, packed: Packed, told: Told, call: Callable[..., Any] = operator.call) -> Learnt:
-        """`call` may stand in for running a program."""
+        """Run the selection and the update. `call` may stand in for running each program."""
         result: Any = told
         for program in self._tell:
             result = call(program, packed, result)
         return result  # type: ignore[no-any-return]
 
-    def begin(self, packed: Packed, told: Told) -> "_Begun":
+    def begin(self, packed: Packed, told: Told) -> "_Dispatched":
+        """Dispatch the update, and the next draw if this exchange asks ahead, without waiting for either."""
         learnt = self.tell(packed, told)
-        return _Begun(learnt, self.ask(learnt.packed) if self.is_usual else None)
+        return _Dispatched(learnt, self.ask(learnt.packed) if self.is_usual else None)
 
 
-class _Begun(NamedTuple):
-    """A generation that may still be under way."""
+class _Dispatched(NamedTuple):
+    """These are the results of a generation that JAX may still be computing."""
 
     learnt: Learnt
-    ahead: Candidates | None  # the next ones, should the same exchange serve them
+    ahead: Candidates | None  # the next candidates, which are valid only if the same exchange serves them
 
 
 class HostRun:
-    """Its buffer has one of a few capacities."""
+    """This is one run that Python drives, with `ask` and `tell` or with `step`.
+
+    Its buffer of candidates has one of a few capacities, and the programs for each are compiled on first use.
+    """
 
     def __init__(
         self,
@@ -87,7 +95,10 @@ class HostRun:
         record: Any = None,
         evaluation: Evaluation | None = None,
     ) -> None:
-        """`state` and `params` have a leading axis of length 1. With an `evaluation` it is stepped, and not told."""
+        """Take up a run from a `state` and `params` that have a leading axis of length 1.
+
+        With an `evaluation`, drive the run with `step`. Without one, use `ask` and `tell`.
+        """
         self._objective = None if evaluation is None else evaluation.objective
         self._data = None if evaluation is None else jax.device_put(evaluation.data, device)
         self._device, self._params = device, params
@@ -96,14 +107,15 @@ class HostRun:
         self._start(state)
 
     def _start(self, state: State, asked: Candidates | None = None) -> None:
+        """Pack a state as the run's current one, and forget the programs, whose layout may no longer fit."""
         device = self._device
         state, params = jax.device_get(self._disk_cached(loop.prepared)(*jax.device_put((state, self._params), device)))
         self._setting = Setting(self._structure, Layout.of((state, params)), self._noisy, self._record)
         self._dtype, self.is_constrained = state.best_f.dtype, finding_of(state) is not None
         self._by_capacity: dict[int, _Programs] = {}
         self._hand_over: Any = None
-        self._begun: _Begun | None = None  # the next generation
-        # One attribute, so that Ctrl-C cannot leave the parts out of step.
+        self._dispatched: _Dispatched | None = None  # the next generation, if `step` has begun it
+        # The state, its counters and its candidates are one attribute, so that Ctrl-C cannot leave them out of step.
         self._now: tuple[Packed, Counters, Candidates | None] = (
             jax.device_put(pack((state, params), np.concatenate), device),
             Counters(*(np.asarray(leaf).item() for leaf in Counters.of(state))),
@@ -114,7 +126,10 @@ class HostRun:
         return disk_cached(function, *static, place=self._device, options=compiler_options(self._device, True, has_fft))
 
     def constrain(self, excesses: int) -> None:
-        """Only the first evaluation shows how many there are. They do not change the first candidates."""
+        """Add so many constraint values to the run, whose first candidates stay the same.
+
+        This cannot be done sooner, because only the first evaluation shows how many there are.
+        """
         state = jax.device_put(self.state(), self._device)
         join = disk_cached(joined_by, self._structure.without_functions(), Constrained(excesses), place=self._device)
         self._start(join(state), self._now[2])
@@ -130,13 +145,14 @@ class HostRun:
 
     @property
     def wants_offer(self) -> bool:
-        """The next generation must be told more than values."""
+        """Say whether the next generation must be told more than values, as a descent must be told residuals."""
         return self._exchanges[0].offer is not None and self.counters.popsize <= self._exchanges[0].capacity
 
     def _programs(self, counters: Counters) -> _Programs:
+        """Return the programs of the smallest exchange that holds the run's population."""
         exchange = next(each for each in self._exchanges if each.capacity >= counters.popsize)
         if exchange.capacity not in self._by_capacity:
-            # Only a handover calls the caller's start, so these are kept whatever it is.
+            # Only `hand_over` calls a caller's random start. Leaving it out lets the other parts be cached on disk.
             setting = dataclasses.replace(self._setting, structure=dataclasses.replace(self._structure, start=None))
             is_usual = exchange is self._exchanges[0] and exchange.asks_ahead
             self._by_capacity[exchange.capacity] = _Programs(
@@ -145,7 +161,10 @@ class HostRun:
         return self._by_capacity[exchange.capacity]
 
     def prepare(self) -> None:
-        """Compile at once what a generation takes, if its candidates will not be changed and no constraint is new."""
+        """Compile a generation's programs in parallel, which is faster than letting each compile on first use.
+
+        The programs serve only if the caller changes no candidate and adds no constraint.
+        """
         programs, packed = self._programs(self.counters), self._now[0]
         if programs.are_ready:
             return
@@ -161,6 +180,7 @@ class HostRun:
         programs.are_ready = True
 
     def _asked(self) -> Candidates:
+        """Return this generation's candidates, which are drawn only once."""
         packed, counters, asked = self._now
         if asked is None:
             asked = self._programs(counters).ask(packed)
@@ -168,12 +188,12 @@ class HostRun:
         return asked
 
     def ask(self) -> tuple[NDArray[Any], Any]:
-        """The live candidates, read-only, and their keys' data if the objective is noisy."""
+        """Return the candidates that are due, read-only, and the data of their keys if the objective is noisy."""
         (asked, key_words), due = self._asked(), self.counters.due
         return np.asarray(asked.x)[:due], None if key_words is None else np.asarray(key_words)[:due]
 
     def spare(self, number: int) -> NDArray[Any]:
-        """One more candidate from this generation's distribution, and another for each `number`."""
+        """Draw an extra candidate from this generation's distribution. Each `number` gives a different one."""
         state, params = self._setting.layout.unpack(jax.device_get(self._now[0]))
         state = state._replace(key=state.key ^ np.random.SeedSequence(number % 2**63).generate_state(2)[:, None])
         packed = jax.device_put(pack((state, params), np.concatenate), self._device)
@@ -181,32 +201,37 @@ class HostRun:
         return x[1 + number % (self.counters.popsize - 1)]  # type: ignore[no-any-return]
 
     def tell(self, values: NDArray[Any], x: NDArray[Any] | None = None) -> Any:
-        """Without `x`, the values are those of the candidates as asked. Returns the page of history, if one is kept."""
+        """Update the run from the values, and return the generation's row of the history, if one is recorded.
+
+        Pass `x` if the candidates that were evaluated may differ from those that `ask` gave.
+        """
         changed = None if x is None or np.array_equal(x, self.ask()[0]) else self._padded(x)
         told = (self._asked().asked, self._padded(values), changed)
         return self._take(self._programs(self.counters).begin(self._now[0], told))
 
     def step(self, begins_next: bool) -> Any:
-        """`ask` and `tell`, with values that never come to the host.
+        """Make one generation with the JAX objective, and return its row of the history.
 
-        A wait takes as long as a generation, so the next may begin before this one's counters show whether it stands.
+        Waiting for a result takes as long as a generation does. So with `begins_next`, the next generation is
+        dispatched before this one's counters are read, and is dropped if they show that it is not valid.
         """
-        programs, this, self._begun = self._programs(self.counters), self._begun, None
+        programs, this, self._dispatched = self._programs(self.counters), self._dispatched, None
         if not programs.are_ready:
             self.prepare()
 
-        def begin(packed: Packed, counters: Any, candidates: Candidates) -> _Begun:
+        def begin(packed: Packed, counters: Any, candidates: Candidates) -> _Dispatched:
             asked, key_words = candidates
             return programs.begin(packed, (asked, programs.values(self._data, asked.x, key_words, counters), None))
 
         this = this or begin(self._now[0], np.array(self.counters, np.int32), self._asked())
         following = begin(this.learnt.packed, this.learnt.counters, this.ahead) if begins_next and this.ahead else None
         history_row = self._take(this)
-        self._begun = None if self._now[2] is None else following
+        self._dispatched = None if self._now[2] is None else following
         return history_row
 
-    def _take(self, begun: _Begun) -> Any:
-        learnt, ahead = begun
+    def _take(self, dispatched: _Dispatched) -> Any:
+        """Wait for a generation, finish any handover, store the new state, and return the row of the history."""
+        learnt, ahead = dispatched
         if (counters := Counters(*np.asarray(learnt.counters).tolist())).handover:
             self._hand_over = self._hand_over or self._disk_cached(parts.hand_over, self._setting)
             learnt, ahead = self._hand_over(learnt.packed, learnt.counters, learnt.info), None
@@ -216,12 +241,13 @@ class HostRun:
         return learnt.history_row
 
     def _padded(self, live: NDArray[Any]) -> NDArray[Any]:
+        """Pad the live rows with zeros to the capacity of the buffer, in the run's dtype."""
         rows = np.zeros((len(self._asked().asked.x), *live.shape[1:]), self._dtype)
         with np.errstate(over="ignore") if self._dtype.itemsize < 8 else contextlib.nullcontext():
             rows[: len(live)] = live
         return rows
 
     def state(self) -> State:
-        """With a leading axis of length 1."""
+        """Return the run's state in NumPy, with a leading axis of length 1."""
         state: State = self._setting.layout.unpack(jax.device_get(self._now[0]))[0]
         return lanes_first(state)

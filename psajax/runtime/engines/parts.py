@@ -1,7 +1,8 @@
-"""A generation of one run, cut into programs. Only `values` holds the objective, so the others can be kept on disk.
+"""This module cuts a generation of one run into programs that can be compiled separately.
 
-Only `ask` and `select` depend on the capacity, and `hand_over` is rare. Each compiles when it is first needed.
-The state travels in a few arrays: at this size, dispatch costs by the array.
+Only `values` holds the objective, so the others can be cached on disk. Only `ask` and `select` depend on how many
+candidates an exchange holds, and `hand_over` is rarely called. Each part compiles when it is first needed. The state is
+packed into a few arrays, because at this size the cost of a call grows with the number of its arrays.
 """
 
 import dataclasses
@@ -32,13 +33,15 @@ from psajax.state.status import RUNNING
 
 
 class Counters(NamedTuple):
+    """These are the few integers that the host reads after each generation to decide what to call next."""
+
     status: Any
     generation: Any
     evaluations: Any
-    due: Any
+    due: Any  # how many candidates the next generation must evaluate
     popsize: Any
-    handover: Any = 0  # if it is not 0, the generation is not over,
-    verdict: Any = 0  # and this has yet to be applied
+    handover: Any = 0  # if this is not 0, a search has ended and `hand_over` must finish the generation
+    verdict: Any = 0  # the outcome of the stopping tests, which `hand_over` then applies
 
     @staticmethod
     def of(state: State, *more: Array) -> "Counters":
@@ -46,30 +49,38 @@ class Counters(NamedTuple):
 
     @staticmethod
     def among(joined: Array) -> "Counters":
-        """Each with its axis of lanes."""
+        """Split the array that `joined` made into counters, each with an axis of one lane."""
         return Counters(*joined[:, None])
 
     def joined(self) -> Array:
+        """Return the counters as one array, which the host can fetch in one transfer."""
         return jnp.concatenate([jnp.full(1, each, jnp.int32) for each in self])
 
 
 class Candidates(NamedTuple):
+    """A generation's candidates come with the data of their random keys, if the objective is noisy."""
+
     asked: Asked
     key_words: Array | None
 
 
-Told = tuple[Asked, Any, Any]  # with the values, and the candidates if the caller changed any
+# This holds what was asked, the values, and the candidates as they were evaluated if the caller changed any.
+Told = tuple[Asked, Any, Any]
 
 
 class Learnt(NamedTuple):
+    """A generation's update returns the packed state and its counters."""
+
     packed: Packed
     counters: Array
-    history_row: Any  # of the history, if one is kept
-    info: Info | None  # for that
+    history_row: Any  # None unless a history is recorded
+    info: Info | None  # None  # | `hand_over` needs it to make that row again
 
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
+    """The parts are compiled for one setting, which is their static argument."""
+
     structure: Structure
     layout: Layout  # of the state and its params
     noisy: draws.Noisy
@@ -77,17 +88,22 @@ class Setting:
 
     @property
     def hands_over(self) -> bool:
+        """Say whether any stage can end a search and begin another, as restarts do."""
         return any(type(stage).hand_over is not Stage.hand_over for stage in self.structure.stages)
 
 
 def can_serve(plan: Plan, objective: Objective, device: Any) -> bool:
-    """Only a batch's step can take an offer that is called in the middle of a generation."""
+    """Say whether these parts can run this objective on this device.
+
+    They need a CPU and no mesh. An offer that is called in the middle of a generation needs the step of a batch.
+    """
     is_plain = objective.mesh is None and all(offer.replaces_value for offer in objective.extras)
     return plan is CPU and caches_on_disk(device) and is_plain
 
 
 @one_kernel(static=2)
 def ask(setting: Setting, exchange: Exchange, packed: Packed) -> Candidates:
+    """Draw the candidates of the next generation."""
     state, rows = setting.layout.unpack(packed)[0], jnp.arange(exchange.capacity, dtype=jnp.int32)
     with CPU.tracing():
         asked = exchange.ask(setting.structure, state)
@@ -99,7 +115,11 @@ def ask(setting: Setting, exchange: Exchange, packed: Packed) -> Candidates:
 def values(
     objective: Objective, height: int, offer: str | None, data: Data, x: Array, key_words: Array | None, numbers: Array
 ) -> Array:
-    """Of the rows that are due, if this generation stands."""
+    """Evaluate the candidates that are due, `height` at a time. `numbers` are the run's `Counters`.
+
+    This may be called before the host has read those counters. So it evaluates nothing if the run has stopped, if its
+    search has ended, or if its population has outgrown `x`.
+    """
 
     def tile(first: Array) -> Array:
         points, words = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, height), (x, key_words))
@@ -120,12 +140,14 @@ def values(
 
 @one_kernel(static=2)
 def select(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> Selection:
+    """Rank the evaluated candidates, and return the weighted sums that the update needs."""
     with CPU.tracing():
         return exchange.select(setting.structure, setting.layout.unpack(packed)[0], *told)
 
 
 @one_kernel(static=1)
 def update(setting: Setting, packed: Packed, selection: Selection) -> Learnt:
+    """Adapt the distribution and test for an end. If the search has ended, `hand_over` must follow."""
     structure, (state, params) = setting.structure, setting.layout.unpack(packed)
     with CPU.tracing():
         after, info, pending = learn(structure, state, adapt(structure, state, selection, params), params, {})
@@ -136,12 +158,16 @@ def update(setting: Setting, packed: Packed, selection: Selection) -> Learnt:
 
 
 def tell(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> Learnt:
-    """Two parts in one call. `ask` stays apart: compiled twice, it might round a resumed run's candidates otherwise."""
+    """Call `select` and `update` as one program.
+
+    `ask` is not joined to them. It would then be compiled twice, and might round a resumed run's candidates
+    differently.
+    """
     return update(setting, packed, select(setting, exchange, packed, told))  # type: ignore[no-any-return]
 
 
 def hand_over(setting: Setting, packed: Packed, counters: Array, info: Info | None) -> Learnt:
-    """The rest of a generation that ends a search."""
+    """Finish a generation in which a search has ended, by starting the next search or stopping the run."""
     (state, params), pending = setting.layout.unpack(packed), Counters.among(counters)
     with CPU.tracing():
         state = finish(setting.structure, state, Pending(pending.handover, pending.verdict), params)

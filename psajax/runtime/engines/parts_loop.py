@@ -1,6 +1,6 @@
-"""The loop of one tiny run, made of the parts that Python would call one by one.
+"""This module compiles the loop of one tiny run from the parts in `parts.py`, which Python would call one by one.
 
-Each of those is a single kernel, so the loop is about twice as fast as a batch's.
+Each part is a single kernel, which makes this loop about twice as fast as the general one for batches.
 """
 
 import functools
@@ -25,12 +25,17 @@ from psajax.state.run import State
 
 
 def pays(plan: Plan, structure: Structure, objective: Objective, device: Any) -> bool:
-    """Larger products, and a stage's own exchange, call libraries, which one kernel cannot."""
+    """Say whether a single run is better served by this loop than by the general one.
+
+    Larger matrix products, and the exchange of a stage that has its own, call libraries, which a single kernel cannot.
+    """
     is_tiny = max(structure.matrix_entries, structure.dim * structure.min_popsize) <= LARGEST_TINY
     return is_tiny and parts.can_serve(plan, objective, device) and isinstance(exchanges(structure)[0], Whole)
 
 
 class _Run(NamedTuple):
+    """The loop carries a run in this packed form, with the two counters that `loop.repeated` reads."""
+
     packed: Packed
     counters: Array
 
@@ -55,7 +60,7 @@ def run_lanes(
     record: loop.Recorder | None,
     history_rows: int,
 ) -> tuple[State, Array, Any]:
-    """`loop.run_lanes` for one lane on a CPU."""
+    """Do what `loop.run_lanes` does, for one lane on a CPU."""
     setting = Setting(structure, Layout.of((state, params)), objective.noisy, record)
     step = jax.jit(functools.partial(_generation, setting, objective, data, run))
     first = _Run(pack((state, params)), Counters.of(state).joined())
@@ -64,6 +69,10 @@ def run_lanes(
 
 
 def _generation(setting: Setting, objective: Objective, data: Data, run: Array, now: _Run) -> tuple[_Run, Any]:
+    """Make one generation, and return the run and its row of the history.
+
+    A population that has outgrown the smallest exchange is sampled and ranked as it would be in a batch.
+    """
     structure = setting.structure
     usual = exchanges(structure)[0]
     larger = tuple(bucket for bucket in buckets.for_block(structure, 1) if bucket.capacity > usual.capacity)

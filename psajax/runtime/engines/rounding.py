@@ -1,7 +1,7 @@
-"""How coarsely a Python model rounds its output, as one that prints three decimals or computes in float32 does.
+"""This module measures how coarsely a Python model rounds its output, such as to three decimals or to float32.
 
-Its sum of squares is then rough, and two descents into one minimum end at values that differ. The search must take such
-values for equal, or it would never see its starts agree.
+The sum of squares of such a model is rough, and two descents into one minimum end at values that differ. The search
+must treat those values as equal, or it would never see its starts agree.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,11 @@ from psajax.runtime.engines.host_objective import HostObjective
 from psajax.runtime.engines.host_run import HostRun
 from psajax.solve.problem import Problem
 
-_STEPS = np.geomspace(1e-9, 1e-2, 11)  # of the first widths
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 70**0.5  # it keeps the size of independent errors, and little else
-_MOST_TOLERATED = 0.3  # of the sum of squares
+# These steps, in units of the first search's widths, are tried in turn until half of the residuals change.
+_STEPS = np.geomspace(1e-9, 1e-2, 11)
+# A fourth difference removes a smooth trend. With this scale it leaves independent errors at their own size.
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 70**0.5
+_MOST_TOLERATED = 0.3  # the largest `ftol` that rounding may justify, as a share of the sum of squares
 
 
 def _noise_of(residuals_at: Callable[[float], NDArray[Any]], centre: NDArray[Any]) -> float:
@@ -45,11 +47,11 @@ class Rounding:
 
     def __init__(self, problem: Problem, objective: HostObjective, run: int) -> None:
         self._problem, self._objective, self._run = problem, objective, run
-        self._lowest: tuple[NDArray[Any], NDArray[Any]] | None = None  # a point, with its value and residuals
-        self._measured_at = np.inf  # the value
+        self._lowest: tuple[NDArray[Any], NDArray[Any]] | None = None  # the best point, and its value and residuals
+        self._measured_at = np.inf  # the value at the last measurement. The next is made only once that has halved
 
     def ftol_after(self, x: NDArray[Any], outputs: NDArray[Any], run: HostRun) -> float | None:
-        """Return a new `ftol` for the run, if this evaluation calls for one."""
+        """Take note of an evaluation, and return a new `ftol` for the run if that evaluation calls for one."""
         if self._lowest is None or outputs[0] < self._lowest[1][0]:
             self._lowest = (x.copy(), outputs) if np.isfinite(outputs[0]) else None
             return None

@@ -1,8 +1,9 @@
-"""One small run of a JAX objective on a CPU, compiled in two tiers.
+"""This engine advances one small run of a JAX objective on a CPU, and compiles it in two tiers.
 
-At first the objective is a program of its own, which compiles in a moment, and the optimiser's are those kept on disk.
-A run that goes on for long is then fused into one loop, which takes seconds to compile and is several times faster.
-The tiers round differently, so only the run's own counts decide: no budget, clock, cache or earlier call.
+In the first tier the objective is a program of its own, which compiles in a moment, and the optimiser's programs come
+from the disk cache. A run that goes on for long is then fused into one loop, which takes seconds to compile and is
+several times faster. The tiers round differently, so only the run's own generation decides when to change. Its budget,
+the clock, the cache and earlier calls play no part.
 """
 
 import contextlib
@@ -29,13 +30,18 @@ from psajax.runtime.history import Columns
 from psajax.state.params import UNLIMITED
 from psajax.state.run import State
 
-FUSED_FROM_GENERATION = 2**13  # by then the first tier has lost about a second, which a repeated call loses again
-_LARGEST_MATRIX, _LARGEST_POPULATION = 2**14, 2**12  # numbers
-_USUAL_POPULATION = 6  # times the smallest
+# By this generation the first tier has cost about a second more than the fused one, as it does again in every call.
+FUSED_FROM_GENERATION = 2**13
+# A run with more numbers than this in its covariance, or in its smallest population, is fused from the start.
+_LARGEST_MATRIX, _LARGEST_POPULATION = 2**14, 2**12
+# To guess how many generations a budget buys, a typical population is taken to be this multiple of the smallest.
+_USUAL_POPULATION = 6
+# With less time left than this, the fused loop is not compiled ahead of need.
 _COMPILING_SECONDS = 5
 
 
 def begins_apart(structure: Structure, objective: Objective, device: Any) -> bool:
+    """Say whether a single run should begin in the first tier, where its objective is compiled apart."""
     is_small = (
         structure.matrix_entries < _LARGEST_MATRIX and structure.dim * structure.min_popsize <= _LARGEST_POPULATION
     )
@@ -43,24 +49,29 @@ def begins_apart(structure: Structure, objective: Objective, device: Any) -> boo
 
 
 def _will_be_long(structure: Structure, start: Start) -> bool:
-    """A guess, which changes no result: restarts spend a budget whole, unless they reach a target."""
+    """Guess whether the run will reach the fused tier, as one does whose restarts must spend a large budget.
+
+    The guess decides only how early the fused loop is compiled, and so changes no result.
+    """
     params = jax.tree.map(lambda leaf: leaf[0], start.params)
     spends_all = stage_named(structure, Restarting.name) is not None and params.patience == UNLIMITED
     generations = min(start.max_generations, params.max_evals / (_USUAL_POPULATION * structure.min_popsize))
     return bool(spends_all and params.target == -math.inf and generations > FUSED_FROM_GENERATION)
 
 
-class _Apart(TakingTurns):
+class _FirstTier(TakingTurns):
+    """This engine steps the run from Python, and pauses at the generation where the fused loop takes over."""
+
     def __init__(self, structure: Structure, evaluation: Evaluation, device: Any, start: Start) -> None:
         super().__init__(structure, evaluation.objective.noisy, device, start, evaluation)
         self._calls_python = any(each.calls_python for each in (evaluation.objective.program, *structure.programs))
 
     @property
-    def is_outgrown(self) -> bool:
+    def is_due_for_fusing(self) -> bool:
         return bool(self._runs[0].counters.generation >= FUSED_FROM_GENERATION)
 
     def _goes_on(self, counters: Counters) -> bool:
-        return super()._goes_on(counters) and not self.is_outgrown
+        return super()._goes_on(counters) and not self.is_due_for_fusing
 
     def _generation(self, number: int) -> Any:
         run = self._runs[number]
@@ -68,8 +79,10 @@ class _Apart(TakingTurns):
 
 
 class TieredEngine:
+    """This `Engine` begins with the first tier, and hands a long run over to a `DeviceEngine`."""
+
     def __init__(self, structure: Structure, objective: Objective, data: Data, device: Any, start: Start) -> None:
-        self._now: Engine = _Apart(structure, Evaluation(objective, data), device, start)
+        self._now: Engine = _FirstTier(structure, Evaluation(objective, data), device, start)
         self._fused = functools.partial(DeviceEngine, structure, objective, data, [device], False)
         self._start, self._opened = start, contextlib.ExitStack()
         self._will_be_long = _will_be_long(structure, start)
@@ -81,10 +94,14 @@ class TieredEngine:
             yield
 
     def _start_from_here(self) -> Start:
+        """Return a `Start` from which another engine can continue the run."""
         return self._start._replace(first=taken_from(self.snapshot()), earlier=self.history())
 
     def _compile_fused(self) -> threading.Thread:
-        """Once, and only to fill JAX's cache. An error comes again when the program is needed."""
+        """Return the thread that compiles the fused loop, which the first call starts.
+
+        The thread only fills JAX's cache. It ignores errors, since they are raised again when the program is needed.
+        """
 
         def work(start: Start, x64: bool) -> None:
             with contextlib.suppress(Exception), jax.enable_x64(x64), self._fused(start).open():
@@ -97,7 +114,7 @@ class TieredEngine:
         return self._compiling
 
     def advance(self, one_generation: bool, deadline: float) -> None:
-        if isinstance(self._now, _Apart) and self._now.is_outgrown:
+        if isinstance(self._now, _FirstTier) and self._now.is_due_for_fusing:
             compiling = self._compile_fused()
             compiling.join(ROUND_SECONDS)
             if compiling.is_alive():

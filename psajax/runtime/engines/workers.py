@@ -1,4 +1,4 @@
-"""Call a Python objective on several points at once: on our threads, or on the caller's pool."""
+"""This module calls a Python objective at several points at once, on psajax's threads or on the caller's pool."""
 
 import contextlib
 import dataclasses
@@ -16,15 +16,18 @@ import numpy as np
 from psajax import checks
 from psajax.compiler import cores
 
-Receiver = Callable[[int, Any], None]  # of a call's number and its result
-Mapper = Callable[[Callable[[Any], Any], list[Any], Receiver], None]  # a function, and its calls
+Receiver = Callable[[int, Any], None]  # is called with each call's number and its result
+Mapper = Callable[[Callable[[Any], Any], list[Any], Receiver], None]  # applies a function to each item of a list
 
-_GRACE_SECONDS = 1.0  # for the calls that are under way when one fails
+_GRACE_SECONDS = 1.0  # when one call fails, those under way get this long to finish, so that their values count
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """`fun(*leading, *rest)` at the search's precision, which JAX sets for each thread apart. It can be pickled."""
+    """This callable computes `fun(*leading, *rest)` in a worker, and can be pickled.
+
+    It carries the search's precision with it, because JAX sets the precision separately for each thread.
+    """
 
     fun: Callable[..., Any]
     rest: tuple[Any, ...]
@@ -34,12 +37,12 @@ class Call:
     def __call__(self, leading: tuple[Any, ...]) -> Any:
         with jax.enable_x64(self.x64), jax.default_matmul_precision(self.matmul_precision):
             value = self.fun(*leading, *self.rest)
-        # A JAX array from another process would arrive in float32.
+        # The result goes back in NumPy, since a JAX array from another process would arrive in float32.
         return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, value)
 
 
 def checked(workers: Any) -> Any:
-    """None for no workers, a number of threads, or the caller's own."""
+    """Check the `workers` argument, and return a number of threads, the caller's own pool, or None for no workers."""
     if workers is None or callable(workers) or hasattr(workers, "submit") or hasattr(workers, "map"):
         return workers
     try:
@@ -54,7 +57,7 @@ def checked(workers: Any) -> Any:
 
 @contextlib.contextmanager
 def mapper(workers: Any) -> Iterator[Mapper]:
-    """For `checked` workers. Only our own threads are shut down."""
+    """Yield a `Mapper` for workers that `checked` has returned. A caller's pool is never shut down."""
     if isinstance(workers, int):
         pool = ThreadPoolExecutor(workers)
         try:
@@ -68,6 +71,7 @@ def mapper(workers: Any) -> Iterator[Mapper]:
 
 
 def _submitted(executor: Any, function: Callable[[Any], Any], calls: list[Any], receive: Receiver) -> None:
+    """Make the calls through an executor. After an error, cancel the rest but collect those that soon finish."""
     futures, number = [], 0
     try:
         for call in calls:
@@ -86,7 +90,10 @@ def _submitted(executor: Any, function: Callable[[Any], Any], calls: list[Any], 
 
 
 def _mapped(pool: Any, function: Callable[[Any], Any], calls: list[Any], receive: Receiver) -> None:
-    """The numbers travel with the calls, so a map that returns out of order gives no point another's value."""
+    """Make the calls through a pool or a function like `map`, and raise the first error.
+
+    Each call carries its number, so that a map that returns out of order gives no point another's value.
+    """
     unordered = getattr(pool, "imap_unordered", None)
     map_like = unordered or getattr(pool, "imap", None) or getattr(pool, "map", pool)
     # Only a map that keeps the order can hold finished values back behind a failed one.
@@ -109,18 +116,20 @@ def _mapped(pool: Any, function: Callable[[Any], Any], calls: list[Any], receive
 
 @dataclasses.dataclass(frozen=True)
 class _Failure:
-    """An error as a value: a map that raises it would drop the other calls' values."""
+    """A worker returns its error in this form, because a map that raised it would drop the other calls' values."""
 
     error: Exception
     trace: str
 
     def again(self) -> NoReturn:
+        """Raise the error in this process, with the worker's traceback."""
         if self.error.__traceback__ is None:  # pickling drops it
             self.error.add_note(f"In the worker:\n{self.trace}")
         raise self.error
 
 
 def _numbered(function: Callable[[Any], Any], call: tuple[int, Any]) -> tuple[int, Any]:
+    """Make one numbered call, and return its number with its result or its `_Failure`."""
     try:
         return call[0], function(call[1])
     except Exception as error:

@@ -1,1 +1,1 @@
-"""These modules decide whether a saved search is of the problem at hand, and take it up again."""
+"""These modules decide whether a saved search belongs to the problem at hand, and resume it."""

@@ -1,4 +1,4 @@
-"""A digest of the numbers that define a problem. Files hold these digests, so the recipe is part of the format."""
+"""This module hashes the values that define a problem. Files hold the digests, so the method is part of the format."""
 
 import hashlib
 import itertools
@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from psajax.arrays import is_repeated
 
-_BYTES_AT_ONCE = 2**16
+_BYTES_AT_ONCE = 2**16  # a repeated row is hashed in pieces of about this size
 
 
 def digest(value: Any) -> str:
-    """Equal for equal numbers, strings and arrays, in equal tuples, lists and dicts."""
+    """Return a SHA-256 digest of numbers, strings and arrays, which may be nested in tuples, lists and dicts."""
     total = hashlib.sha256()
 
     def add(value: Any) -> None:
@@ -49,7 +49,10 @@ def _bytes_of(array: NDArray[Any]) -> Iterator[Any]:
 
 
 def digest_of_arguments(arguments: Any) -> str | None:
-    """Of the numbers, strings and arrays among them; None if reading those would be costly or mean nothing."""
+    """Return a digest of the numbers, strings and arrays among a function's arguments.
+
+    Return None if reading them would be costly or would mean nothing.
+    """
     plain = int | float | str | np.generic | np.ndarray | jax.Array
     try:
         leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, plain)]
@@ -59,6 +62,10 @@ def digest_of_arguments(arguments: Any) -> str | None:
 
 
 def is_at_hand(leaf: Any) -> bool:
+    """Say whether a value's bytes can be read from this process's memory.
+
+    That rules out arrays that are deleted, spread over several hosts, mapped from a file, or made of Python objects.
+    """
     if isinstance(leaf, jax.Array):
         return leaf.is_fully_addressable and not leaf.is_deleted()
     if isinstance(leaf, np.ndarray):

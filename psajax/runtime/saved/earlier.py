@@ -1,4 +1,4 @@
-"""Find the saved search that a call goes on from."""
+"""This module finds the saved search that a call resumes."""
 
 import os
 from pathlib import Path
@@ -12,13 +12,14 @@ from psajax.solve.results.result import Result
 
 
 class Earlier(NamedTuple):
-    """A saved search, and the name that error messages use for it."""
+    """This holds a saved search, and the name that error messages use for it."""
 
     result: Result
     source: str
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """Return the precision in which the saved search ran."""
         return next(array.dtype for name, array in self.result._state.items() if name.endswith("best_f"))  # type: ignore[no-any-return]
 
 

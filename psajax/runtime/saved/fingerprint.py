@@ -1,4 +1,4 @@
-"""A digest of a Python function's code and of the values that it reads, which shows that it may have changed.
+"""This module hashes a Python function's code and the values that it reads, to show that it may have changed.
 
 A different digest proves nothing, since a counter changes it too. It only tells a resumed search to look closer.
 """
@@ -17,11 +17,15 @@ import numpy as np
 
 from psajax.runtime.saved.digest import is_at_hand
 
+# A function can reach any amount of data. These limit the objects that are visited, the items that are read from a
+# container, and the numbers that are sampled from an array.
 _MOST_PARTS, _MOST_ITEMS, _MOST_NUMBERS = 400, 50, 1000
+# The functions of these libraries are not searched, but a function that one of them wraps is.
 _LIBRARIES = ("jax", "numpy", "scipy", "pandas")
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """Yield a code object and those of all functions that are defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -71,8 +75,9 @@ def _sample(array: Any) -> bytes:
 
 
 def fingerprint(*functions: Any) -> str:
+    """Return a short digest of these functions, and of the values that a breadth-first search reaches from them."""
     total, waiting, seen = hashlib.sha256(), list(functions), {}
-    for value in waiting:  # it grows meanwhile, so that what is near the function is read first
+    for value in waiting:  # the list grows during the loop, so what is nearest to the function is read first
         if value is None or isinstance(value, int | float | str | np.generic):
             total.update(repr(value).encode())
         elif isinstance(value, np.ndarray | jax.Array):

@@ -1,4 +1,7 @@
-"""Digest each argument that a resumed search must share with the saved one. Budgets and the target may change."""
+"""This module hashes each argument that a resumed search must share with the saved one.
+
+Budgets and the target may change, and so are left out.
+"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""From a result back to a state that can go on, if it is of the problem at hand."""
+"""This module stores a search in its result, and restores it after checking that it belongs to the problem at hand."""
 
 import dataclasses
 import functools
@@ -31,13 +31,15 @@ from psajax.state import storage
 from psajax.state.run import State
 from psajax.state.status import Status
 
-_SIGNED = ("best_f", "generation_best")  # among the columns of a history
-_RUNS_COMPARED = 16  # a Python objective may be slow, and is asked about one
+_SIGNED = ("best_f", "generation_best")  # the columns of a history that change sign with `maximize`
+_RUNS_COMPARED = 16  # for a JAX function. A Python function may be slow, so it is compared on one run only
+# If an identity lacks one of these, the feature was not in use. Most other names that a file lacks count as a match.
 _ABSENT_UNLESS_GIVEN = ("integrality", "log_scale", descents.NAME, recognition.NAME, MISSING_DATA)
 _REMEDY = "restore that, or start afresh"
+# Before a function is refused, it is called up to so often, and for so long, to see whether it has rare noise.
 _REPEATS = 200
 _REPEAT_SECONDS = 2.0
-_NEARBY = 0.1  # of the first widths
+_NEARBY = 0.1  # how far from the saved point a lower one is sought, in units of the first search's widths
 
 
 def resumable(
@@ -79,7 +81,7 @@ def restored(problem: Problem, identity: Mapping[str, str], saved: Earlier) -> t
             raise CheckpointError(f"{source} is from another problem: its constraints differ; {_REMEDY}")
         problem = problem.with_excesses(earlier._excesses)
     first = first_state(problem, np.arange(1))
-    state = storage.from_named(first, _untouched(first, earlier._state) | earlier._state)
+    state = storage.from_named(first, _missing_arrays(first, earlier._state) | earlier._state)
     if (beyond := state.evaluations > problem.params.max_evals).any():
         raise CheckpointError(
             f"{source} has spent {state.evaluations[beyond].max()} evaluations; max_evals counts them too, so raise it"
@@ -98,8 +100,11 @@ def restored(problem: Problem, identity: Mapping[str, str], saved: Earlier) -> t
     return problem, state, history | {"mean": problem.space.searched(history["mean"])}
 
 
-def _untouched(first: State, saved: Columns) -> Columns:
-    """A search that was saved without a surrogate may go on with one, and one that had not begun with constraints."""
+def _missing_arrays(first: State, saved: Columns) -> Columns:
+    """Return initial values for the arrays that the saved state lacks.
+
+    A search that was saved without a surrogate may go on with one. One that had not begun may go on with constraints.
+    """
     popsize = saved["current.popsize"]
     empty = {name: array for name, array in storage.named(first).items() if name not in saved}
     return {name: np.repeat(np.asarray(array), len(popsize), axis=0) for name, array in empty.items()} | {
@@ -138,6 +143,7 @@ def require_same_function(
 
 
 def _value_at(evaluations: Evaluations, key: Any, run: int, x: Any) -> NDArray[Any]:
+    """Return the value and any excesses at one point of one run."""
     return evaluations.outputs(Points(np.asarray(x)[None], None if key is None else key[None], np.array([run])))[0]  # type: ignore[no-any-return]
 
 
@@ -150,7 +156,10 @@ def _repeats(state: State, evaluations: Evaluations, run: int) -> bool:
 
 
 def _is_same_function(state: State, evaluations: Evaluations, same_name: bool, runs_to_try: int) -> bool:
-    """`state` is NumPy, with a leading axis of runs. Where values cannot decide, the function's name does."""
+    """Say whether the function gives the saved outputs at the best points of the first few runs.
+
+    `state` is in NumPy, with a leading axis of runs. Where values cannot decide, the function's name does.
+    """
     has_value = (state.best_f if finding_of(state) is None else state.violation) < np.inf
     draw, keys = stage_named(state, BestDraw.name), key_words_of_best(state)
     for run in np.flatnonzero(has_value)[:runs_to_try]:
@@ -158,21 +167,23 @@ def _is_same_function(state: State, evaluations: Evaluations, same_name: bool, r
         if draw is not None and not draw.is_known(state)[run]:
             return same_name
         outputs_at = functools.partial(_value_at, evaluations, None if keys is None else keys[run], int(run))
-        if not _explains_all(own, outputs_at, same_name):
+        if not _matches_all_outputs(own, outputs_at, same_name):
             return False
     return True
 
 
-def _explains_all(state: State, outputs_at: Callable[[Any], NDArray[Any]], same_name: bool) -> bool:
+def _matches_all_outputs(state: State, outputs_at: Callable[[Any], NDArray[Any]], same_name: bool) -> bool:
+    """Say whether one run's saved value, and each of its saved excesses, could have come from this function."""
     finding = finding_of(state)
     found, saved = outputs_at(state.best_x), np.ravel(state.best_f if finding is None else finding.outputs)
     return all(
-        _explains(state, lambda x, i=i: float(outputs_at(x)[i]), float(found[i]), float(saved[i]), same_name)  # type: ignore[misc]
+        _matches_value(state, lambda x, i=i: float(outputs_at(x)[i]), float(found[i]), float(saved[i]), same_name)  # type: ignore[misc]
         for i in np.flatnonzero(saved < np.inf)
     )
 
 
-def _explains(state: State, evaluate: Callable[[Any], float], value: float, saved: float, same_name: bool) -> bool:
+def _matches_value(state: State, evaluate: Callable[[Any], float], value: float, saved: float, same_name: bool) -> bool:
+    """Say whether rounding, or noise in a function of the same name, explains the gap between the two values."""
     gap, relative = abs(value - saved), float(np.finfo(state.best_f.dtype).eps) ** 0.75
     if value == saved or (np.isfinite(saved) and gap <= relative * abs(saved)):
         return True
@@ -180,7 +191,7 @@ def _explains(state: State, evaluate: Callable[[Any], float], value: float, save
     def varies() -> bool:
         return not np.array_equal(evaluate(state.best_x), value, equal_nan=True)
 
-    if varies():  # noise of its own
+    if varies():  # the function has noise of its own
         return same_name
     if gap <= _rounding(state, evaluate, value, ceiling=relative * max(float(state.f_scale), 1)):
         return True
@@ -190,7 +201,11 @@ def _explains(state: State, evaluate: Callable[[Any], float], value: float, save
 
 
 def _rounding(state: State, evaluate: Callable[[Any], float], value: float, ceiling: float) -> float:
-    """How far another order of operations may move the value: what the last digit of x does, or a few of f's steps."""
+    """Estimate how far another order of operations may move the value at the best point.
+
+    The estimate allows for the effect of the last digit of x, and for a few of the smallest steps in which the value
+    moves, up to the `ceiling`.
+    """
     x, eps = state.best_x, np.finfo(state.best_x.dtype).eps
 
     def change(step: Any) -> float:
