@@ -1,1 +1,1 @@
-"""The pure solver: a frozen problem, and `init`, `advance` and `report`. All of it can be traced. Private."""
+"""This private package is the pure solver: a frozen problem, and `init`, `advance` and `report`. All can be traced."""

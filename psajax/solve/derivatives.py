@@ -1,4 +1,4 @@
-"""Differentiate a minimum with respect to all that its function and its bounds depend on.
+"""This module differentiates a minimum with respect to all that its function and its bounds depend on.
 
 The search is never differentiated. At a minimum the gradient of the Lagrangian and the active constraints are 0, and
 the implicit function theorem gives the derivative of that solution (Blondel et al., arXiv 2105.15183). Nothing here is
@@ -22,14 +22,16 @@ from psajax.kernels.lanes import lane_broadcasting
 
 _MOST_PARAMETERS = 2000  # the Hessian is a full matrix
 _NEAR = 1e-2  # of a coordinate's size: Newton's method may move so far, and a constraint so near may be active
-_GUESSES, _NEWTON_STEPS = 5, 3  # turns that only settle the active set and the multipliers, and turns that move
-_CONTRACTION = 0.7  # over those steps; at a kink Newton's method jumps to and fro
-_ROUNDINGS = 16
-_SCALING_PASSES = 6
+# The first iterations only settle the active set and the multipliers. The Newton steps after them also move the point.
+_GUESSES, _NEWTON_STEPS = 5, 3
+# The last Newton step must be at most this share of the first. At a kink the steps jump to and fro instead.
+_CONTRACTION = 0.7
+_ROUNDINGS = 16  # a number within this many times its rounding error counts as 0
+_SCALING_PASSES = 6  # iterations of the scaling in `_inverted`
 
 
 class Inputs(NamedTuple):
-    """All that a minimum may be differentiated with respect to."""
+    """These are all the values with respect to which a minimum can be differentiated."""
 
     arguments: Any  # of the function, with what it closes over
     lower: Array
@@ -37,17 +39,17 @@ class Inputs(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Where one run has ended."""
+    """This is where one run has ended."""
 
     x: Array
     fun: Array
-    sizes: Array  # of a change that matters, in each coordinate
+    sizes: Array  # how large a change in each coordinate must be to matter
     is_feasible: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Conditions:
-    """The first-order conditions. Their *rows* are a bound for each coordinate, and then the excesses."""
+    """These define a minimum's first-order conditions. Their *rows* are each coordinate's bound, then the excesses."""
 
     outputs: Callable[[Array, Any], Array]  # from a point and the arguments to the value and any excesses
     whole: np.ndarray  # the integer coordinates, which do not move
@@ -57,6 +59,8 @@ class Conditions:
 
 
 class _Solution(NamedTuple):
+    """This is a solution of the first-order conditions, with what their derivative needs."""
+
     x: Array
     multipliers: Array  # of each row
     is_active: Array
@@ -75,6 +79,7 @@ def _rows(conditions: Conditions, x: Array, inputs: Inputs, at: Array, is_upper:
 
 
 def _lagrangian(rows: Array, multipliers: Array, is_active: Array) -> Array:
+    """Return the value plus the active rows, each weighted by its multiplier."""
     return rows[0] + jnp.sum(jnp.where(is_active, multipliers, 0) * jnp.where(is_active, rows[1:], 0))
 
 
@@ -108,6 +113,7 @@ def _solved(conditions: Conditions, gradient: Callable[..., Any], found: Found, 
         return _rows(conditions, x, inputs, found.x, is_upper)
 
     def turn(carry: tuple[Array, Array, Array], number: Array) -> tuple[Any, Any]:
+        """Make one iteration: solve the linearised conditions for the active rows, and choose the next active rows."""
         x, multipliers, was_active = carry
 
         def slope(x: Array) -> Array:
@@ -125,10 +131,10 @@ def _solved(conditions: Conditions, gradient: Callable[..., Any], found: Found, 
         ahead = gaps + slopes[1:] @ step
         will_be_active = is_equality | (may_bind & jnp.where(is_active, multipliers > 0, ahead > 0))
 
-        # The forces on each coordinate, by which a force that is left over is judged.
+        # The sizes of the terms in each coordinate's equation give the scale by which its residual is judged.
         forces = abs(hessian) @ sizes + abs(multipliers) @ abs(normals)
         is_stationary = (abs((matrix @ (inverse @ right) - right)[:n]) <= eps ** (1 / 3) * forces).all()
-        # A row that is met without any force has another derivative on each side.
+        # A row that is met with a multiplier of 0 gives the point a different derivative on each side.
         stiffness = jnp.where(slopes[1:] != 0, abs(hessian) @ sizes * sizes, 0).sum(axis=1)
         is_weak = (abs(ahead) <= _ROUNDINGS * eps * reach) & (abs(multipliers) * reach <= _ROUNDINGS * eps * stiffness)
         is_weak &= may_bind & ~is_equality & (reach > 0)
@@ -143,6 +149,7 @@ def _solved(conditions: Conditions, gradient: Callable[..., Any], found: Found, 
     none = jnp.zeros(len(may_bind), found.x.dtype)
 
     def remembering(number: Array, carry: Any) -> Any:
+        """Make one iteration, and carry along its solution and the lengths of the first and the last step."""
         after, (solution, length) = turn(carry[0], number)
         return varying((after, solution, jnp.where(number == guesses, length, carry[2]), length))
 
@@ -209,6 +216,7 @@ def differentiable(conditions: Conditions, found: Found, inputs: Inputs) -> tupl
 
 
 def _with_tangents(conditions: Conditions, primals: tuple[Found, Inputs], tangents: Any) -> tuple[Any, Any]:
+    """Compute the JVP of `differentiable`. The tangent of a point or a value that has no derivative is NaN."""
     found, inputs = primals
     if len(found.x) > _MOST_PARAMETERS:
         raise ValueError(

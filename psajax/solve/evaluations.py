@@ -1,4 +1,4 @@
-"""Evaluate the caller's function at chosen points, outside the search. These calls are not in `nfev`."""
+"""This module evaluates the caller's function at chosen points, outside the search. These calls are not in `nfev`."""
 
 import dataclasses
 import functools
@@ -26,7 +26,7 @@ from psajax.state.run import State
 
 
 class Points(NamedTuple):
-    """Points of the free coordinates."""
+    """These are points at which to evaluate, given by their free coordinates."""
 
     x: Any  # [k, n]
     key_words: Any  # [k, 2], the data of the keys for a noisy function, or None
@@ -43,7 +43,7 @@ class Points(NamedTuple):
 
 
 class Evaluations(Protocol):
-    """Each method returns arrays with a row for each point."""
+    """The review and a fit's errors call the function through this interface. Results have a row for each point."""
 
     def outputs(self, points: Points) -> Any:
         """Return the value to be minimised and any excesses, `[k, 1 + m]`. The points are the searched coordinates."""
@@ -68,16 +68,16 @@ class Evaluations(Protocol):
 
 
 class InATrace:
-    """The `Evaluations` of a JAX function. A subclass may run the same programs in another way."""
+    """These are the `Evaluations` of a JAX function inside a trace. A subclass may run the programs in another way."""
 
     def __init__(self, problem: Problem, mesh: Any = None, solver: Solver | None = None) -> None:
-        """Until there is a `solver`, it can give only the residuals."""
+        """Prepare the evaluations. Without a `solver`, `outputs` and `polished` cannot be used."""
         self.problem, self.mesh, self._solver = problem, mesh, solver
-        # It is traced now, so that an optimiser that does not suit the function is refused before the search.
+        # The polish is traced now, so that an optimiser that does not suit the function is refused before the search.
         self._polish = None if solver is None or problem.request.polish is None else polish.traced(solver)
 
     def mapped(self, objective: Objective, data: Data, points: Points) -> Any:
-        """Apply a program to points, in turns of one for each run, which bounds the memory under any `vmap`."""
+        """Apply a program to the points, as many at a time as there are runs, which bounds the memory under `vmap`."""
         at_one = functools.partial(at_point, objective, data)
         points = varying(points._replace(x=points.x.astype(self.problem.dtype)))
         return lax.map(at_one, points, batch_size=self.problem.runs if self.problem.runs > 1 else None)
@@ -88,10 +88,12 @@ class InATrace:
 
     @functools.cached_property
     def _function(self) -> tuple[Any, Data]:
+        """Return the function and its data, for free coordinates in the caller's units and not their logarithms."""
         (function, data), space = function_of(self.problem), self.problem.space
         return dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x))), data
 
     def _traced(self, at: Callable[..., Any]) -> tuple[Objective, Data]:
+        """Trace `at(x, key, arrays)`, and return it as an objective with its data."""
         problem, data = self.problem, self._function[1]
         x, key = example((problem.space.dim,), problem.dtype), example_key() if problem.request.noisy else None
         with on_mesh(self.mesh), problem.for_its_plan():
@@ -104,6 +106,7 @@ class InATrace:
 
     @functools.cached_property
     def _factored(self) -> tuple[Objective, Data] | None:
+        """Trace the residuals with their factored Jacobian, in the first mode that works, or return None."""
         function = self._function[0]
 
         def vector(x: Array, key: Array | None, arrays: Any) -> tuple[Array, Any]:

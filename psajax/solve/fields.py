@@ -1,4 +1,4 @@
-"""Read the fields of a result from the runs' state, without evaluating anything, and shape them into a `Result`."""
+"""This module reads a result's fields from the runs' state, without evaluating anything, and builds the `Result`."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from psajax.state.status import RUNNING, Status
 
 
 def of_state(problem: Problem, state: State, reason: Status = Status.RUNNING) -> Report:
-    """Return what the state says. `reason` is the status of the runs that could go on.
+    """Return the fields that follow from the state alone. `reason` is the status of the runs that could go on.
 
     Points are flat and in the caller's units. `fun` is the value that was minimised.
     """
@@ -60,6 +60,7 @@ def of_state(problem: Problem, state: State, reason: Status = Status.RUNNING) ->
 
 
 def _folded(space: Any, x: Any) -> Any:
+    """Map unbounded means into the box. It is a named function so that its program can be cached on disk."""
     return space.fold(x)
 
 

@@ -1,4 +1,4 @@
-"""The caller's function, with its arguments, traced for JAX."""
+"""This module binds the caller's function to its arguments, and traces it for JAX."""
 
 import contextlib
 import dataclasses
@@ -26,7 +26,7 @@ def on_mesh(mesh: Any) -> Any:
 
 
 def checked_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The shared and the per-seed arguments."""
+    """Check `fun` and its arguments, and return the shared `args` and the per-seed `run_args` as tuples."""
     request = problem.request
     if not callable(request.fun):
         raise TypeError(f"fun must be a function, not a {type(request.fun).__name__}")
@@ -47,7 +47,7 @@ def _as_data(leaf: Any) -> Array:
 
 
 def _explicit_mesh(arrays: Any) -> Any:
-    """A mesh that is part of an array's type, so that a program with this array runs nowhere else."""
+    """Return a mesh that is part of some array's type, or None. A program with that array can run nowhere else."""
     meshes = (
         getattr(getattr(leaf, "sharding", None), "mesh", None)
         for leaf in jax.tree.leaves(arrays)
@@ -57,7 +57,7 @@ def _explicit_mesh(arrays: Any) -> Any:
 
 
 def _swept_arguments(problem: Problem) -> dict[int, Array]:
-    """By their places, the leaves of `args` that differ between cells, with a row for each run."""
+    """Map the place of each leaf of `args` that differs between cells to an array with a row for each run."""
     if "args" not in problem.grid.values:
         return {}
     columns = differing_data(problem.grid.values["args"])
@@ -71,7 +71,10 @@ def _swept_arguments(problem: Problem) -> dict[int, Array]:
 
 
 def function_of(problem: Problem) -> tuple[Function, Data]:
-    """With the arrays among its arguments. Those of a run have a row for each seed, or for each run."""
+    """Return the problem's `Function`, and the arrays among its arguments as `Data`.
+
+    An array that differs between runs has a row for each seed, or a row for each run.
+    """
     request, space = problem.request, problem.space
     if request.workers is not None:
         raise ValueError("workers applies to jit=False; a JAX objective is already evaluated in parallel")
@@ -108,12 +111,12 @@ def function_of(problem: Problem) -> tuple[Function, Data]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """A problem whose function has been traced. `solve/solver.py` has the functions that run it."""
+    """This is a problem whose function has been traced. `solve/solver.py` has the functions that run it."""
 
     problem: Problem  # with what the trace has shown
     objective: Objective
     data: Data
-    sides_of_equalities: NDArray[Any]  # see the method of `Constraints`
+    sides_of_equalities: NDArray[Any]  # for each excess, 1 or −1 for a side of an equality, and 0 for an inequality
 
     @staticmethod
     def of(problem: Problem) -> "Solver":
@@ -140,7 +143,7 @@ def _faithfully_traced(function: Function, examples: Any, mesh: Any) -> tuple[Ob
     except Exception as error:
         if "masked arrays are not supported" in str(error):
             raise TypeError("fun closes over a masked array, which JAX refuses; pass that array in args") from error
-        if not _needs_real_numbers(error):
+        if not _needs_concrete_values(error):
             raise
         raise TypeError(
             f"fun{' or a constraint' * bool(function.constraints)} cannot be traced by JAX ({type(error).__name__}): "
@@ -154,7 +157,10 @@ def _faithfully_traced(function: Function, examples: Any, mesh: Any) -> tuple[Ob
 
 
 def _require_64_bits_in_callbacks(program: Program) -> None:
-    """XLA may call Python on a thread of its own, where only the setting of the whole process holds."""
+    """Refuse 64-bit numbers in a callback, unless 64-bit mode is on for the whole process.
+
+    XLA may call Python on a thread of its own, where only that setting holds.
+    """
     if not jax.enable_x64.get_global() and program.dtypes_through_python & {"float64", "complex128", "int64", "uint64"}:
         raise ValueError(
             "fun passes 64-bit numbers through a callback, which dtype='float64' and jax.enable_x64 do not reach; "
@@ -165,7 +171,7 @@ def _require_64_bits_in_callbacks(program: Program) -> None:
 def _traced_where_it_runs(
     function: Function, examples: tuple[Any, Any, Any], callers_mesh: Any
 ) -> tuple[Objective, tuple[Array, ...]]:
-    """It gets no mesh if it can do without, so that the runs can be spread."""
+    """Trace the function, with a mesh only if it needs one, since without one the runs can be spread over devices."""
     try:
         objective, constants = function.traced(*examples)
     except Exception:
@@ -180,10 +186,11 @@ def _traced_where_it_runs(
         return function.traced(*examples, mesh=mesh)
 
 
-def _needs_real_numbers(error: BaseException | None) -> bool:
+def _needs_concrete_values(error: BaseException | None) -> bool:
+    """Say whether an error, or one of its causes, comes from code that cannot work on traced values."""
     if error is None:
         return False
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return True
     signs = ("Tracer", "JAX arrays are immutable")
-    return any(sign in str(error) for sign in signs) or _needs_real_numbers(error.__cause__)
+    return any(sign in str(error) for sign in signs) or _needs_concrete_values(error.__cause__)

@@ -1,4 +1,4 @@
-"""Refine each run's best point with an optax optimiser."""
+"""This module refines each run's best point with an optax optimiser."""
 
 import functools
 from typing import Any
@@ -16,12 +16,15 @@ from psajax.compiler import Program, trace
 from psajax.solve.objectives import Solver, function_of, on_mesh
 
 NEEDS_GRADIENTS = "polish follows gradients, so it needs a JAX objective without noise; drop it"
-_RUNS_AT_ONCE = 1024
-_GRADIENT_MEMORY = 8  # times that of a value, since a gradient keeps what the value frees along the way
+_RUNS_AT_ONCE = 1024  # the most runs that are polished in one batch
+_GRADIENT_MEMORY = 8  # a gradient is allowed this multiple of a value's memory, since it stores intermediate arrays
 
 
 def traced(solver: Solver) -> tuple[Program, Any, Data]:
-    """Return a program and its first two arguments. It takes the best points and values, and never gives worse ones."""
+    """Trace the polish, and return its program and that program's first two arguments.
+
+    The remaining arguments are the runs' best points and values. The program returns new ones, which are never worse.
+    """
     import optax
 
     problem, objective = solver.problem, solver.objective
@@ -38,7 +41,7 @@ def traced(solver: Solver) -> tuple[Program, Any, Data]:
     whole = space.whole[space.free]
 
     def weights(flat: Array) -> Any:
-        """The point as the optimiser sees it, without a module's other leaves."""
+        """Return the point as the optimiser sees it, without the leaves of a module that are not searched."""
         return space.tree.assemble(space.tree.leaves(space.tree.unflatten(flat)), carry=False)
 
     def free(point: Any) -> Array:
@@ -50,9 +53,10 @@ def traced(solver: Solver) -> tuple[Program, Any, Data]:
         lower, upper = jnp.asarray(box)[:, run % problem.grid.seeds] if np.ndim(box[0]) == 2 else box
 
         def inside(point: Any) -> Array:
+            """Return the point's free coordinates within the bounds, with its integers as the search left them."""
             x = free(point)
-            # Unlike clip, this keeps the whole gradient on a bound.
             x = jnp.where(whole, best_x, x)
+            # Unlike clip, this keeps the whole gradient on a bound.
             return jnp.where(x < lower, lower, jnp.where(x > upper, upper, jnp.where(jnp.isfinite(x), x, best_x)))
 
         def value_fn(point: Any) -> Array:

@@ -1,4 +1,4 @@
-"""The solver's frozen configuration: a request that has been checked and flattened."""
+"""This module defines the solver's frozen configuration, which is a request that has been checked and flattened."""
 
 import dataclasses
 import math
@@ -50,7 +50,7 @@ class OtherConstraints(ValueError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """All that decides a batch of runs, apart from the function's values. Its numbers may be traced.
+    """A problem is all that decides a batch of runs, apart from the function's values. Its numbers may be traced.
 
     Some of it shows only once the function has been traced or called. The methods that add this return a new problem.
     """
@@ -60,13 +60,13 @@ class Problem:
     space: Space
     constraints: Constraints
     choices: Choices
-    restart: Program | None  # it draws the mean of a later search from a key
+    restart: Program | None  # with a random `x0`, this draws the mean of a later search from a key
     structure: Structure
     params: Params  # with a leading axis of runs
     beginning: Beginning
     max_generations: Any
     walker: Walker | None = None
-    excesses: tuple[str, ...] | None = None  # their names, once the constraints have been traced or called
+    excesses: tuple[str, ...] | None = None  # the names of the constraints' values, once a trace or call shows them
     omitted: Any = None  # [runs, m]: the residuals of a fit that are missing data
     function: type[Function] = Function
 
@@ -98,6 +98,7 @@ class Problem:
         )
 
     def _changed(self, choices: Choices, walker: Walker | None) -> "Problem":
+        """Return the problem with its structure and parameters rebuilt for these choices and this walker."""
         parts = (self.request, self.grid, self.space, self.constraints, choices, self.restart, walker)
         structure, params = _algorithm(*parts)
         return dataclasses.replace(self, choices=choices, walker=walker, structure=structure, params=params)
@@ -134,7 +135,7 @@ class Problem:
 
     @property
     def sign(self) -> int:
-        """The factor that makes the caller's values ones to minimise."""
+        """Return the factor that turns the caller's values into ones to minimise."""
         return -1 if self.request.maximize else 1
 
     @property
@@ -151,18 +152,21 @@ class Problem:
 
     @property
     def looks_for_noise(self) -> bool:
-        """Whether the first generation repeats a candidate. A JAX objective has no noise unless it is given a key."""
+        """Say whether the first generation repeats a candidate, to find noise that the caller has not declared.
+
+        A JAX objective needs no such test, since it has no noise unless it is given a key.
+        """
         is_blind = self.request.jit or self.request.inject is not None or self.walker is not None
         return self.choices.depends_on_noise and not is_blind
 
     @property
     def first_point(self) -> Any:
-        """The start of the first run, in the searched coordinates."""
+        """Return the start of the first run, in the searched coordinates."""
         mean = self.beginning.means[0]
         return namespace(mean).where(self.space.whole[self.space.free], mean.round(), mean)
 
     def by_run(self, table: Any) -> Any:
-        """Return `[runs, n]` from numbers for the free coordinates, which all seeds share or have a row of."""
+        """Expand numbers for the free coordinates to `[runs, n]`. They are shared, or have a row for each seed."""
         if np.ndim(table) == 2:
             return table[np.arange(self.runs) % self.grid.seeds]
         return namespace(table).broadcast_to(table, (self.runs, self.space.dim))

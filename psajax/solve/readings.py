@@ -1,6 +1,6 @@
-"""What psajax decides for a caller who has not: the precision, and how pandas objects reach a JAX function.
+"""This module chooses the precision if the caller has not, and the form in which pandas objects reach a JAX function.
 
-Only a trace shows which choice suits the function, so each is tried in turn.
+Each combination is one reading of the request. Only a trace shows which suits the function, so they are tried in turn.
 """
 
 import functools
@@ -35,6 +35,7 @@ def precisions(request: Request) -> list[np.dtype[Any]]:
 
 
 def _with(request: Request, dtype: np.dtype[Any], read: Callable[[Any], Any]) -> Request:
+    """Return the request with this dtype, and with its arguments converted by `read`."""
     (args, run_args), grid = read((request.args, request.run_args)), request.grid
     if "args" in grid and read is not _as_given:
         grid = {**grid, "args": [read(cell) for cell in grid["args"]]}
@@ -46,14 +47,18 @@ def _as_given(arguments: Any) -> Any:
 
 
 def _readers(request: Request) -> Iterator[Callable[[Any], Any]]:
-    """A function that was written for pandas objects gets them. Another gets columns by name, or else a matrix."""
+    """Yield the conversions of the arguments to try: none, then DataFrames as columns by name, and then as matrices."""
     yield _as_given
     if request.jit and frames.are_among((request.args, request.run_args, request.grid.get("args"))):
         yield from (functools.partial(frames.as_arrays, by_name=by_name) for by_name in (True, False))
 
 
 def first_that_suits(request: Request, dtypes: list[np.dtype[Any]], prepare: Callable[[Request], Prepared]) -> Prepared:
-    """Return `prepare` of the first reading of the request for which it raises no error."""
+    """Call `prepare` on each reading of the request in turn, and return the first result.
+
+    float64 is tried after float32 only if the data need it. If every reading fails, the first error is raised, or the
+    last if the data needed more digits.
+    """
     errors: list[Exception] = []
     try:
         for dtype in dtypes:

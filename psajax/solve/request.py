@@ -1,4 +1,4 @@
-"""Everything that a caller may ask for, as it was given."""
+"""This module holds a call's arguments as the caller gave them, before any is checked."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """The fields up to `options` are the arguments of `minimize`, which documents them."""
+    """A request is one call's arguments. The fields up to `options` are those of `minimize`, which documents them."""
 
     fun: Any
     x0: Any
@@ -57,9 +57,9 @@ class Request:
     absolute_sigma: bool = False  # of `least_squares`, as is the next
     nan_policy: str = "raise"
     has_ceilings: bool = False  # `max_evals` and `max_generations` are limits, and not budgets to be spent
-    piece: int | None = None  # its place in a sweep, in another piece of which an option may have its effect
+    piece: int | None = None  # its number, if it is a piece of a sweep, where an option may affect only other pieces
     drawn_seed: int | None = None  # for `seed=None`, if several requests must share one
-    saved: Mapping[str, str] | None = None  # the identity of the search that goes on, whose choices are kept
+    saved: Mapping[str, str] | None = None  # the identity of a resumed search, whose choices stay as they were
 
     def replace(self, **changes: Any) -> "Request":
         """Return a copy with these fields changed."""

@@ -1,4 +1,4 @@
-"""The solver as three pure functions of pytrees: `init`, `advance` and `report`.
+"""This module is the solver, as three pure functions of pytrees: `init`, `advance` and `report`.
 
 `solve/traced.py` calls them once each. The loop in `runtime/` makes the same first states and generations a block at a
 time, and reports in NumPy.

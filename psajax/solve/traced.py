@@ -1,4 +1,4 @@
-"""Solve a request inside `jit`, `vmap`, `grad`, `scan` or `shard_map`, as one compiled loop."""
+"""This module solves a request inside `jit`, `vmap`, `grad`, `scan` or `shard_map`, as one compiled loop."""
 
 import dataclasses
 from collections.abc import Callable
@@ -61,6 +61,7 @@ def _refuse_what_needs_a_host(request: Request) -> None:
 
 
 def _prepared(request: Request) -> Solver:
+    """Check the request, find any missing data of a fit, and trace the function."""
     problem = Problem.of(request.replace(mesh=None))
     if problem.is_fit and missing.are_omitted(problem):
         omitted = _compiled_call(lambda: missing.always_nan(problem, InATrace(problem)))
@@ -84,7 +85,7 @@ def _call(program: Program, constants: tuple[Array, ...]) -> Any:
 def _report(prepared: Solver, state: State) -> tuple[Report, Array | None]:
     """Return the report, without success where traced data did not fit into float32, and the best values' keys."""
     problem, data = prepared.problem, prepared.data
-    # Under a bare `grad` the state is no tracer, and would be taken for NumPy's.
+    # Under a bare `grad` the state is not traced, and would be taken for NumPy arrays. The barrier makes it traced.
     state = jax.lax.optimization_barrier(state)
     report = solver.report(problem, InATrace(problem, solver=prepared), state)
     rows = [leaf if own else leaf[None] for leaf, own in data.pairs() if is_traced(leaf)]
@@ -116,6 +117,7 @@ def _with_derivatives(prepared: Solver, report: Report, widths: Array, key_words
 
 
 def _as_minima(prepared: Solver, function: Any, data: Data, x: Array, report: Report, widths: Array) -> Any:
+    """Return each run's point and value, with the implicit derivatives of a minimum attached."""
     problem, space = prepared.problem, prepared.problem.space
     outputs, constants = closure_converted(
         lambda x, arrays: function.outputs(x, None, arrays), example((space.dim,), space.dtype), data.examples()

@@ -1,1 +1,1 @@
-"""`least_squares` adds the residuals to a result, and says how well they determine each parameter."""
+"""These modules add a fit's residuals to its result, and say how well they determine each parameter."""

@@ -1,4 +1,4 @@
-"""Add the residuals and the uncertainty to a finished fit, and check that it has reached a minimum."""
+"""This module adds the residuals and the uncertainty to a finished fit, and checks that it has reached a minimum."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -18,25 +18,26 @@ from psajax.solve.problem import Problem
 from psajax.solve.results.remarks import Doubt
 from psajax.state.run import State
 
-_MOST_PARAMETERS = 2000  # beyond, a covariance would cost more than the search
-_EXACT, _DIFFERENCED = 16, 100  # times a Jacobian's least error
-_NUMBERS_AT_ONCE = 2**24  # of Jacobians by differences
-_STRIDES = (1, 0.3, 0.1)  # of a Gauss-Newton step
-_MOST_STEPS = 6
-_LONG = 0.01  # of a parameter's size
-_TOWARDS_0 = 0.9  # of their length is the most that a step towards 0 leaves the parameters
+_MOST_PARAMETERS = 2000  # with more, a covariance would cost more than the search
+# A Jacobian is trusted to this multiple of its least possible error, if it is exact and if it comes from differences.
+_EXACT, _DIFFERENCED = 16, 100
+_NUMBERS_AT_ONCE = 2**24  # runs are differenced in groups whose Jacobians hold at most so many numbers
+_STRIDES = (1, 0.3, 0.1)  # the shares of a Gauss-Newton step that are tried
+_MOST_STEPS = 6  # a fit that could still gain after so many steps is not shown to reach a minimum
+_LONG = 0.01  # a step is long if it moves a parameter by more than this share of its size
+_TOWARDS_0 = 0.9  # a step counts as one towards 0 if it shrinks the parameters to this share of their length
 _SIGNIFICANT = 0.1  # of the variance of one residual: a smaller gain moves no parameter by a third of its error
 
 
 class _Assessment(NamedTuple):
-    """What a fit looks like at one point, and a clearly lower point if a trial has found one."""
+    """This describes a fit at one point, with a clearly lower point if a trial has found one."""
 
     x: Any
     total: Any
     residuals: Any
     covariance: Any
     doubts: Any
-    is_short: Any  # of a minimum that it claims
+    is_short: Any  # the run claims a minimum, but has fallen short of one
     next_x: Any
     next_total: Any
 
@@ -71,12 +72,12 @@ def fitted(problem: Problem, evaluations: Evaluations, state: State, report: Rep
 
 @dataclasses.dataclass(frozen=True)
 class _Checker:
-    """It linearises the runs of a finished fit, and tries Gauss-Newton steps from them."""
+    """This class linearises the runs of a finished fit, and tries Gauss-Newton steps from them."""
 
     problem: Problem
     evaluations: Evaluations
     state: State
-    claims: Any  # of success
+    claims: Any  # which runs claim success
     key_words: Any
 
     @property
@@ -96,7 +97,7 @@ class _Checker:
         return Points(x, self.key_words, self._xp.arange(len(x)))
 
     def improved(self, x: Any, total: Any) -> _Assessment:
-        """Assess the fits, and do so again for as long as a step finds a lower point."""
+        """Assess the fits, and do so again for as long as a step finds a lower point. In float32 no step is taken."""
         if self.problem.dtype.itemsize < 8:
             return self._assessed(x, total)
         assessed = self._assessed if self._xp is np else jax.jit(self._assessed)
@@ -110,6 +111,7 @@ class _Checker:
         )[1]
 
     def _assessed(self, x: Any, total: Any) -> _Assessment:
+        """Linearise the fits at `x`, find their covariances, and try one Gauss-Newton step."""
         residuals, fit, size = self._linearised(x, total)
         matrix, doubts = uncertainty.covariance(fit, self._whole, self.problem.request.absolute_sigma, self._eps)
         return _Assessment(x, total, residuals, matrix, doubts, *self._tried(fit, doubts, size))

@@ -1,6 +1,7 @@
-"""Residuals that are NaN at every point stand for missing data. A fit leaves them out, or names them in an error.
+"""This module finds a fit's missing data, so that it can leave them out or name them in an error.
 
-A residual that is NaN only at some points marks those points as failed, and is never left out.
+A residual that is NaN at every point stands for a missing datum. One that is NaN only at some points marks those points
+as failed, and is never left out.
 """
 
 import dataclasses
@@ -17,7 +18,8 @@ from psajax.solve.inputs.arguments import leaves_of
 from psajax.solve.problem import Problem
 
 POLICIES = ("raise", "omit")
-_WIDTHS = (0, 0.1, 0.3, 1, 1, 1, 1, 3, 3, 10, 10, 30)  # of the points tried, in units of the first search's
+# One point is drawn around the start for each of these deviations, in units of the first search's widths.
+_WIDTHS = (0, 0.1, 0.3, 1, 1, 1, 1, 3, 3, 10, 10, 30)
 
 
 class MissingData(ValueError):
@@ -25,7 +27,7 @@ class MissingData(ValueError):
 
 
 def are_omitted(problem: Problem) -> bool:
-    """Say whether the caller has asked for that, by the policy or by passing a masked array."""
+    """Say whether missing data are to be left out, because of `nan_policy` or of a masked array among the arguments."""
     arguments = (problem.request.args, problem.request.run_args, problem.grid.values.get("args"))
     return problem.request.nan_policy == "omit" or any(map(np.ma.is_masked, leaves_of(arguments)))
 
@@ -85,7 +87,7 @@ def require_none(problem: Problem, evaluations: Evaluations) -> None:
 
 
 def always_nan(problem: Problem, evaluations: Evaluations, at_once: int = len(_WIDTHS)) -> Any:
-    """Return a mask `[runs, m]` of the residuals that are missing data. It tries so many points a run `at_once`."""
+    """Return a mask `[runs, m]` of the residuals that are missing data. Each call tries `at_once` points a run."""
     return _never_finite(problem, evaluations, np.arange(problem.runs), at_once)[0]
 
 

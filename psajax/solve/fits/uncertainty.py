@@ -1,4 +1,4 @@
-"""Find a fit's covariance from its Jacobian. Every array has a leading axis of runs."""
+"""This module finds a fit's covariance from its Jacobian. Every array has a leading axis of runs."""
 
 from typing import Any, NamedTuple
 
@@ -7,25 +7,25 @@ import numpy as np
 from psajax.arrays import decomposed, lengths_along, namespace
 from psajax.solve.results.remarks import Doubt
 
-_ON_BOUND = 1e-3  # of a standard error
-_LAST_DIGITS = 64  # times the dtype's precision
+_ON_BOUND = 1e-3  # a parameter within this share of its standard error of a bound counts as on the bound
+_LAST_DIGITS = 64  # an effect below this multiple of the dtype's precision is taken for rounding
 _VAGUE = 100.0  # an error of so many times a parameter's size says nothing
 
 
 class Linearised(NamedTuple):
-    """A fit at one point."""
+    """This is the linear model of a fit at one point."""
 
     x: Any  # [runs, n], in the caller's units
-    sizes: Any  # of a change that matters
+    sizes: Any  # how large a change in each parameter must be to matter
     box: tuple[Any, Any]  # the lower and the upper bounds
     factor: Any  # [runs, n, n + 1]: R and Qᵀr, where the Jacobian is QR
-    precision: Any  # [runs], relative, of its entries
+    precision: Any  # [runs], the relative error of the Jacobian's entries
     total: Any  # [runs], Σ r²
-    counts: Any  # [runs], of the residuals that are data. One that is always 0 is none
+    counts: Any  # [runs], the number of residuals, without any that is always 0
 
     @property
     def effects(self) -> Any:
-        """The length of each column of the Jacobian."""
+        """Return the length of each column of the Jacobian."""
         return lengths_along(self.factor[..., :-1], 1)
 
 

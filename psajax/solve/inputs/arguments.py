@@ -1,4 +1,4 @@
-"""The further arguments of `fun`: those that are data, and those that shape its program."""
+"""This module sorts the further arguments of `fun` into those that are data and those that shape its program."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,21 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
-_MOST_COPIED = 1024  # numbers; each run of a batch holds its own copy of those that differ between cells
+# In one batch, each run holds its own copy of the arguments that differ between cells. So they may have at most so many
+# numbers, and larger ones are swept in separate pieces.
+_MOST_COPIED = 1024
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
-    """As in SciPy, what is not a tuple is one argument."""
+    """Return `args` as a tuple. As in SciPy, anything that is not a tuple is one argument."""
     return args if isinstance(args, tuple) else (args,)
 
 
 def is_passed(leaf: Any) -> bool:
-    """Arrays and floats are passed to the compiled program. Ints, strings and the like may shape it."""
+    """Say whether a leaf is data for the program, as arrays and floats are. Ints and strings may shape it instead."""
     return isinstance(leaf, jax.Array | float) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
 
 
 def differing_data(cells: Sequence[Any]) -> dict[int, list[Any]] | None:
-    """By its place, each leaf that differs between these values of `args`. None if one batch cannot serve them all."""
+    """Compare the cells' values of `args`, and map the place of each leaf that differs to its value in every cell.
+
+    Return None if one batch cannot serve all the cells.
+    """
     leaves, trees = zip(*(jax.tree.flatten(as_tuple(args)) for args in cells), strict=True)
     if any(tree != trees[0] for tree in trees):
         return None
@@ -35,6 +40,7 @@ def _is_same(a: Any, b: Any) -> bool:
 
 
 def _can_stack(column: list[Any]) -> bool:
+    """Say whether the leaves are data of one shape and dtype, and so can form one array."""
     if not all(map(is_passed, column)):
         return False
     types = {(np.shape(leaf), getattr(leaf, "dtype", np.dtype(float))) for leaf in column}

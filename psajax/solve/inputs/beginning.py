@@ -1,4 +1,4 @@
-"""What each run begins with: its key, mean, σ, covariance, injected points and the numbers of its features."""
+"""This module checks what each run begins with: its key, mean, σ, covariance, injected points and features."""
 
 import dataclasses
 import functools
@@ -31,15 +31,15 @@ from psajax.state.run import State
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Beginning:
-    """The arrays from which `first_states` makes the runs."""
+    """These are the arrays from which `first_states` makes the runs."""
 
     space: Space
     keys: Any  # [seeds, 2]
     means: Any  # [seeds, n]
     given_sigma: Any  # [n] or [seeds, n]
-    swept_sigma: NDArray[Any] | None  # [runs], which then takes its place
+    swept_sigma: NDArray[Any] | None  # [runs]; in a sweep of `sigma0` it replaces `given_sigma`
     runs: int
-    converts_sigma: bool  # it is in the caller's units, and some coordinates are logarithms
+    converts_sigma: bool  # σ is in the caller's units, but some coordinates are searched as logarithms
     cov: Any
     injected: Any
     features: Mapping[Feature, Any]  # each with a row of numbers for each seed
@@ -68,12 +68,12 @@ class Beginning:
 
     @property
     def sigma(self) -> Any:
-        """The part of σ that differs between coordinates or seeds."""
+        """Return the part of σ that differs between coordinates or seeds."""
         return self.given_sigma if self.swept_sigma is None else np.ones_like(self.given_sigma)
 
     @property
     def scales(self) -> NDArray[Any]:
-        """Each run's factor on that."""
+        """Return each run's factor on `sigma`, which is 1 unless `sigma0` is swept."""
         return np.broadcast_to(1.0, self.runs) if self.swept_sigma is None else self.swept_sigma
 
     def _as_searched(self, sigma: Any, means: Any) -> Any:
@@ -81,7 +81,7 @@ class Beginning:
 
     @property
     def widths(self) -> Any:
-        """About how wide each seed's first search is, in the searched coordinates."""
+        """Return about how wide each seed's first search is, in the searched coordinates."""
         return self._as_searched(self.scales.max() * self.sigma, self.means)
 
     def arrays(self, runs: NDArray[Any], shares_rows: bool) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -130,6 +130,7 @@ class Beginning:
 
 
 def _first_means(request: Request, space: Space, start: Program | None, keys: Any) -> Any:
+    """Return each seed's start in the searched coordinates, drawn from its key if `x0` is random."""
     if start is None:
         flat = per_run.table("x0", request.x0, len(keys), lambda name, x: space.tree.flatten(name, as_point(x)))
         mean = space.free_part("x0", flat)
@@ -140,6 +141,7 @@ def _first_means(request: Request, space: Space, start: Program | None, keys: An
 
 
 def _first_sigma(request: Request, space: Space, means: Any, is_swept: bool) -> Any:
+    """Return `sigma0` for the free coordinates, or derive it from the bounds if the caller gave none."""
     if is_swept and isinstance(request.sigma0, per_run.PerRun):
         raise ValueError("sigma0 is both in grid and per_run; give it once")
     if request.sigma0 is not None or is_swept:
@@ -150,7 +152,8 @@ def _first_sigma(request: Request, space: Space, means: Any, is_swept: bool) -> 
     means = means if lower.ndim > 1 or isinstance(request.x0, per_run.PerRun) else means[0]
     sigma = bounds.suggested_sigma(space.searched(lower), space.searched(upper), means)
     if space.logs.any():
-        # From 0 the logarithms have no finite range, so it is taken to reach as far below x0 as above it.
+        # A lower bound of 0 gives the logarithms no finite range. So the range is taken to reach as far below x0 as
+        # above it, and at least a decade each way.
         xp = namespace(sigma)
         half = xp.maximum(space.searched(upper) - means, np.log(10)) / 2
         sigma = xp.where(space.logs & (lower[..., space.free] == 0), half, sigma)
@@ -165,6 +168,7 @@ def _first_sigma(request: Request, space: Space, means: Any, is_swept: bool) -> 
 
 
 def _first_cov(cov0: Any, space: Space, diagonal: bool) -> Any:
+    """Check `cov0`, and return its part for the free coordinates, or None."""
     if cov0 is None:
         return None
     tree, free = space.tree, space.free
@@ -177,6 +181,7 @@ def _first_cov(cov0: Any, space: Space, diagonal: bool) -> Any:
 
 
 def _injected_points(points: Any, space: Space) -> Any:
+    """Check `inject`, which is one point or several, and return the points as rows of searched coordinates."""
     if hasattr(points, "iterrows") and not (space.tree.is_array and points.shape == space.tree.shapes[0]):
         points = [row for _, row in points.iterrows()]
     if callable(points) or (isinstance(points, dict) and points) or labels.of(points):
@@ -194,6 +199,7 @@ def _as_shape(leaf: Any) -> Any:
 
 
 def _features(request: Request, seeds: int) -> dict[Feature, Any]:
+    """Return each feature that the request uses, with a row of its numbers for each seed."""
     found = {}
     for name, feature in FEATURES.items():
         if (value := request.given(name)) is not None:
@@ -207,7 +213,11 @@ def _features(request: Request, seeds: int) -> dict[Feature, Any]:
 def first_states(
     structure: Structure, features: tuple[Feature, ...], is_checked: bool, shared: dict[str, Any], own: dict[str, Any]
 ) -> State:
-    """Return the runs for `Beginning.arrays`. Unless those have been checked, a bad one fails its run."""
+    """Make the runs' first states from the result of `Beginning.arrays`.
+
+    Traced arrays cannot have been checked. Without `is_checked`, a bad value therefore gives its run the status
+    `INVALID_INPUT`.
+    """
 
     def first(
         key: Array,

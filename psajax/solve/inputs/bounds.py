@@ -1,4 +1,4 @@
-"""SciPy's ways of writing bounds, and the first step size that bounds suggest."""
+"""This module reads the several ways of writing bounds, SciPy's among them, and derives a first step size from them."""
 
 import functools
 from numbers import Real
@@ -12,11 +12,11 @@ from psajax.arrays import namespace
 from psajax.solve.inputs import labels, per_run
 from psajax.solve.inputs.tree import Tree, Vector, is_node, is_plain_sequence
 
-_STANDS_FOR_OPEN = 1e19  # solvers without infinite bounds are given 1e20 and the like
+_STANDS_FOR_OPEN = 1e19  # users of solvers without infinite bounds write 1e20 and the like for an open side
 
 
 def flat(tree: Tree, lower: Any = None, upper: Any = None, bounds: Any = None, seeds: int = 1) -> tuple[Vector, Vector]:
-    """The lower and the upper bound of each coordinate, with a leading axis of seeds if any is `per_run`."""
+    """Return the lower and the upper bound of each coordinate, with a leading axis of seeds if any is `per_run`."""
     if bounds is None:
         low, high = (
             per_run.table(name, value, seeds, functools.partial(tree.per_coordinate, missing=missing, finite=False))
@@ -26,16 +26,16 @@ def flat(tree: Tree, lower: Any = None, upper: Any = None, bounds: Any = None, s
         low, high = xp.stack(xp.broadcast_arrays(low, high))  # if one is traced, both then are
         return low, high
     if lower is not None or upper is not None:
-        raise ValueError("bounds stands in place of lower and upper; give one or the other")
+        raise ValueError("bounds is an alternative to lower and upper; give one or the other")
     both = per_run.table("bounds", bounds, seeds, lambda _, one: np.concatenate(flat(tree, *_as_sides(one, tree))))
     return both[..., : tree.size], both[..., tree.size :]
 
 
 def of_a_fit(bounds: Any, tree: Tree, x0: Vector | None) -> Any:
-    """Return bounds that `flat` reads as they were meant, where they may also be SciPy's `(lower, upper)`.
+    """Return a fit's bounds in a form that `flat` reads as they were meant. They may be SciPy's `(lower, upper)`.
 
-    With two parameters both forms are a 2 × 2 table. The reading counts whose box holds `x0`. If both do, a list of
-    tuples is the usual way to write pairs, and anything else is refused.
+    With two parameters, that form and a pair for each parameter are both a 2 × 2 table. A list of tuples is then read
+    as pairs. Any other table is read in the way whose box holds `x0`, and is refused if both boxes do.
     """
     if checks.is_traced(bounds) and not isinstance(bounds, per_run.PerRun):
         is_as_sides = isinstance(of_a_fit(per_run.numbered(bounds)[0], tree, None), _Sides)
@@ -65,12 +65,14 @@ def of_a_fit(bounds: Any, tree: Tree, x0: Vector | None) -> Any:
 
 
 class _Sides(NamedTuple):
+    """This marks bounds as `(lower, upper)`, with the attribute names of SciPy's `Bounds`."""
+
     lb: Any
     ub: Any
 
 
 def _as_sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
-    """`bounds` as `lower` and `upper`."""
+    """Return `bounds` as `lower` and `upper`. Refuse bounds by position if JAX has reordered the keys of x0."""
     lower, upper = _sides(bounds, tree)
     if tree.is_reordered and any(isinstance(side, np.ndarray) and len(np.unique(side)) > 1 for side in (lower, upper)):
         raise ValueError(tree.order_error("bounds", "a dict of pairs"))
@@ -78,6 +80,7 @@ def _as_sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
 
 
 def _sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
+    """Split any accepted form of `bounds` into its lower and its upper side."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = (_as_side(side, tree) for side in (bounds.lb, bounds.ub))
         return lower, upper
@@ -107,7 +110,7 @@ def _sides(bounds: Any, tree: Tree) -> tuple[Any, Any]:
 
 
 def _as_side(side: Any, tree: Tree) -> Any:
-    """A list of numbers goes by position, like an array, and one number serves all coordinates."""
+    """Read one side of a `Bounds`. A list of numbers goes by position, and one number serves all coordinates."""
     if labels.of(side) or (is_node(side) and not is_plain_sequence(side)):
         return side
     if np.size(side) == 1:
@@ -116,6 +119,7 @@ def _as_side(side: Any, tree: Tree) -> Any:
 
 
 def _is_pair(value: Any) -> bool:
+    """Say whether this is one `(low, high)` pair, of numbers or None."""
     listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
     return (
         listed
@@ -125,12 +129,16 @@ def _is_pair(value: Any) -> bool:
 
 
 def _side(column: Any, missing: float, tree: Tree) -> Any:
+    """Return one column of a table of pairs as an array, with `missing` in place of None."""
     shape = tree.shapes[0] if tree.is_array else (tree.size,)
     return np.array([missing if value is None else value for value in column.ravel()]).reshape(shape)
 
 
 def suggested_sigma(lower: Vector, upper: Vector, x0: Vector) -> Vector:
-    """A quarter of each range, and infinity where a side is open. One that only stands for open says nothing."""
+    """Return a quarter of each coordinate's range, which is infinite where a side is open.
+
+    A huge bound that only stands for an open side says nothing about the scale, so it gives at most `max(|x0|, 1)`.
+    """
     xp = namespace(lower, upper, x0)
     quarter = xp.where(lower < upper, upper / 4 - lower / 4, 1.0)
     huge = xp.isfinite(quarter) & (xp.maximum(abs(lower), abs(upper)) >= _STANDS_FOR_OPEN)

@@ -1,4 +1,7 @@
-"""What "auto" chooses from the problem, where the caller has not. A saved search keeps the choices that it had."""
+"""This module holds what "auto" chooses from the problem, where the caller has not chosen.
+
+A resumed search keeps the choices that it had.
+"""
 
 import json
 from typing import Any, NamedTuple
@@ -17,33 +20,40 @@ from psajax.solve.inputs.methods import METHODS, Method
 from psajax.solve.inputs.space import Space
 from psajax.solve.request import Request
 
-CHOICES = "choices"  # among a result's identity
-_LARGEST_MATRIX = 2000  # dimensions
-_TO_LEARN_A_MATRIX = 20  # n² evaluations
+CHOICES = "choices"  # their name in a result's identity
+_LARGEST_MATRIX = 2000  # in more dimensions "auto" takes the low-rank form, whatever the budget
+_TO_LEARN_A_MATRIX = 20  # a full covariance is not learnt in time with a budget below this many times n²
 
 
 class Choices(NamedTuple):
+    """These are the settings of a method that may depend on the problem."""
+
     correction: str
     factorization: str
-    restarts: str | None
-    is_paced: bool = False
+    restarts: str | None  # the name of the restart scheme
+    is_paced: bool = False  # λ is limited by the budget, which PSA would otherwise spend on a few generations
     expects_shared_noise: bool = False
 
     @staticmethod
     def plain(method: str) -> "Choices":
-        """Those of a file that names none."""
+        """Return the method's usual choices, which are also those of a saved file that names none."""
         recipe = METHODS[method]
         return Choices(recipe.correction, recipe.factorization, recipe.restarts)
 
     @property
     def depends_on_noise(self) -> bool:
-        """In few dimensions a first search that noise has stalled is soon over."""
+        """Say whether finding noise would change these choices, which it does only in many dimensions.
+
+        In few dimensions, a first search that noise has stalled is soon over.
+        """
         return self.is_paced and self != self.under_noise()
 
     def under_noise(self) -> "Choices":
+        """Return the choices for a noisy function, on which small local searches would waste the budget."""
         return self._replace(restarts="noisy")
 
     def applied_to(self, method: str) -> Method:
+        """Return the named method with these choices made, and with the stages that they need."""
         recipe, is_averaged = METHODS[method], self.is_paced and self == self.under_noise()
         return recipe._replace(
             correction=self.correction,
@@ -54,12 +64,14 @@ class Choices(NamedTuple):
         )
 
     def identity(self, method: str) -> dict[str, str]:
-        # The text is compared on resuming, and older files lack this choice.
+        """Return the entry for these choices in a result's identity, or no entry for the usual ones."""
+        # The text is compared on resuming. Older files lack `expects_shared_noise`, so it is left out when false.
         named = {name: each for name, each in self._asdict().items() if each or name != "expects_shared_noise"}
         return {} if self == Choices.plain(method) else {CHOICES: json.dumps(named)}
 
 
 def choices_of(request: Request, grid: Grid, space: Space, is_constrained: bool) -> Choices:
+    """Return the choices for a request, from its dimension, budget, noise, constraints and integers."""
     options = {name: value for name, value in request.options.items() if value is not None}
     plain, n = Choices.plain(request.method), space.dim
     if request.noisy == PAIRED:
@@ -69,7 +81,7 @@ def choices_of(request: Request, grid: Grid, space: Space, is_constrained: bool)
     if request.saved is not None:
         return plain._replace(**json.loads(request.saved.get(CHOICES, "{}")))
     has_many = n > MANY_DIMENSIONS
-    # Constraints and integers press a search thin in many directions, which only a matrix can follow.
+    # Constraints and integers make a search narrow in many directions, which only a full matrix can follow.
     prefers_matrix = is_constrained or space.whole.any()
     is_large = has_many and (n > _LARGEST_MATRIX or not (prefers_matrix or _affords_matrix(request, grid, n)))
     form = options.get("factorization", "low_rank" if is_large and np.ndim(request.cov0) < 2 else plain.factorization)
@@ -85,6 +97,7 @@ def choices_of(request: Request, grid: Grid, space: Space, is_constrained: bool)
 
 
 def _for_pairs(request: Request, form: Any) -> Choices:
+    """Return the choices for `noisy="paired"`, or raise an error if another argument rules them out."""
     for is_amiss, given in (
         (request.method != "auto", f"method={request.method!r}"),
         (form != "low_rank", f"factorization={form!r}"),

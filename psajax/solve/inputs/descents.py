@@ -1,4 +1,4 @@
-"""Whether a request descends, and with which walker."""
+"""This module decides whether a request's runs make descents, and which local method, or `Walker`, they use."""
 
 import dataclasses
 import json
@@ -17,7 +17,7 @@ from psajax.features.objectives import Function
 from psajax.solve.inputs.space import Space
 from psajax.solve.request import Request
 
-NAME = "gradients or residuals"  # among a result's identity
+NAME = "gradients or residuals"  # the walker's name in a result's identity
 _REMEDY = "drop gradients=True"
 
 
@@ -41,11 +41,15 @@ def are_wanted(request: Request, space: Space, is_constrained: bool) -> bool:
 
 
 def described(walker: Walker) -> str:
+    """Return the walker's name and settings as JSON, for a result's identity."""
     return json.dumps({"name": walker.name} | dataclasses.asdict(walker))
 
 
 def on_host(request: Request, n: int, count_residuals: Callable[[], int]) -> Walker | None:
-    """A saved search knows how many residuals there are. A lone NaN does not show it."""
+    """Return the walker for a fit with `jit=False`, or None if none suits it.
+
+    A resumed search takes the number of residuals from its file, since a start that gives a lone NaN does not show it.
+    """
     saved = request.saved
     m = count_residuals() if saved is None else json.loads(saved.get(NAME, "{}")).get("residuals", 0)
     return offers.without_derivatives(n, m) if m else None
@@ -54,7 +58,10 @@ def on_host(request: Request, n: int, count_residuals: Callable[[], int]) -> Wal
 def offered(
     function: Function, request: Request, whole: Any, objective: Objective, x: Any, arrays: tuple[Any, ...]
 ) -> tuple[Walker | None, Objective, tuple[Array, ...]]:
-    """The walker for a JAX function, the objective with what that needs, and the further constants."""
+    """Choose the walker for a JAX function, and trace the derivatives or residuals that it needs.
+
+    Return the walker or None, the objective with that trace added as an offer, and the offer's hoisted constants.
+    """
     try:
         if isinstance(function.fun, SumOfSquares):
             found = offers.for_residuals(function.vector, request.gradients, whole, x, arrays)

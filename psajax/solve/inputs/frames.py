@@ -1,4 +1,4 @@
-"""Turn the pandas objects among a JAX function's arguments into arrays. pandas itself is never imported."""
+"""This module turns the pandas objects among a JAX function's arguments into arrays, without importing pandas."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from psajax.solve.inputs.arguments import leaves_of
 
 @jax.tree_util.register_pytree_with_keys_class
 class Columns(dict[Any, Any]):
-    """The numeric columns of a DataFrame, which can be read as items or as attributes."""
+    """This pytree holds the numeric columns of a DataFrame, which can be read as items or as attributes."""
 
     def __getattr__(self, name: str) -> Any:
         if name not in self:
@@ -30,6 +30,7 @@ def _is_pandas(leaf: Any) -> bool:
 
 
 def are_among(arguments: Any) -> bool:
+    """Say whether there are any pandas objects among the arguments."""
     return any(map(_is_pandas, leaves_of(arguments)))
 
 

@@ -1,4 +1,4 @@
-"""The axes of a sweep."""
+"""This module checks and labels the axes of a sweep. A call that is no sweep has a grid of one cell."""
 
 import collections
 from collections.abc import Collection, Mapping
@@ -15,15 +15,18 @@ from psajax.solve.inputs import methods
 from psajax.solve.inputs.arguments import as_tuple
 from psajax.solve.request import KEYWORDS, Request
 
-# A program is compiled for these.
+# These settings shape the compiled program, so a sweep needs a separate problem for each of their values.
 SHAPING = ("method", "popsize", "max_popsize", "active", "factorization", "restarts", "surrogate")
 _NUMBERS = (*methods.NUMBERS, "sigma0", "target", "max_evals")
 _KEYS = (*_NUMBERS, *KINDS, "args", *SHAPING)
-_UNSET: dict[str, Any] = {"method": "reformulated", "args": ()}  # the others are None
+_UNSET: dict[str, Any] = {"method": "reformulated", "args": ()}  # `sweep`'s defaults; those of other keys are None
 
 
 class Grid:
-    """Runs are numbered through the cells in C order, and within a cell by seed."""
+    """A grid holds the values on each axis of a sweep, and the number of seeds in each cell.
+
+    Runs are numbered through the cells in C order, and within a cell by seed.
+    """
 
     def __init__(self, request: Request) -> None:
         listed = {name: _listed(name, values) for name, values in request.grid.items()}
@@ -45,16 +48,21 @@ class Grid:
         return as_tuple(self.values.get("args", [request.args])[0])
 
     def own_rules(self) -> list[Written]:
+        """Return each correction or population rule that the caller has written, once."""
         return list(dict.fromkeys(rule for kind in KINDS for rule in self.rules[kind] if isinstance(rule, Written)))
 
     def for_each_run(self, name: str, values: Any = None) -> NDArray[Any]:
-        """From `values` with an entry for each of that axis, by default its own. A keyword is an axis of length 1."""
+        """Return each run's entry of `values`, which lists one for each place on the named axis.
+
+        The values are by default those of the axis itself. A keyword that is not swept counts as an axis of length 1.
+        """
         values = np.asarray(self.values[name] if values is None else values)
         axes = [len(values) if each == name else 1 for each in self.values]
         place = np.arange(len(values)).reshape(axes + [1] * (len(self.shape) - len(axes)))
         return values[np.broadcast_to(place, self.shape).ravel()]  # type: ignore[no-any-return]
 
     def _checked(self, request: Request, name: Any, values: list[Any]) -> Any:
+        """Check one axis of the grid, and return its values."""
         checks.one_of("grid key", name, dict.fromkeys((*_KEYS, *self.parameters)))
         if name in self.parameters and name in _KEYS and name not in methods.NUMBERS:
             raise ValueError(f"{name} is both a setting and a parameter of your rule; rename the parameter to sweep it")
@@ -71,11 +79,13 @@ class Grid:
 
 
 def _is_set(request: Request, name: str) -> bool:
+    """Say whether the caller has given this keyword a value other than its default."""
     value = request.given(name)
     return not (value is None or (type(value) is type(_UNSET.get(name)) and value == _UNSET[name]))
 
 
 def _listed(name: Any, values: Any) -> list[Any]:
+    """Return the values of one axis as a list, which must be ordered and not empty."""
     is_list = isinstance(values, Collection) and not isinstance(values, str | bytes | Mapping | set | frozenset)
     if not (is_list or hasattr(values, "ndim")) or not getattr(values, "ndim", 1) or not len(values):
         raise ValueError(f"grid[{name!r}] must be a list of at least one value, not {values!r}")
@@ -83,7 +93,7 @@ def _listed(name: Any, values: Any) -> list[Any]:
 
 
 def _rules(kind: str, values: list[Any]) -> list[Written | str | None]:
-    """None stands for the method's own."""
+    """Check the rules of one kind, and wrap those that are functions. None stands for the method's own rule."""
     names = methods.BUILT_IN[kind]
     return [
         None if each is None else Written(kind, each) if callable(each) else checks.one_of(kind, each, names)
@@ -92,7 +102,7 @@ def _rules(kind: str, values: list[Any]) -> list[Written | str | None]:
 
 
 def _labels(name: str, values: Any) -> NDArray[Any]:
-    """Numbers or text, which a file can hold."""
+    """Return a label for each value of an axis. Labels are numbers or text, so that a file can hold them."""
     if name in KINDS:
         return np.array(_told_apart(values))
     if name == "args":
@@ -104,6 +114,7 @@ def _labels(name: str, values: Any) -> NDArray[Any]:
 
 
 def _told_apart(rules: list[Written | str | None]) -> list[str]:
+    """Return the rules' names, with a number added where different functions share a name."""
     names = [name_of(each.function) if isinstance(each, Written) else each or "default" for each in rules]
     uses = collections.Counter(name for name, _ in set(zip(names, rules, strict=True)))
     return [

@@ -1,4 +1,4 @@
-"""pandas objects are matched by label. NumPy would read them by position, and so swap coordinates."""
+"""This module matches pandas objects by label. NumPy would read them by position, and so could swap coordinates."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 
 
 def of(value: Any) -> list[Any] | None:
-    """A Series' index or a DataFrame's columns, unless they just count from 0."""
+    """Return a Series' index or a DataFrame's columns, or None for other values and for labels that count from 0."""
     if not (hasattr(value, "axes") and hasattr(value, "reindex")):
         return None
     names = list(value.axes[-1])
@@ -16,15 +16,17 @@ def of(value: Any) -> list[Any] | None:
 
 
 def of_rows(value: Any) -> list[Any] | None:
+    """Return the labels of a DataFrame's rows, or None as `of` does."""
     return of(value.T) if hasattr(value, "iterrows") else None
 
 
 def as_dict(value: Any) -> Any:
+    """Return a labelled pandas object as a dict, and any other value as it is."""
     return value if of(value) is None else dict(value.items())
 
 
 def in_order(name: str, value: Any, order: list[Any] | None, row_order: list[Any] | None = None) -> Any:
-    """`value` with its labels, where it and x0 both have any, in x0's order."""
+    """Return `value` with its labels in x0's `order`, if both have labels. Raise an error if the labels differ."""
     if row_order is not None and of_rows(value) is not None:
         value = in_order(name, value.T, row_order).T
     names = list(value) if isinstance(value, Mapping) else of(value)
@@ -38,7 +40,7 @@ def in_order(name: str, value: Any, order: list[Any] | None, row_order: list[Any
 
 
 def square_in_order(name: str, value: Any, order: list[Any] | None) -> Any:
-    """For a matrix over the coordinates. Rows without labels are in the order of its columns."""
+    """Put both axes of a matrix over the coordinates in x0's order. Rows without labels follow the columns."""
     if hasattr(value, "iterrows") and of_rows(value) is None and value.shape[0] == value.shape[1]:
         value = value.set_axis(value.columns)
     return in_order(name, value, order, order)

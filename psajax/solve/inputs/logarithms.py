@@ -1,4 +1,4 @@
-"""Coordinates that are searched by their logarithms, while the caller goes on speaking of the numbers themselves."""
+"""This module implements `log_scale`. The search sees logarithms, while the caller gives and gets the plain numbers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,13 @@ from psajax import checks
 from psajax.arrays import namespace
 
 Mask = NDArray[np.bool_]
-_ROUNDINGS = 4  # of a logarithm and of its exponential
+_ROUNDINGS = 4  # a bound's margin, in units of the last digit, for the rounding of a logarithm and its exponential
 
 
 def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[Any], str]) -> Mask:
-    """From one number for each coordinate."""
+    """Check `log_scale`, given as one number for each coordinate, and return it as a mask."""
     if not np.isin(values, (0, 1)).all():
-        raise ValueError("log_scale must hold True or False for each coordinate, not their places")
+        raise ValueError("log_scale must hold True or False for each coordinate, not their indices")
     mask: Mask = np.asarray(values) == 1
     for i in np.flatnonzero(mask & whole)[:1]:
         raise ValueError(f"x0{coordinate_name(i)} is both in integrality and in log_scale; take it out of one")
@@ -24,7 +24,7 @@ def checked_mask(values: Any, whole: Mask, coordinate_name: Callable[[Any], str]
 
 
 def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable[[Any], str]) -> None:
-    """Infinity stands for an open side, and so does a lower bound of 0."""
+    """Raise an error if a masked coordinate has no logarithm. Infinity and a lower bound of 0 mean an open side."""
     if checks.is_traced(flat):
         return
     is_refused = flat < 0 if name == "lower" else flat <= 0
@@ -37,7 +37,7 @@ def require_positive(name: str, flat: Any, mask: Mask, coordinate_name: Callable
 
 
 def taken(x: Any, mask: Mask) -> Any:
-    """What is not positive becomes −∞."""
+    """Return x with the logarithms of the masked coordinates. A value that is not positive becomes −∞."""
     if not mask.any():
         return x
     xp = namespace(x)
@@ -46,13 +46,14 @@ def taken(x: Any, mask: Mask) -> Any:
 
 
 def undone(x: Any, mask: Mask) -> Any:
+    """Return x with the exponentials of the masked coordinates."""
     xp, mask = namespace(x), mask.reshape((1,) * (x.ndim - 1) + (-1,))
     with np.errstate(over="ignore"):
         return xp.where(mask, xp.exp(xp.where(mask, x, 0)), x)  # another coordinate's overflow would spoil derivatives
 
 
 def bounds(lower: Any, upper: Any, mask: Mask, dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """Moved inwards, so that no exponential is rounded to the far side of a bound."""
+    """Return the bounds with logarithms taken, and moved inwards so that no exponential is rounded beyond a bound."""
     low, high = taken(lower, mask), taken(upper, mask)
 
     def slack(side: Any) -> Any:
@@ -64,6 +65,6 @@ def bounds(lower: Any, upper: Any, mask: Mask, dtype: np.dtype[Any]) -> tuple[An
 
 
 def deviations(sigma: Any, mean: Any, mask: Mask) -> Any:
-    """One of them above the `mean`, which is a logarithm, lies x0 + σ₀."""
+    """Convert σ₀ to the log scale for the masked coordinates, so that x0 + σ₀ is one deviation above the `mean`."""
     xp = namespace(sigma, mean)
     return xp.where(mask, xp.logaddexp(0, xp.log(sigma) - mean), sigma)

@@ -1,4 +1,4 @@
-"""The named methods: each is a recipe over the arguments of `PSACMAES` and `Params`."""
+"""This module defines the named methods, and builds the `Structure` of a search from a method and its options."""
 
 import functools
 from collections.abc import Callable
@@ -23,10 +23,13 @@ from psajax.solve.inputs.space import Space
 from psajax.solve.request import Request
 from psajax.state.params import Rule
 
-_MOST_ON_HOST = 2**26  # numbers: there a generation's candidates all go out at once
+# With `jit=False` all of a generation's candidates go out at once, so by default they hold at most so many numbers.
+_MOST_ON_HOST = 2**26
 
 
 class Method(NamedTuple):
+    """A method is a set of defaults for the arguments of `PSACMAES` and `Params`."""
+
     correction: str
     restarts: str | None = None
     fixed_population: bool = False
@@ -50,6 +53,7 @@ OPTIONS = (*NUMBERS, *BUILT_IN, "popsize", "max_popsize", "factorization", "acti
 
 
 def structure(request: Request, method: Method, space: Space, start: Callable[..., Any] | None) -> Structure:
+    """Check the options that shape the program, and return the search's `Structure`."""
     options = {name: value for name, value in request.options.items() if value is not None}
     dim, form = space.dim, checks.one_of("factorization", options.get("factorization", method.factorization), FORMS)
     popsize, largest = options.get("popsize"), options.get("max_popsize")
@@ -77,14 +81,14 @@ def structure(request: Request, method: Method, space: Space, start: Callable[..
     checked = functools.reduce(Structure.adding, method.stages, checked)
     checked = with_shared_noise(checked) if method.expects_shared_noise else checked
     checked = with_paired_noise(checked) if request.noisy == PAIRED else checked
-    # The smallest generation gives the value of the only point, and ends the search.
+    # If every coordinate is held, the smallest generation gives the value of the only point, and ends the search.
     return checked_structure(dim, 2, checked.factorization) if space.is_one_point else checked
 
 
 def with_fewer_evaluations(
     structure: Structure, request: Request, is_constrained: bool, may_descend: bool
 ) -> Structure:
-    """With what spares evaluations where they may be slow: a surrogate, and an early end."""
+    """Add what saves evaluations where they may be slow: a surrogate, and an end after fewer agreeing searches."""
     surrogate, restarting = request.surrogate, stage_named(structure, Restarting.name)
     if surrogate is None:
         one_by_one = not (request.jit or request.vectorized or request.fun is None) and request.workers is None
@@ -100,6 +104,6 @@ def with_fewer_evaluations(
     if restarting is not None:
         if restarting.scheme.confirmations and not request.jit:
             restarting = restarting.changed(confirmations=CLEAR_LEAD)
-        # A model learns little from the second of a mirrored pair.
+        # A surrogate learns little from the second candidate of a mirrored pair.
         structure = structure.adding(restarting.changed(mirrored=False) if surrogate else restarting)
     return surrogates.with_surrogate(structure) if surrogate else structure

@@ -1,4 +1,4 @@
-"""Each run's `Params`: its rules, their numbers and its limits."""
+"""This module builds each run's `Params` from a request: its rules, their numbers and its limits."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,9 @@ from psajax.solve.inputs.grid import Grid
 from psajax.solve.request import Request
 from psajax.state.params import UNLIMITED, Params, Rule, as_count, make_params
 
+# Each of these options is read only by the corrections that are listed for it.
 READ_BY = {"kappa": ("reformulated", "scaled"), "significance": ("reformulated",)}
+# These options have no effect on a fixed population. Each comes with the remedy that its error suggests.
 _FOR_A_CHANGING_POPULATION = {
     "alpha": "use method='psa'",
     "beta": "use method='psa'",
@@ -27,7 +29,7 @@ _FOR_A_CHANGING_POPULATION = {
 
 
 def require_effect(request: Request, grid: Grid) -> None:
-    """Of every option that is given, on at least one of the methods."""
+    """Raise an error if the caller has given an option that affects none of the requested methods."""
     given = {name for name, value in request.options.items() if value is not None} | set(grid.values)
     given -= set(grid.parameters)
     names = [checks.one_of("method", name, methods.METHODS) for name in grid.values.get("method", [request.method])]
@@ -44,7 +46,7 @@ def require_effect(request: Request, grid: Grid) -> None:
 
 
 def _given(request: Request, grid: Grid, names: Any) -> dict[str, Any]:
-    """A number, one for each run, or a schedule."""
+    """Return those of the named options that are set, each as a number, an array over the runs, or a schedule."""
     swept = {name: grid.for_each_run(name) for name in names if name in grid.values}
     fixed = {name: request.options[name] for name in names if request.options.get(name) is not None}
     for name, value in fixed.items():
@@ -54,6 +56,7 @@ def _given(request: Request, grid: Grid, names: Any) -> dict[str, Any]:
 
 
 def own_rules(request: Request, grid: Grid) -> list[Use]:
+    """Return each rule that the caller has written, with the runs that use it and the values of its parameters."""
     settings = set(methods.OPTIONS) - set(methods.NUMBERS)
     given = _given(request, grid, [name for name in grid.parameters if name not in settings])
     return [
@@ -63,11 +66,12 @@ def own_rules(request: Request, grid: Grid) -> list[Use]:
 
 
 def params_of(request: Request, grid: Grid, structure: Structure, own: str, uses: Sequence[Use]) -> Params:
-    """`own` is the method's correction."""
+    """Return the `Params` of all runs, along a leading axis. `own` is the method's own correction."""
     codes = [Rule.NONE if isinstance(each, Written) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
     numbers = _given(request, grid, methods.NUMBERS)
     for rule, applies, _ in uses:
-        # A rule's parameter takes the name over, or a sweep of it would change two things at once.
+        # If a caller's rule has a parameter with a built-in name, its runs get the default for the built-in number.
+        # Otherwise a sweep of that name would change two things at once.
         for name in numbers.keys() & rule.parameters.keys():
             numbers[name] = namespace(numbers[name]).where(applies, getattr(make_params(0), name), numbers[name])
     for name in (name for name in numbers if name in grid.values and name not in grid.parameters):
@@ -78,7 +82,7 @@ def params_of(request: Request, grid: Grid, structure: Structure, own: str, uses
 
 
 def limit(request: Request, grid: Grid, name: str) -> Any:
-    """None, a number, or one for each run."""
+    """Return `max_evals` or `target` as None, as one number, or as an array with a number for each run."""
     if name in grid.values:
         return grid.for_each_run(name)
     if (value := getattr(request, name)) is None:
@@ -100,10 +104,16 @@ def seconds(request: Request) -> float:
 
 
 def default_budget(n: int) -> int:
+    """Return the most evaluations that a run in n dimensions makes if the caller sets no budget."""
     return min(100_000 * n, 10**7)
 
 
 def _limits(request: Request, grid: Grid, structure: Structure) -> Mapping[str, Any]:
+    """Return the budget, patience and target for `Params`.
+
+    Restarts would go on for ever without a budget. Such a run therefore gets the default one, and also ends after
+    `patience` evaluations without a gain.
+    """
     n, limits = structure.dim, {}
     max_evals, target = limit(request, grid, "max_evals"), limit(request, grid, "target")
     has_budget = max_evals is not None or not checks.is_unlimited(request.max_generations)

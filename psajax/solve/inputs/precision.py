@@ -1,4 +1,4 @@
-"""Whether 32 bits can hold the caller's data. JAX would round or wrap them without a word."""
+"""This module decides whether 32 bits can hold the caller's data. JAX would round or wrap them without a warning."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 _EPS32, _EPS64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 _LARGEST, _SMALLEST = 1e18, 1e-18  # beyond these, a square leaves the range of float32
-_LEAST_VARIATION = 1e-3  # of the values' size; float32 keeps only four digits of a smaller one
-_SHORTEST_LINE = 8  # values along an axis; fewer may lie close together by chance
-_MOST_READ = 4096  # values along each axis
+_LEAST_VARIATION = 1e-3  # float32 keeps only four digits of a variation below this share of the values' size
+_SHORTEST_LINE = 8  # fewer values along an axis may lie close together by chance
+_MOST_READ = 4096  # only so many values along each axis are read, so that the check stays cheap for large data
 
 
 class TooFewDigits(ValueError):
@@ -33,23 +33,24 @@ def _lines(array: NDArray[Any]) -> Iterator[NDArray[Any]]:
         yield np.moveaxis(part, axis, -1).reshape(-1, part.shape[axis])
 
 
-def _strained_lines(lines: NDArray[Any], least_variation: float) -> NDArray[np.bool_]:
+def _lines_near_limits(lines: NDArray[Any], least_variation: float) -> NDArray[np.bool_]:
     """Say for each row whether its size, its variation or the steps between neighbours are near float32's limits."""
     lines = lines.astype(np.float64)
     is_finite = np.isfinite(lines)
     high, low = lines.max(axis=1, where=is_finite, initial=-np.inf), lines.min(axis=1, where=is_finite, initial=np.inf)
     size = np.maximum(np.maximum(high, -low), 0)
-    strained = (size > _LARGEST) | ((size < _SMALLEST) & (size >= least_variation * np.finfo(np.float64).tiny))
+    is_near = (size > _LARGEST) | ((size < _SMALLEST) & (size >= least_variation * np.finfo(np.float64).tiny))
     if lines.shape[1] > 1:
         with np.errstate(invalid="ignore", over="ignore"):
             steps, floor = np.abs(np.diff(lines)), least_variation * np.abs(lines[:, 1:])
             merges = (steps >= floor) & (steps < 2 * _EPS32 * np.abs(lines[:, 1:]))
             is_narrow = (high - low >= least_variation * size) & (high - low < _LEAST_VARIATION * size)
-        strained |= is_narrow | (merges.mean(axis=1) > 0.9)
-    return strained  # type: ignore[no-any-return]
+        is_near |= is_narrow | (merges.mean(axis=1) > 0.9)
+    return is_near  # type: ignore[no-any-return]
 
 
 def _as_numbers(leaf: Any) -> NDArray[Any] | None:
+    """Return a number or a numeric NumPy array as an array, and None for anything else or if it is empty."""
     is_plain = isinstance(leaf, np.ndarray | np.generic | float | int) or type(leaf).__name__ == "TypedNdArray"
     array = np.ma.getdata(leaf) if is_plain else np.empty(0)
     return array if array.size and array.dtype.kind in "iufc" else None
@@ -75,7 +76,7 @@ def is_damaged(leaf: Any) -> bool:
         if array.min() < limits.min or array.max() > limits.max:
             return True
     return any(
-        (_strained_lines(lines, 16 * _EPS64) & (lines.astype(np.float32) != lines).any(axis=1)).any()
+        (_lines_near_limits(lines, 16 * _EPS64) & (lines.astype(np.float32) != lines).any(axis=1)).any()
         for lines in _lines(np.atleast_1d(array))
     )
 
@@ -87,7 +88,7 @@ def may_have_been_damaged(constant: Any) -> bool:
     if array.dtype.kind in "iu":
         return bool(max(int(array.max()), -int(array.min())) > 2**24)
     array = np.abs(array) if array.dtype.kind == "c" else array
-    return bool(np.isinf(array).any()) or any(_strained_lines(lines, 0).any() for lines in _lines(array))
+    return bool(np.isinf(array).any()) or any(_lines_near_limits(lines, 0).any() for lines in _lines(array))
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -105,8 +106,8 @@ def require_intact(name: str, tree: Any) -> None:
 def was_damaged_on_entry(rows: Any) -> Any:
     """Say for each row of traced data whether float32 has merged its values, or cannot hold their squares.
 
-    A caller's `jit` rounds its arguments before psajax sees them. Times that have suffered from that are in order, and
-    stay level or move by a single last digit.
+    A caller's `jit` rounds its arguments before psajax sees them. Values that have merged, as Unix times do, can still
+    be recognised: they are in order, and each equals its neighbour or differs from it only in the last digit.
     """
     if rows.dtype != np.float32 or rows.ndim < 2 or rows.shape[-1] < _SHORTEST_LINE:
         return False

@@ -1,4 +1,7 @@
-"""Derive each run's keys from the seed, with NumPy's PCG64 generator or, for a traced seed, the same numbers in JAX."""
+"""This module derives each run's keys from the seed.
+
+They come from NumPy's PCG64 generator. For a traced seed the same numbers are computed in JAX.
+"""
 
 import itertools
 import secrets
@@ -15,7 +18,7 @@ from psajax.arrays import varying
 # The constants of PCG64 (O'Neill, 2014), and of the hash with which NumPy's `SeedSequence` seeds it.
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _HASH_IN, _HASH_OUT, _MIX = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED), (0xCA01F9DD, 0x4973F715)
-_POOL, _BYTES = 4, 16
+_POOL, _BYTES = 4, 16  # the 32-bit words in the pool of a `SeedSequence`, and the bytes in the state of PCG64
 
 
 def fresh_seed() -> int:
@@ -56,6 +59,7 @@ def run_keys(seed: Any, runs: int) -> tuple[Any, Any]:
 
 
 def _traced_words(seed: Array) -> Array:
+    """Check a traced seed, and return it as four 32-bit words."""
     if not (_is_key(seed) or jnp.issubdtype(seed.dtype, jnp.integer)):
         raise TypeError(f"seed must be an integer or a JAX key, not a {seed.dtype}")
     if _is_key(seed) and jax.random.key_data(seed).ndim > 1:
@@ -66,7 +70,7 @@ def _traced_words(seed: Array) -> Array:
 
 
 def _seeded(words: Array) -> Array:
-    """Return the eight words that `SeedSequence` makes of four."""
+    """Return the eight words of state that NumPy's `SeedSequence` makes from four words of seed."""
 
     def hashed(values: Array, constants: tuple[int, int], done: int) -> Array:
         factors = [constants[0] * constants[1] ** (done + i) % 2**32 for i in range(len(values) + 1)]

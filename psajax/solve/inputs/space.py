@@ -1,4 +1,4 @@
-"""The flat vector of a point against its coordinates that are free to move."""
+"""This module converts between the flat vector of a point and the coordinates that the search sees."""
 
 import dataclasses
 import functools
@@ -18,9 +18,13 @@ from psajax.solve.inputs.tree import Tree, Vector
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """A coordinate with `lower == upper` is held: the search never sees it, unless there is no other.
+    """A space holds the bounds of a point's coordinates, and says which are integers, logarithms or held.
 
-    Bounds that differ between runs have a leading axis of seeds, and hold only what all runs hold at one value.
+    A coordinate with `lower == upper` is held, and the others are free. The search sees only the free ones, or the
+    first if all are held, and it sees the logarithms of those on a log scale.
+
+    Bounds that differ between runs have a leading axis of seeds. A coordinate is then held only if all runs hold it at
+    one value.
     """
 
     tree: Tree
@@ -34,6 +38,7 @@ class Space:
     def of(
         tree: Tree, low: Vector, high: Vector, dtype: np.dtype[Any], integrality: Any = None, log_scale: Any = None
     ) -> "Space":
+        """Check the bounds, `integrality` and `log_scale` against each other, and return the space."""
         checks.require_fixed("integrality", integrality)
         checks.require_fixed("log_scale", log_scale)
         checks.inside("x0", np.empty((0, 1, tree.size)), low, high, tree.coordinate_name)
@@ -48,7 +53,7 @@ class Space:
 
     @functools.cached_property
     def _held(self) -> Vector:
-        """The value of each coordinate that is held, and NaN for the others."""
+        """Return the value of each coordinate that is held, and NaN for the others."""
         if checks.is_traced(self.lower):
             return np.full(self.tree.size, np.nan)
         first = np.atleast_2d(self.lower)[0]
@@ -56,15 +61,17 @@ class Space:
 
     @property
     def is_one_point(self) -> bool:
+        """Say whether every coordinate is held."""
         return not np.isnan(self._held).any()
 
     @functools.cached_property
     def free(self) -> NDArray[np.intp]:
+        """Return the indices of the coordinates that the search sees."""
         return np.zeros(1, np.intp) if self.is_one_point else np.flatnonzero(np.isnan(self._held))
 
     @functools.cached_property
     def logs(self) -> NDArray[np.bool_]:
-        """Of the free coordinates, those whose logarithms are searched."""
+        """Return a mask of the free coordinates whose logarithms are searched."""
         return (self.on_log_scale & np.isnan(self._held))[self.free]  # type: ignore[no-any-return]
 
     @property
@@ -72,7 +79,10 @@ class Space:
         return len(self.free)
 
     def bounds(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
-        """For the free coordinates, rounded inwards so that float32 cannot step outside."""
+        """Return the bounds of the searched coordinates, or None if all are open.
+
+        They are rounded inwards to the search's dtype, so that no float32 point lies outside the caller's bounds.
+        """
         lower, upper = logarithms.bounds(self.lower[..., self.free], self.upper[..., self.free], self.logs, self.dtype)
         xp = namespace(lower)
         lower, upper = (lower, upper) if xp is np else lax.stop_gradient((lower, upper))
@@ -85,14 +95,14 @@ class Space:
         return low, xp.where(lower <= upper, xp.maximum(low, high), high)
 
     def cells(self) -> tuple[Vector, Vector]:
-        """The bounds, with room for the cells of the least and the largest whole number."""
+        """Return the bounds, widened by a half for integers so that the outermost values get a whole interval too."""
         half = namespace(self.lower).where(self.whole & (self.lower < self.upper), 0.5, 0)
         return self.lower - half, self.upper + half
 
     def free_part(self, name: str, flat: Any) -> Any:
-        """The free coordinates of points `[..., size]`, which must lie inside the bounds. Integers are rounded.
+        """Check that points `[..., size]` lie inside the bounds, and return their searched coordinates.
 
-        A traced point cannot be refused, so it is moved onto the bounds.
+        Integers are rounded. A traced point cannot be refused, so it is moved onto the bounds.
         """
         if checks.is_traced((flat, self.lower)):
             flat = jnp.clip(jnp.where(self.whole, jnp.round(flat), flat), self.lower, self.upper)
@@ -113,19 +123,20 @@ class Space:
         return searched if box is None else np.clip(searched, *box)
 
     def searched(self, flat: Any) -> Any:
-        """The inverse of `complete`, unchecked."""
+        """Return the searched coordinates of flat points, without any checks. This is the inverse of `complete`."""
         return logarithms.taken(flat[..., self.free], self.logs)
 
     @functools.cached_property
     def _has_logs(self) -> bool:
-        """With `jit=False` every generation asks."""
+        """Say whether any logarithm is searched. It is cached because with `jit=False` every generation asks."""
         return bool(self.logs.any())
 
     def complete(self, x: Any) -> Any:
-        """The caller's coordinates, from the searched ones `[..., dim]`."""
+        """Return flat points in the caller's units from the searched coordinates `[..., dim]`."""
         return self.with_held(logarithms.undone(x, self.logs) if self._has_logs else x)
 
     def with_held(self, x: Any) -> Any:
+        """Insert the held coordinates among the free ones `[..., dim]`, whose units stay as they are."""
         if self.dim == self.tree.size:
             return x
         held = np.broadcast_to(np.nan_to_num(self._held), (*x.shape[:-1], self.tree.size))
@@ -136,4 +147,5 @@ class Space:
         return full
 
     def point(self, x: Any) -> Any:
+        """Return the point that the caller's function takes, shaped like x0, from the searched coordinates."""
         return self.tree.unflatten(self.complete(x))

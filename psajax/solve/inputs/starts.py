@@ -1,4 +1,4 @@
-"""Each run's key and first mean."""
+"""This module handles an `x0` that is a function, which draws each run's start from a random key."""
 
 from typing import Any
 
@@ -16,7 +16,10 @@ from psajax.solve.inputs.tree import Tree, as_point, is_node, searched
 
 
 def is_random(x0: Any) -> bool:
-    """Whether `x0` is `key -> x0`. A module with weights is a point, unless it draws one from a key."""
+    """Say whether `x0` is a function from a key to a start.
+
+    A module with weights is callable too. It counts as a point, unless it takes a key and returns numbers.
+    """
     if not callable(x0) or not is_node(x0) or isinstance(x0, jax.tree_util.Partial) or not any(searched(x0)):
         return callable(x0)
     try:
@@ -27,6 +30,7 @@ def is_random(x0: Any) -> bool:
 
 
 def random_tree(x0: Any) -> Tree:
+    """Return the `Tree` of the points that a random `x0` draws, without drawing any."""
     trees = []
 
     def note(key: Array) -> None:
@@ -42,12 +46,13 @@ def random_tree(x0: Any) -> Tree:
 
 
 def random_starts(x0: Any, space: Space) -> tuple[Program, Program]:
-    """From a key to all coordinates, and to the searched ones."""
+    """Return two programs that draw a start from a key: in all coordinates, and in the searched ones."""
     whole = freeze(lambda key: space.tree.flatten_traced(as_point(x0(key)), space.dtype), example_key())
     return whole, freeze(lambda key: space.searched(whole(key)), example_key())
 
 
 def drawn(start: Program, words: NDArray[np.uint32]) -> Array:
+    """Draw a start for each row of key data."""
     points: Array = compiled(_draw_starts, start)(varying(words))
     return points
 

@@ -1,4 +1,7 @@
-"""Check that a trace is the caller's function: it may have frozen its noise, or rounded data that it closes over."""
+"""This module checks that a trace computes what the caller's function does.
+
+Tracing may have frozen the function's random numbers, or rounded data that it closes over to 32 bits.
+"""
 
 import collections
 import contextlib
@@ -14,8 +17,10 @@ from psajax.compiler import Program, content, trace
 from psajax.features.objectives import Function
 from psajax.solve.inputs import precision
 
-_TRIALS_IF_DRAWN = 20  # further traces, since noise with few values often repeats
-# Hashes of the traces that have passed. One that comes again in a later call has shown again that it repeats.
+# A function that has used a global generator is traced so many more times, since noise with few values often repeats.
+_TRIALS_IF_DRAWN = 20
+# These are the hashes of traces that have passed. If one comes again in a later call, that itself shows that it
+# repeats.
 _faithful: collections.deque[int] = collections.deque(maxlen=64)
 
 
@@ -26,12 +31,13 @@ def random_states() -> Hashable:
 
 
 def _summary(program: Program, constants: Sequence[Any]) -> int:
-    """Hash all numbers of a trace, but for traced ones and large arrays on a device."""
+    """Hash a trace's length and its numbers, except for traced ones and large arrays on a device."""
     numbers = [*constants, *program.baked_numbers]
     return hash((program.length, *(content(each) for each in numbers if not _is_out_of_reach(each))))
 
 
 def _is_out_of_reach(constant: Any) -> bool:
+    """Say whether a constant cannot be read, or is too large to fetch from a device on every call."""
     if checks.is_traced(constant):
         return True
     return isinstance(constant, jax.Array) and (constant.size > 2**16 or not constant.is_fully_addressable)
@@ -59,14 +65,14 @@ def require_faithful(
     numbers = [] if jax.enable_x64.value else [*constants, *program.baked_numbers]
     suspects = [np.asarray(each) for each in numbers if precision.may_have_been_damaged(each)]
     for wide in filter(precision.is_damaged, _constants_in_64_bits(function, examples) if suspects else ()):
-        # JAX's own constants differ with the precision, where the caller's are the same but for the cast.
+        # JAX's own constants differ with the precision, whereas the caller's are the same except for the cast.
         with np.errstate(over="ignore", invalid="ignore"):
             if any(np.array_equal(np.asarray(wide).astype(each.dtype), each, equal_nan=True) for each in suspects):
                 raise precision.TooFewDigits("an array that fun closes over")
 
 
 def _constants_in_64_bits(function: Function, examples: tuple[Any, ...]) -> list[Any]:
-    """Return none for a function that cannot be traced so: it was written for 32 bits."""
+    """Return the constants of the function's trace in 64 bits, or none if it can be traced only in 32."""
     with contextlib.suppress(Exception), jax.enable_x64(True):
         program, constants = trace(function.outputs, *examples)
         return [*constants, *program.baked_numbers]

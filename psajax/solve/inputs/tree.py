@@ -1,4 +1,4 @@
-"""The caller's parameters, an array, a pytree or a module, against one flat vector."""
+"""This module converts between the caller's parameters, as an array, a pytree or a module, and one flat vector."""
 
 import dataclasses
 import itertools
@@ -19,7 +19,7 @@ Vector = NDArray[np.float64]
 
 
 def is_plain_sequence(value: Any) -> bool:
-    """A list or tuple of bare numbers is an array; a list of arrays is a pytree."""
+    """Say whether this is a list or a tuple of bare numbers, which counts as an array and not as a pytree."""
     if type(value) not in (list, tuple, range):
         return False
     return all(
@@ -28,11 +28,12 @@ def is_plain_sequence(value: Any) -> bool:
 
 
 def is_node(value: Any) -> bool:
+    """Say whether this is a container of a pytree, and neither a leaf nor None."""
     return value is not None and not jax.tree_util.all_leaves([value])
 
 
 def as_point(point: Any) -> Any:
-    """`point` with a plain sequence or a lone number turned into an array."""
+    """Return the point, with a plain sequence or a lone number turned into an array."""
     if labels.of(point) is None and (is_plain_sequence(point) or not is_node(point)):
         return jnp.atleast_1d(jnp.asarray(point)) if checks.is_traced(point) else np.atleast_1d(_array(point))
     return point
@@ -46,7 +47,11 @@ def _array(value: Any) -> Any:
 
 
 def searched(point: Any) -> list[bool]:
-    """For each leaf. A module, which is a pytree that can be called, also holds functions, switches and counters."""
+    """Say for each leaf of a point whether it is searched.
+
+    All are, except in a module, which is a pytree that can be called. There only the floats are searched, since a
+    module also holds functions, switches and counters.
+    """
     marks = []
     for part in jax.tree.leaves(point, is_leaf=callable):
         in_module = callable(part) and is_node(part)
@@ -61,18 +66,18 @@ def _is_real(leaf: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tree:
-    """The structure of one point, and the shapes of the leaves that are searched."""
+    """A tree records the structure of one point, and the shapes of the leaves that are searched."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    carried: Mapping[int, Any]  # the other leaves, by their place among all
-    labels: tuple[Any, ...]  # of each searched leaf that is a pandas Series, or a DataFrame's columns
+    carried: Mapping[int, Any]  # the leaves that are not searched, by their place among all leaves
+    labels: tuple[Any, ...]  # for each searched leaf, a pandas Series' index, a DataFrame's columns, or None
     row_labels: tuple[Any, ...]
-    is_reordered: bool  # JAX sorts a dict's keys, and the caller's order was another
+    is_reordered: bool  # JAX sorts a dict's keys, and the caller wrote them in another order
 
     @staticmethod
     def of(point: Any, leading: int = 0) -> "Tree":
-        """`point`'s searched leaves have that many `leading` axes besides their own."""
+        """Return the tree of a point, whose searched leaves have so many `leading` axes in front of their own."""
         leaves, structure = jax.tree.flatten(point)
         marks = searched(point)
         own = list(itertools.compress(leaves, marks))
@@ -97,11 +102,11 @@ class Tree:
         return bool(self.structure == jax.tree.structure(0))
 
     def leaves(self, point: Any) -> list[Any]:
-        """The searched ones."""
+        """Return the searched leaves of a point."""
         return [leaf for place, leaf in enumerate(self.structure.flatten_up_to(point)) if place not in self.carried]
 
     def assemble(self, leaves: Sequence[Any], carry: bool = True) -> Any:
-        """The inverse of `leaves`. Without `carry`, None stands for the leaves that are not searched."""
+        """Build a point from its searched leaves. Without `carry`, None stands for each of the other leaves."""
         if not self.carried:
             return self.structure.unflatten(leaves)
         own, others = iter(leaves), self.carried if carry else dict.fromkeys(self.carried)
@@ -110,10 +115,12 @@ class Tree:
         )
 
     def paths(self) -> list[str]:
+        """Return the path of each searched leaf as text, such as `['a'][0]`."""
         numbered = self.assemble(range(len(self.shapes)), carry=False)
         return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]
 
     def coordinate_names(self) -> Iterator[str]:
+        """Yield a name for each coordinate of the flat vector, which is its leaf's path and its index there."""
         for path, shape in zip(self.paths(), self.shapes, strict=True):
             yield from (path + (str(list(index)) if index else "") for index in np.ndindex(shape))
 
@@ -121,7 +128,7 @@ class Tree:
         return next(itertools.islice(self.coordinate_names(), index, None))
 
     def unflatten(self, x: Any) -> Any:
-        """`[..., size]` to a point whose leaves keep those leading axes."""
+        """Turn flat vectors `[..., size]` into a point whose leaves have the same leading axes."""
         leaves, start = [], 0
         for shape in self.shapes:
             leaves.append(as_scalar(x[..., start : start + math.prod(shape)].reshape((*x.shape[:-1], *shape))))
@@ -129,10 +136,11 @@ class Tree:
         return self.assemble(leaves)
 
     def flatten_traced(self, point: Any, dtype: Any) -> jax.Array:
+        """Flatten one point in JAX, without any checks."""
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in self.leaves(point)])
 
     def flatten(self, name: str, point: Any, leading: tuple[int, ...] = ()) -> Vector:
-        """The inverse of `unflatten`, checked."""
+        """Check a point, and return it as flat vectors. Errors call the argument `name`."""
         parts = []
         for path, shape, leaf in zip(self.paths(), self.shapes, self._matched(name, point), strict=True):
             part = checks.numbers(name + path, leaf)
@@ -142,7 +150,10 @@ class Tree:
         return namespace(parts).concatenate(parts, axis=-1)  # type: ignore[no-any-return]
 
     def per_coordinate(self, name: str, value: Any, missing: float | None = None, **limits: Any) -> Vector:
-        """One number, one per leaf or subtree, or one per coordinate, as a flat vector. None stands for `missing`."""
+        """Return a flat vector from one number, one for each leaf or subtree, or one for each coordinate.
+
+        None in the value stands for `missing`. `limits` are those of `checks.numbers`.
+        """
         if not is_node(value) and np.ndim(value) == 0:
             return np.full(self.size, checks.number(name, missing if value is None else value, **limits))
         if not (self.is_array or is_node(value) or labels.of(value)) and np.shape(value) == (self.size,):
@@ -167,14 +178,14 @@ class Tree:
         return f"{name} by position would be read in the order {', '.join(self.paths())}, not x0's; pass {remedy}"
 
     def coordinate_labels(self) -> list[Any] | None:
-        """Where each coordinate has a name of its own: x0 is a Series, or a dict of numbers."""
+        """Return the coordinates' own names if x0 is a Series or a dict of numbers, and otherwise None."""
         skeleton = self.assemble(range(len(self.shapes)))
         if isinstance(skeleton, Mapping) and len(skeleton) == self.size:
             return list(skeleton)
         return self.labels[0] if self.is_array else None  # type: ignore[no-any-return]
 
     def _matched(self, name: str, value: Any, prefix: bool = False) -> list[Any]:
-        """`value`'s part for each searched leaf."""
+        """Return the part of `value` for each searched leaf. With `prefix`, one part may serve a whole subtree."""
         parts = [value]
         if not self.is_array:
             try:
@@ -188,7 +199,7 @@ class Tree:
 
 
 def as_scalar(leaf: Any) -> Any:
-    """A NumPy array without axes as a number, which `round` and the like accept."""
+    """Turn a NumPy array without axes into a number, which `round` and the like accept."""
     return leaf[()] if isinstance(leaf, np.ndarray) and not leaf.ndim else leaf
 
 

@@ -1,1 +1,1 @@
-"""A finished run's claims of success and feasibility are tested here with a few more evaluations."""
+"""These modules test a finished run's claims of success and feasibility with a few more evaluations."""

@@ -1,4 +1,4 @@
-"""Test a finished run's claims of success and feasibility, where its search cannot have done so.
+"""This module tests a finished run's claims of success and feasibility, where its search cannot have done so.
 
 The equations of a search see only ranks. They take a collapse by chance under noise for convergence, they never
 feel a coordinate whose steps are far too short, and they may creep along a winding constraint. A few more evaluations
@@ -19,7 +19,8 @@ from psajax.solve.review.noise import under_noise
 from psajax.solve.review.verdicts import without_success
 from psajax.state.run import State
 
-_UNEVEN = 2  # a search has felt every coordinate if their widths have all shrunk alike, within this factor
+# If all coordinates' widths have shrunk alike, within this factor, the search has responded to each and needs no probe.
+_UNEVEN = 2
 
 
 def reviewed(problem: Problem, evaluations: Evaluations, state: State, report: Report) -> Report:
@@ -52,7 +53,7 @@ def reviewed(problem: Problem, evaluations: Evaluations, state: State, report: R
 
 
 def _last_widths(state: State) -> Any:
-    """Return each coordinate's deviation at the end over that at the start, but for a common factor."""
+    """Return the ratio of each coordinate's last deviation to its first, up to a factor that all of them share."""
     xp, factor = namespace(state), getattr(state.search.covariance, "factor", None)
     is_matrix = factor is not None and factor.ndim == 3
     return xp.sqrt(xp.einsum("rij,rij->ri", factor, factor) if is_matrix else xp.asarray(state.cov)) / state.x_scale

@@ -1,4 +1,7 @@
-"""Evaluate each best point again. Noise there makes convergence worthless, and feasibility a matter of averages."""
+"""This module evaluates each best point again, to look for noise.
+
+Under noise a search may converge by chance, and a constraint can be judged only by its average.
+"""
 
 from typing import Any
 
@@ -13,12 +16,12 @@ from psajax.solve.review.verdicts import rounding, without_success
 from psajax.state.run import State
 from psajax.state.status import Status
 
-_FEW_REPEATS, _REPEATS = 6, 100  # to see noise, and to average it
-_REPEATS_OF_A_YES = 60  # in fewer, a failure of one time in twenty may well not show
-_NEGLIGIBLE_NOISE = 1e-4  # of the first values' range, or of 1 if that is less
-_CLOSE_VALUES = 3  # so many near the best one show that it owes nothing to luck
-_STANDARD_ERRORS = 2  # by which a noisy constraint must hold
-RECENT_VALUES = 12
+_FEW_REPEATS, _REPEATS = 6, 100  # the evaluations that are made to detect noise, and to average it
+_REPEATS_OF_A_YES = 60  # for a yes-or-no value. In fewer, a failure of one time in twenty may well not show
+_NEGLIGIBLE_NOISE = 1e-4  # noise is ignored below this share of the first values' range, or of 1 if that is less
+_CLOSE_VALUES = 3  # so many different values near the best one show that it owes nothing to luck
+_STANDARD_ERRORS = 2  # a noisy constraint must hold on average by this many standard errors
+RECENT_VALUES = 12  # how many of a Python function's last values are searched for those close values
 
 
 def under_noise(problem: Problem, evaluations: Evaluations, state: State, report: Report) -> Report:
@@ -29,6 +32,7 @@ def under_noise(problem: Problem, evaluations: Evaluations, state: State, report
     tolerance = 10 * rounding(problem, state) + _NEGLIGIBLE_NOISE * xp.minimum(state.f_scale, 1)
 
     def repeated(runs: Any, count: int) -> Any:
+        """Evaluate the best point of each of these runs `count` times, with new keys if the function takes any."""
         salt = np.random.default_rng(count).integers(2**32, size=(1, count, 2), dtype=np.uint32)
         words, each = (state.key[runs, None] ^ salt).reshape(-1, 2), xp.repeat(runs, count)
         found = evaluations.outputs(Points(state.best_x[each], words if is_declared else None, each))
@@ -44,6 +48,7 @@ def under_noise(problem: Problem, evaluations: Evaluations, state: State, report
         return without_success(report, "is_lucky", is_noisy)
 
     def differences(runs: Any) -> tuple[Any, Any]:
+        """Say for each of these runs whether its value varies, and whether any of its excesses does."""
         outputs = repeated(runs, _FEW_REPEATS if is_declared else 2)
         with np.errstate(invalid="ignore"):
             is_noisy = ~(xp.ptp(outputs[..., 0], axis=1) <= tolerance[runs])
@@ -58,6 +63,7 @@ def under_noise(problem: Problem, evaluations: Evaluations, state: State, report
         return report
 
     def cautious(runs: Any) -> Any:
+        """Return the mean of each excess plus its margin of standard errors."""
         excesses = repeated(runs, _REPEATS)[..., 1:]
         return excesses.mean(axis=1) + _STANDARD_ERRORS * excesses.std(axis=1) / _REPEATS**0.5
 

@@ -1,4 +1,4 @@
-"""Look for a coordinate along which the value still falls from a run's best point."""
+"""This module looks for a coordinate along which the value still falls from a run's best point."""
 
 from typing import Any
 
@@ -11,16 +11,18 @@ from psajax.solve.problem import Problem
 from psajax.solve.review.verdicts import rounding
 from psajax.state.run import State
 
-_FIRST_STEP, _LONGER, _LAST_STEP = 1e-3, 8, 1e12  # of a probe, in first widths
-_MOST_PROBED = 64  # coordinates, the widest first
+# A probe's step grows by the middle factor from the first length to the last, in units of the first search's widths.
+_FIRST_STEP, _LONGER, _LAST_STEP = 1e-3, 8, 1e12
+_MOST_PROBED = 64  # only so many coordinates are probed, the widest first
 
 
 def falling_coordinate(
     problem: Problem, evaluations: Evaluations, state: State, tried: Any, widths: Any, farthest: float = _LAST_STEP
 ) -> Any:
-    """Return such a coordinate for each run that is `tried`, or −1.
+    """Return a coordinate along which the value falls for each run that is `tried`, or −1 if there is none.
 
-    A probe lengthens until it is felt, so it stops at the first rise and never leaps into another basin.
+    A probe grows only until the value changes by more than rounding. So it stops at the first rise, and never leaps
+    into another basin.
     """
     xp, space, least = namespace(state), problem.space, rounding(problem, state)
     places, whole = xp.argsort(-widths, axis=1)[:, :_MOST_PROBED], xp.asarray(space.whole[space.free])

@@ -1,4 +1,4 @@
-"""Look for a lower point along the constraints on which a run has ended.
+"""This module looks for a lower point along the constraints on which a run has ended.
 
 Where a constraint winds and the value changes little along it, a search creeps and may seem to have converged.
 This test steps against the gradient within the constraints' tangent space, and then back onto them.
@@ -16,13 +16,14 @@ from psajax.solve.problem import Problem
 from psajax.solve.review.verdicts import rounding
 from psajax.state.run import State
 
-_MOST_DIMENSIONS = 200  # the gradients take about four evaluations for each
-_NEAR = 1e-3  # of the first widths: a constraint or a bound that is so near is held
-_LONGER, _LAST_STEP = 4, 1.0  # in first widths
-_MOST_TURNS, _PROMISING = 12, 0.01  # of a clear gain; after a turn that gains so much there is another
-_MATTERS = 1e-8  # of the value; a smaller gain is no reason to doubt a minimum
-_PROJECTIONS = 3  # evaluations, to get back onto the constraints
-_NUMBERS_AT_ONCE = 2**24
+_MOST_DIMENSIONS = 200  # larger problems are not tested, since a gradient takes about four evaluations a coordinate
+_NEAR = 1e-3  # a constraint or a bound counts as active within this share of the first search's widths
+_LONGER, _LAST_STEP = 4, 1.0  # a step grows by this factor up to this length, in units of those widths
+# The test takes at most so many steps. It takes another only after one that gained this share of a clear gain.
+_MOST_TURNS, _PROMISING = 12, 0.01
+_MATTERS = 1e-8  # a gain below this share of the value is no reason to doubt a minimum
+_PROJECTIONS = 3  # the evaluations that a step may take to get back onto the constraints
+_NUMBERS_AT_ONCE = 2**24  # runs are tested in groups whose Jacobians hold at most so many numbers
 
 
 def falls_along_constraints(problem: Problem, evaluations: Evaluations, state: State, tried: Any) -> Any:
@@ -84,7 +85,7 @@ def _lower_point(
         *_, point, found = while_loop(
             lambda trial: trial[0] < _PROJECTIONS, projected, (0, x + step * direction, x, centre)
         )
-        # What is left of the way back would change the value by the multipliers.
+        # The point is not exactly back on the constraints. The multipliers say how the rest would change its value.
         left = (found - centre)[:, 1:] * weights
         gain = centre[:, 0] - found[:, 0] + xp.sum(multipliers * left, axis=1)
         is_back = xp.where(is_held, abs(left) <= 0.1 * step, found[:, 1:] <= 0).all(axis=1)

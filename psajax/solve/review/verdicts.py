@@ -1,4 +1,4 @@
-"""What the tests of a review share: when two values differ, and how a claim is taken back."""
+"""This module holds what the review's tests share: when two values differ, and how a claim of success is withdrawn."""
 
 from typing import Any
 
