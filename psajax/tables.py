@@ -1,4 +1,4 @@
-"""Rows as text for a terminal, and as CSV."""
+"""This module formats rows of results as text tables and CSV files. A row is a dict from column names to values."""
 
 import csv
 import math
@@ -13,6 +13,7 @@ Row = dict[str, Any]
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    """Write rows to a CSV file. A field that a row lacks is left empty."""
     names = list(dict.fromkeys(name for row in rows for name in row))
     _write(path, names, (map(row.get, names) for row in rows))
 
@@ -31,6 +32,7 @@ def _write(path: Path, names: Sequence[str], lines: Iterable[Iterable[Any]]) -> 
 
 
 def text_of(value: Any, digits: int = 3) -> str:
+    """Format a table's cell. A float gets `digits` significant digits or more, and None or NaN becomes a dash."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float | np.floating):
@@ -39,7 +41,10 @@ def text_of(value: Any, digits: int = 3) -> str:
 
 
 def table(rows: Sequence[Row], digits: int = 3, verbatim: bool = False) -> str:
-    """Markdown that is also aligned for a terminal. Unless `verbatim`, a heading has spaces for its underscores."""
+    """Return the rows as a Markdown table that is also aligned for a terminal.
+
+    Underscores in the headings become spaces, unless `verbatim` is set.
+    """
     names = list(rows[0])
     headings = [name if verbatim else name.replace("_", " ") for name in names]
     lines = [headings, *([text_of(row[n], digits) for n in names] for row in rows)]
@@ -53,6 +58,7 @@ def table(rows: Sequence[Row], digits: int = 3, verbatim: bool = False) -> str:
 
 
 def grouped(rows: Sequence[Row], *names: str) -> dict[tuple[Any, ...], list[Row]]:
+    """Group rows by the tuple of their values in the named fields, in order of first appearance."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row[name] for name in names), []).append(row)
@@ -60,13 +66,14 @@ def grouped(rows: Sequence[Row], *names: str) -> dict[tuple[Any, ...], list[Row]
 
 
 def as_columns(rows: Sequence[Row]) -> dict[str, NDArray[Any]]:
-    """A column of both text and numbers keeps each as it is."""
+    """Turn rows into a dict of arrays. A column that mixes text and numbers holds objects, so each keeps its type."""
     columns = {name: [row[name] for row in rows] for name in rows[0]}
     is_mixed = {name: len({isinstance(value, str) for value in values}) > 1 for name, values in columns.items()}
     return {name: np.array(values, object if is_mixed[name] else None) for name, values in columns.items()}
 
 
 def as_rows(columns: Mapping[str, NDArray[Any]]) -> list[Row]:
+    """Turn a dict of arrays into rows of Python values."""
     return [
         dict(zip(columns, row, strict=True)) for row in zip(*(each.tolist() for each in columns.values()), strict=True)
     ]

@@ -1,4 +1,4 @@
-"""The `psajax` command. Its flags are public; these modules are not."""
+"""This package implements the `psajax` command. The command's flags are public, but these modules are not."""
 
 import argparse
 import sys
@@ -13,13 +13,16 @@ from psajax.compiler import folder_for_jax
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that reports a wrong flag in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the subcommand that the arguments name, and return the exit status."""
     parser = Parser(
-        prog="psajax", description="Benchmarks, and the experiments of Fernando and De Silva, arXiv 2506.00825."
+        prog="psajax", description="Run benchmarks, or the experiments of Fernando and De Silva, arXiv 2506.00825."
     )
     parser.add_argument("--version", action="version", version=f"psajax {psajax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -29,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # κ and ± on a legacy code page
+            stream.reconfigure(errors="replace")  # a legacy code page may lack κ and ±
     flags = parser.parse_args(arguments)
     try:
         _cache_compiled_programs()
@@ -44,6 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _cache_compiled_programs() -> None:
-    """Compiling is most of a short study's time. JAX's own settings for its cache come first."""
+    """Turn on JAX's disk cache unless the user has set one up, since compiling is most of a short study's time."""
     if not jax.config.jax_compilation_cache_dir and (folder := folder_for_jax()) is not None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(folder))

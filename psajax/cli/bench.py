@@ -1,4 +1,4 @@
-"""Run methods on BBOB inside the batch: expected running times, a paired comparison, a figure and IOH's files."""
+"""Benchmark methods on BBOB, and write running times, a paired comparison, a figure and files for IOH."""
 
 import argparse
 import ast
@@ -15,17 +15,18 @@ _EXAMPLE = "psa,restarts=True,correction=module:name"
 def add_flags(parser: argparse.ArgumentParser) -> None:
     flag = flag_adder(parser)
     flag("--out", "results/bench", "folder for the files, from which the same command resumes", metavar="DIR")
-    text = f"each a method and any of its options, as in {_EXAMPLE}; the first is compared with the others"
+    text = f"methods, each with any of its options, as in {_EXAMPLE}; the first is compared with the others"
     flag("--algorithms", ["auto"], text, nargs="+", metavar="METHOD")
     text = "BBOB's 1 to 24 and 101 to 130, a range of them, or module:name for a JAX function or a Problem"
     flag("--functions", ["1-24"], text, nargs="+", metavar="F")
     flag("--dims", [5], "dimensions", nargs="+", type=int)
-    flag("--runs", 15, "each with its own instance", type=int)
+    flag("--runs", 15, "runs on each function, each with its own instance", type=int)
     flag("--budget", 20_000, "evaluations per dimension", type=float)
     flag("--seed", 0, "seed of the whole study", type=int)
 
 
 def _value(word: str) -> Any:
+    """Parse an option's value as a Boolean, a Python literal or `module:name`, or else leave it as text."""
     if word.lower() in ("true", "false"):
         return word.lower() == "true"
     with contextlib.suppress(ValueError, SyntaxError):
@@ -34,6 +35,7 @@ def _value(word: str) -> Any:
 
 
 def _options(text: str) -> dict[str, Any]:
+    """Parse `method,name=value,...` into keyword arguments for `minimize`."""
     method, *settings = (word.strip() for word in text.split(","))
     pairs = [setting.partition("=") for setting in settings]
     if "=" in method or not all(name and value for name, _, value in pairs):
@@ -42,6 +44,7 @@ def _options(text: str) -> dict[str, Any]:
 
 
 def _functions(word: str) -> list[Any]:
+    """Parse one word of `--functions`, which is a BBOB number, a range of them, or `module:name`."""
     if ":" in word:
         return [imported("--functions", word)]
     first, dash, last = word.lower().replace("f", "").partition("-")
@@ -51,6 +54,7 @@ def _functions(word: str) -> list[Any]:
 
 
 def run(flags: argparse.Namespace) -> None:
+    """Run the benchmark that the flags describe, print its tables and write its files."""
     from matplotlib.figure import Figure
 
     from psajax import bench

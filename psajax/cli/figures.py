@@ -1,4 +1,7 @@
-"""The figures of `psajax sweep` and `psajax reproduce`. Bands span the quartiles, bars 95 % confidence intervals."""
+"""This module draws the figures of `psajax reproduce`, except the κ study's, which is in `kappa_figures.py`.
+
+A band around a median spans the quartiles.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,12 +29,14 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def _grid(rows: int, columns: int, title: str, **shared: Any) -> tuple[Figure, Any]:
+    """Return a titled figure and its two-dimensional array of axes."""
     figure = Figure(figsize=(max(3.6 * columns, 6.5), 2.7 * rows + 0.6), layout="constrained")
     figure.suptitle(title)
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
 def _legend(figure: Figure, columns: int = 5) -> Figure:
+    """Add one legend below all panels, with each label once, and return the figure."""
     entries = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
@@ -42,10 +47,12 @@ def _legend(figure: Figure, columns: int = 5) -> Figure:
 
 
 def _column(rows: Sequence[Row], name: str) -> NDArray[Any]:
+    """Return one field of the rows as floats, with NaN for None."""
     return np.array([row[name] for row in rows], float)
 
 
 def landscapes(benchmarks: Sequence[Benchmark]) -> Figure:
+    """Draw each two-dimensional benchmark over its box, as a surface and as contours."""
     figure = Figure(figsize=(10, 8.5), layout="constrained")
     for row, benchmark in enumerate(benchmarks):
         x, y = np.meshgrid(*[np.linspace(*benchmark.box, 401)] * 2)
@@ -61,6 +68,7 @@ def landscapes(benchmarks: Sequence[Benchmark]) -> Figure:
 
 
 def forced(series: Sequence[Row]) -> Figure:
+    """Draw σ and its changes under forced population sizes, as in the paper's Experiments 1 and 2."""
     readings, schedules = list(grouped(series, "equations")), list(grouped(series, "schedule"))
     figure, axes = _grid(
         2 * len(readings), len(schedules), f"A forced population on {series[0]['function']}: medians and quartiles"
@@ -79,6 +87,7 @@ def forced(series: Sequence[Row]) -> Figure:
 
 
 def theorem1(series: Sequence[Row]) -> Figure:
+    """Draw the correction factor r, σ and the spread over the generations, under the original rule."""
     functions = grouped(series, "function")
     figure, axes = _grid(len(functions), 3, "The original correction: medians and quartiles")
     for panels, ((function,), rows) in zip(axes, functions.items(), strict=True):
@@ -91,6 +100,7 @@ def theorem1(series: Sequence[Row]) -> Figure:
 
 
 def theorem2(mass: tuple[NDArray[Any], NDArray[Any]]) -> Figure:
+    """Draw μw and its change over six more candidates, against the paper's line and its δ."""
     popsize, mu_w = mass
     figure, ((near, slope),) = _grid(1, 2, "μw against the paper's line")
     line = published.MU_W_SLOPE * popsize + published.MU_W_INTERCEPT
@@ -104,6 +114,7 @@ def theorem2(mass: tuple[NDArray[Any], NDArray[Any]]) -> Figure:
 
 
 def kappa_map(rows: Sequence[Row]) -> Figure:
+    """Draw heat maps of the reformulated rule's error and evaluations over κ and L."""
     panels = grouped(rows, "function", "equations")
     figure, axes = _grid(2, len(panels), "The reformulated rule over κ and L; the cross is the paper's choice")
     kappas, levels = ([key for (key,) in grouped(rows, name)] for name in ("kappa", "significance"))
@@ -122,6 +133,7 @@ def kappa_map(rows: Sequence[Row]) -> Figure:
 
 
 def comparison(study: Study) -> Figure:
+    """Draw box plots that compare the original rule with the reformulated one, beside the paper's means."""
     functions = grouped([row for cell in study.runs for row in as_rows(cell)], "function")
     measures = {
         "error": "error at the mean",
@@ -152,6 +164,7 @@ def comparison(study: Study) -> Figure:
 
 
 def switches(rows: Sequence[Row]) -> Figure:
+    """Draw the blow-ups, evaluations and errors for each combination of printed equations."""
     functions = grouped(rows, "function")
     measures = {
         "blow_up_share": "share whose longest axis passes 3 σ₀",
@@ -170,6 +183,7 @@ def switches(rows: Sequence[Row]) -> Figure:
 
 
 def convergence(summary: Sequence[Row]) -> Figure:
+    """Draw each method's share of solved runs and their median evaluations, over the dimension."""
     functions = grouped([row for row in summary if row["equations"] == "standard"], "function")
     figure, axes = _grid(2, len(functions), "One search to f < 1e-8, standard equations", sharex=True)
     for (top, bottom), ((function,), rows) in zip(axes.T, functions.items(), strict=True):
@@ -185,6 +199,7 @@ def convergence(summary: Sequence[Row]) -> Figure:
 
 
 def population(series: Sequence[Row]) -> Figure:
+    """Draw the population size over the generations, in a panel for each dimension."""
     dims = grouped(series, "dim")
     figure, (axes,) = _grid(1, len(dims), "λ on Rastrigin, until the spread is 1e-4")
     for ax, ((dim,), rows) in zip(axes, dims.items(), strict=True):

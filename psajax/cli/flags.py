@@ -1,4 +1,4 @@
-"""What the commands' flags share."""
+"""This module holds the helpers that the commands share for defining and reading flags."""
 
 import argparse
 import importlib
@@ -9,7 +9,7 @@ from typing import Any
 
 
 def flag_adder(parser: argparse.ArgumentParser) -> Callable[..., None]:
-    """For flags whose help shows their default."""
+    """Return a function that adds a flag to the parser and shows the flag's default in its help."""
 
     def flag(name: str, default: Any, text: str, **more: Any) -> None:
         shown = " ".join(map(str, default)) if isinstance(default, list) else default
@@ -21,7 +21,7 @@ def flag_adder(parser: argparse.ArgumentParser) -> Callable[..., None]:
 
 
 def imported(flag: str, name: str) -> Any:
-    """What `module:name` stands for."""
+    """Import the object that `module:name` names, looking also in the current folder. Errors mention `flag`."""
     module, _, attribute = name.partition(":")
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))

@@ -16,23 +16,29 @@ from psajax.tables import Row
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
+    """The settings and the output folder that all parts of the reproduction share."""
+
     lab: Lab
     folder: Path
     quick: bool
 
     def tabulate(self, stem: str, rows: Sequence[Row], csv_suffix: str = "", digits: int = 3) -> None:
+        """Write rows as CSV and as a Markdown table, and print the table."""
         tables.write_csv(self.folder / f"{stem}{csv_suffix}.csv", rows)
         self.show(stem, tables.table(rows, digits))
 
     def show(self, stem: str, text: str) -> None:
+        """Print text, and write it to a Markdown file."""
         (self.folder / f"{stem}.md").write_text(text + "\n", encoding="utf-8")
         print(text, flush=True)
 
     def record(self, stem: str, study: kappa.Study) -> None:
+        """Write a study's runs as CSV, and tabulate its summary."""
         tables.write_columns(self.folder / f"{stem}.csv", study.runs)
         self.tabulate(stem, study.summary, "_summary")
 
     def draw(self, stem: str, content: Any, suffix: str = "") -> None:
+        """Draw `content` with the function named `stem` in `figures.py`, and save the figure as PNG."""
         from psajax.cli import figures
 
         figures.save(getattr(figures, stem)(content), self.folder / f"{stem}{suffix}.png")
@@ -61,6 +67,7 @@ def _theorem2(job: _Job) -> None:
 
 
 def _map(job: _Job) -> None:
+    """Run the reformulated rule over κ and L, and print the setting with the lowest error in each panel."""
     rows = kappa.kappa_by_significance(job.lab)
     tables.write_csv(job.folder / "kappa_map.csv", rows)
     groups = tables.grouped(rows, "function", "equations").values()
@@ -108,6 +115,7 @@ def _population(job: _Job) -> None:
     job.draw("population", found.series)
 
 
+# Each part has the function that runs it, and the title that is printed for it.
 PARTS: dict[str, tuple[Callable[[_Job], None], str]] = {
     "landscapes": (_landscapes, "the two functions"),
     "forced": (_forced, "Experiments 1 and 2: a forced population, with and without the correction"),
@@ -136,6 +144,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> None:
+    """Run the parts that the flags name, or all of them, and write their tables and figures."""
     parts = list(dict.fromkeys(checks.one_of("part", part, PARTS) for part in flags.parts)) or list(PARTS)
     runs = (32 if flags.quick else 400) if flags.runs is None else checks.whole("--runs", flags.runs, 2)
     lab = Lab(runs=runs, seed=checks.whole("--seed", flags.seed, 0))

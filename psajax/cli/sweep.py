@@ -86,12 +86,13 @@ def glossary_for_help() -> str:
 
 
 def _listed(values: Sequence[Any], check: Callable[[str], Any]) -> list[Any]:
-    """Values given with spaces or commas, each once."""
+    """Split values that were given with spaces or commas, check each one, and drop repeats."""
     words = [word for value in values for word in str(value).split(",") if word] or [""]
     return list(dict.fromkeys(check(word) for word in words))
 
 
 def _number(flag: str, word: str, **limits: Any) -> float:
+    """Parse a flag's word as a number within the limits."""
     try:
         value = float(word)
     except ValueError:
@@ -100,6 +101,7 @@ def _number(flag: str, word: str, **limits: Any) -> float:
 
 
 def _from_bbob(name: str, flags: argparse.Namespace) -> Benchmark:
+    """Return the BBOB function that `--function` names, in the dimension and with the runs of the flags."""
     if flags.start:
         raise ValueError(f"--function {name} starts in BBOB's interval; drop --start")
     sizes = (
@@ -114,6 +116,7 @@ def _from_bbob(name: str, flags: argparse.Namespace) -> Benchmark:
 
 
 def _benchmark(name: str, flags: argparse.Namespace) -> Benchmark:
+    """Return the benchmark that `--function` names, with any `--start`, `--box` and `--optimum` applied."""
     for flag, interval in (("--start", flags.start), ("--box", flags.box)):
         if interval and not checks.numbers(flag, interval, finite=flag == "--start")[0] < interval[1]:
             raise ValueError(f"{flag} needs LOW below HIGH, not {interval[0]:g} {interval[1]:g}")
@@ -138,6 +141,7 @@ def _benchmark(name: str, flags: argparse.Namespace) -> Benchmark:
 
 
 def run(flags: argparse.Namespace) -> None:
+    """Check the flags, run the κ study and any running times, print the tables and write the files."""
     began = time.monotonic()
     settings: dict[str, Any] = {
         "kappas": sorted(_listed(flags.kappa, lambda word: _number("--kappa", word, at_least=0, at_most=1))),
@@ -206,7 +210,7 @@ def _save_running_times(folder: Path, rows: Sequence[Row], lab: Lab, budget: flo
 
 
 def report(summary: Sequence[Row]) -> str:
-    """A block for each function and reading, then the best κ of each."""
+    """Return the study as text: a table for each function, set of equations and L, a legend, and the best κ."""
     blocks, best = [], []
     several_levels = len(grouped(summary, "significance")) > 1
     for (function, reading, level), rows in grouped(summary, "function", "equations", "significance").items():
@@ -228,6 +232,7 @@ def report(summary: Sequence[Row]) -> str:
 
 
 def _using_kappa(rows: Sequence[Row]) -> list[Row]:
+    """Return the rows whose correction rule depends on κ."""
     return [row for row in rows if row["correction"] in READ_BY["kappa"]]
 
 
@@ -268,10 +273,12 @@ def findings(summary: Sequence[Row]) -> tuple[str, ...]:
 
 
 def _joined(words: Sequence[str]) -> str:
+    """Join words as in `a, b and c`."""
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _block(rows: Sequence[Row]) -> str:
+    """Return a table with a line for each κ, and a group of columns for each rule and for the paper."""
     by_rule = {rule: cells for (rule,), cells in grouped(rows, "correction").items()}
     first = next(iter(by_rule.values()))
     sources = [(rule, cells, "") for rule, cells in by_rule.items()]
@@ -293,9 +300,11 @@ def _block(rows: Sequence[Row]) -> str:
 
 
 def _side_by_side(columns: Sequence[Sequence[str]], gap: str) -> list[str]:
+    """Right-align the columns, and join them into lines with `gap` between them."""
     widths = [max(map(len, column)) for column in columns]
     return [gap.join(map(str.rjust, line, widths)) for line in zip(*columns, strict=True)]
 
 
 def _fixed(value: float | None, decimals: int) -> str:
+    """Format a number with fixed decimals, or in the tables' general format if it is large or missing."""
     return f"{value:.{decimals}f}" if value is not None and abs(value) < 1000 else text_of(value)

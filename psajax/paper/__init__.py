@@ -1,6 +1,6 @@
-"""The paper (Fernando and De Silva, arXiv 2506.00825): its equations as printed, and its experiments.
+"""This package implements the printed equations and the experiments of Fernando and De Silva, arXiv 2506.00825.
 
-Only `PrintedPSACMAES` is public; the experiments are run by `psajax sweep` and `psajax reproduce`.
+Only `PrintedPSACMAES` is public. The commands `psajax sweep` and `psajax reproduce` run the experiments.
 """
 
 from psajax.paper.equations import PrintedPSACMAES

@@ -1,4 +1,7 @@
-"""General against reformulated PSA-CMA-ES: as the paper ran it, switch by switch, and under other readings."""
+"""This module compares PSA-CMA-ES under the original correction with the paper's reformulated one.
+
+It does so as the paper did, for each combination of printed equations, and under other readings of the set-up.
+"""
 
 import itertools
 from typing import Any
@@ -13,7 +16,7 @@ from psajax.tables import Row
 
 RULES = ("original", "reformulated")
 
-# What the paper leaves unsaid, each changed alone from the printed equations.
+# Each reading changes one detail that the paper leaves unsaid. All use the printed equations.
 READINGS: dict[str, dict[str, Any]] = {
     "as printed": {},
     "box: clip at once": {"redraws": 0},
@@ -29,6 +32,7 @@ READINGS: dict[str, dict[str, Any]] = {
 
 
 def comparison(lab: Lab) -> Study:
+    """Run both rules under the printed and the standard equations, and summarise them beside the paper's figures."""
     from scipy.stats import wilcoxon
 
     settings = list(itertools.product(EQUATIONS, RULES))
@@ -57,6 +61,7 @@ def comparison(lab: Lab) -> Study:
 
 
 def switch_by_switch(lab: Lab) -> list[Row]:
+    """Return a row for each benchmark, rule, and combination of the three printed equations."""
     combinations = [Switches(*on) for on in itertools.product((False, True), repeat=3)]
     settings = list(itertools.product(combinations, RULES))
     rows = []
@@ -76,7 +81,10 @@ def switch_by_switch(lab: Lab) -> list[Row]:
 
 
 def other_readings(lab: Lab) -> list[Row]:
-    """Three meanings of the paper's "val" under each reading."""
+    """Return a row for each benchmark, rule and entry of `READINGS`.
+
+    The paper's "val" may be the error at the mean, the last generation's best or the best ever, so a row has all three.
+    """
     settings = list(itertools.product(READINGS, RULES))
     cells = [Cell(EQUATIONS["printed"], rule, **READINGS[reading]) for reading, rule in settings]
     rows = []

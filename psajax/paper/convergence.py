@@ -1,4 +1,7 @@
-"""What the paper left open: runs to convergence, higher dimensions, and whether the population shrinks again."""
+"""This module runs the experiments that the paper left open.
+
+They cover runs to convergence, higher dimensions, and whether the population shrinks again.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +17,8 @@ from psajax.tables import Row
 TARGET = 1e-8
 EVALUATIONS_PER_DIMENSION = 40_000
 
-_THINNING = {5: 2, 10: 8, 20: 25}  # the slowest run of a block sets its time
+# Higher dimensions get fewer runs, because a block of runs takes as long as its slowest.
+_RUNS_DIVISOR = {5: 2, 10: 8, 20: 25}
 _STANDARD = EQUATIONS["standard"]
 _METHODS = {
     "original": Cell(_STANDARD, "original"),
@@ -28,6 +32,7 @@ _METHODS = {
 def _add(
     study: Study, lab: Lab, benchmark: Benchmark, reading: str, methods: Sequence[str], target: float, budget: int
 ) -> None:
+    """Run the methods on one benchmark until the target or the budget, and append their results to the study."""
     cells = [dataclasses.replace(_METHODS[name], switches=EQUATIONS[reading]) for name in methods]
     result = lab.run(benchmark, cells, target=target, max_evals=budget).result
     solved = result.status == Status.TARGET
@@ -46,14 +51,18 @@ def _add(
 
 
 def _lab_for(lab: Lab, dim: int, runs: int) -> Lab:
+    """Return the lab with all built-in benchmarks, this dimension, and this many runs but at least two."""
     return dataclasses.replace(lab, benchmarks=tuple(BENCHMARKS.values()), dim=dim, runs=max(runs, 2))
 
 
 def to_convergence(lab: Lab, dims: Sequence[int]) -> Study:
-    """One search each, no box. Dear cells get fewer runs: printed ones spend most of their budget at λmax."""
+    """Run each method to an error of 1e-8, without restarts or a box.
+
+    Higher dimensions get fewer runs, and so do the printed equations, which spend most of their budget at λmax.
+    """
     study = Study([], [])
     for dim in dims:
-        runs, budget = lab.runs // _THINNING.get(dim, 1), EVALUATIONS_PER_DIMENSION * dim
+        runs, budget = lab.runs // _RUNS_DIVISOR.get(dim, 1), EVALUATIONS_PER_DIMENSION * dim
         for benchmark in BENCHMARKS.values():
             _add(study, _lab_for(lab, dim, runs), benchmark, "standard", list(_METHODS), TARGET, budget)
         for benchmark in lab.benchmarks if dim <= 10 else ():
@@ -70,7 +79,7 @@ def to_convergence(lab: Lab, dims: Sequence[int]) -> Study:
 
 
 def sector_sphere(lab: Lab, dims: Sequence[int], budget: int) -> Study:
-    """Where the standard equations do blow up. The target is 1e-6."""
+    """Run the methods to an error of 1e-6 on the sector sphere, where even the standard equations blow up."""
     study = Study([], [])
     for dim in dims:
         methods = ("original", "reformulated", "none", "cma")
@@ -79,7 +88,10 @@ def sector_sphere(lab: Lab, dims: Sequence[int], budget: int) -> Study:
 
 
 def population_over_time(lab: Lab, dims: Sequence[int]) -> Curves:
-    """λ on Rastrigin until convergence, with the standard Fisher normalisation and with the printed one alone."""
+    """Follow λ on Rastrigin until the spread is 1e-4.
+
+    The standard equations are compared with a variant in which only the Fisher matrix is as printed.
+    """
     cells = {
         ("standard", "original"): _METHODS["original"],
         ("standard", "reformulated"): _METHODS["reformulated"],
@@ -93,7 +105,7 @@ def population_over_time(lab: Lab, dims: Sequence[int]) -> Curves:
         for cell, (fisher, rule) in enumerate(cells):
             popsize = outcome.history["popsize"][cell]
             labels: Row = {"dim": dim, "fisher": fisher, "correction": rule}
-            # At the very end the values differ by rounding alone, and λ answers that as it would noise.
+            # At the very end the values differ by rounding alone, and λ responds as it would to noise.
             settled = (outcome.history["spread"][cell] < 1e-4).argmax(axis=1)
             arrived = (outcome.history["spread"][cell] < 1e-4).any(axis=1)
             at_arrival = popsize[np.arange(small.runs), settled][arrived]

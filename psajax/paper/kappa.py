@@ -1,4 +1,4 @@
-"""The κ study, and the κ × L map."""
+"""This module runs the paper's study of the damping factor κ, and extends it to a map over κ and L."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,7 +14,9 @@ SIGNIFICANCES = (0, 1, 2, 4, 6, 12, 24, 96)
 
 
 class Study(NamedTuple):
-    runs: list[Columns]  # a table for each cell
+    """The results of an experiment: a table of runs and a summary row for each setting."""
+
+    runs: list[Columns]
     summary: list[Row]
 
 
@@ -24,7 +26,7 @@ def cells(
     equations: Sequence[str] = tuple(EQUATIONS),
     significances: Sequence[float] = (published.SIGNIFICANCE,),
 ) -> dict[tuple[str, float, str, float], Cell]:
-    """By reading, L, rule and κ."""
+    """Return every combination of the settings, keyed by the equations' name, L, the rule and κ."""
     settings = itertools.product(equations, significances, corrections, kappas)
     return {(reading, level, rule, k): Cell(EQUATIONS[reading], rule, k, level) for reading, level, rule, k in settings}
 
@@ -32,7 +34,10 @@ def cells(
 def kappa_study(
     lab: Lab, generations: int = published.SWEEP_GENERATIONS, keep_runs: bool = True, **grid: Sequence[Any]
 ) -> Study:
-    """`grid` holds the arguments of `cells`."""
+    """Run every setting on each of the lab's benchmarks. `grid` holds the arguments of `cells`.
+
+    A summary row also has the paper's figures, if the benchmark, dimension and generations are the paper's.
+    """
     settings = cells(**grid)
     study = Study([], [])
     for benchmark in lab.benchmarks:
@@ -59,13 +64,13 @@ def kappa_study(
 
 
 def timeless_score(row: Row, source: str = "") -> float | None:
-    """S_f less its seconds, of a summary's row. With `source="paper_"` the paper's, if it has one."""
+    """Return a summary row's S_f without the seconds. With `source="paper_"`, return the paper's or None."""
     error = row[f"{source}error"]
     return None if error is None else float(error + row[f"{source}evaluations_per_generation"])
 
 
 def kappa_by_significance(lab: Lab) -> list[Row]:
-    """The reformulated rule over κ and L. With L = 0 it never damps."""
+    """Return the summary of the reformulated rule over κ and L. With L = 0 the rule never damps."""
     return kappa_study(
         lab, keep_runs=False, kappas=KAPPAS[1:], corrections=("reformulated",), significances=SIGNIFICANCES
     ).summary

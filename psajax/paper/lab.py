@@ -1,4 +1,7 @@
-"""Run many settings of the paper's algorithm side by side, on the batched path."""
+"""This module runs many settings of the paper's algorithm as one batch, and computes the paper's metrics.
+
+A `Cell` is one setting. A `Lab` holds what the cells share: the benchmarks, dimension, runs and seed.
+"""
 
 import dataclasses
 import functools
@@ -43,7 +46,10 @@ from psajax.tables import Row
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """The first mean is uniform in `start`ⁿ, and σ₀ is half that interval unless given."""
+    """A test function with its start interval, its box and its minimum value.
+
+    Each coordinate of the first mean is uniform in `start`. σ₀ is half that interval's width, unless `sigma` is given.
+    """
 
     name: str
     function: Callable[..., Any]
@@ -51,7 +57,7 @@ class Benchmark:
     box: tuple[float, float] = (-math.inf, math.inf)
     sigma: float | None = None
     optimum: float = 0.0
-    number: int | None = None  # in BBOB; the function then also takes the run, which has an instance of its own
+    number: int | None = None  # in BBOB; such a function also takes the run's number, to pick its instance
 
     @property
     def sigma0(self) -> float:
@@ -72,7 +78,7 @@ PAPERS_OWN = (BENCHMARKS["rastrigin"], BENCHMARKS["schaffer"])
 
 
 def from_bbob(number: int, dim: int, runs: int, seed: int, dtype: str) -> Benchmark:
-    """With the instances, the start and the σ₀ that `psajax.bench` gives it."""
+    """Return a BBOB function as a benchmark, with the instances, the start and the σ₀ that `psajax.bench` uses."""
     problem = problems.checked(number)
     memory.require_runs(runs, dim)
     with settings(np.dtype(dtype)):
@@ -83,6 +89,8 @@ def from_bbob(number: int, dim: int, runs: int, seed: int, dtype: str) -> Benchm
 
 
 class Switches(NamedTuple):
+    """Which of the three equations are read as printed."""
+
     rank_mu: bool
     fisher: bool
     order_statistics: bool
@@ -93,7 +101,7 @@ EQUATIONS = {"printed": Switches(True, True, True), "standard": Switches(False, 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """One setting."""
+    """One setting of an experiment: the equations, the correction rule and its numbers, and the set-up."""
 
     switches: Switches
     correction: str
@@ -104,23 +112,26 @@ class Cell:
     redraws: int = 200
     shift: Shift = Shift.MEAN
     scaled_by_sigma: bool = True
-    sigma_factor: float = 1.0
-    starts_in_box: bool = False  # anywhere in it, not only in the start interval
-    forced: tuple[int, ...] = ()
+    sigma_factor: float = 1.0  # multiplies σ₀
+    starts_in_box: bool = False  # the first mean is anywhere in the box, not only in the start interval
+    forced: tuple[int, ...] = ()  # λ for each generation, in place of its adaptation
 
 
 class Outcome(NamedTuple):
-    """Arrays with the leading axes `[cells, runs]`."""
+    """What `Lab.run` returns. The arrays have the leading axes `[cells, runs]`."""
 
     result: Result
-    history: Columns  # also `error`, of the mean, and `drawn`; empty if none was kept
+    history: Columns  # with the extra columns `error`, at the mean, and `drawn`; empty if none was recorded
     first_mean: NDArray[Any]
-    seconds: float  # compiling apart
+    seconds: float  # without compiling
 
 
 @dataclasses.dataclass(frozen=True)
 class Lab:
-    """The benchmarks share one compiled program. Run i has the same start and random numbers in every cell."""
+    """The benchmarks, dimension, number of runs, seed and precision of an experiment.
+
+    The benchmarks share one compiled program. Run i has the same start and random numbers in every cell.
+    """
 
     benchmarks: tuple[Benchmark, ...] = PAPERS_OWN
     dim: int = 2
@@ -133,10 +144,11 @@ class Lab:
 
     @property
     def run_args(self) -> tuple[NDArray[np.int32], ...]:
+        """Return the runs' numbers as an argument if a BBOB function needs them to pick its instance."""
         return (np.arange(self.runs, dtype=np.int32),) * any(each.number is not None for each in self.benchmarks)
 
     def error(self, x: Array, which: Array, *run: Array) -> Array:
-        """On the benchmark with that index."""
+        """Return f(x) − f* on the benchmark with the index `which`."""
 
         def on(benchmark: Benchmark, x: Array) -> Array:
             return (
@@ -148,6 +160,7 @@ class Lab:
         return value
 
     def try_tracing(self, benchmark: Benchmark) -> None:
+        """Trace the benchmark's function, so that one that JAX cannot trace fails before the study starts."""
         with settings(np.dtype(self.dtype)):
             Function(benchmark.function).traced(jax.ShapeDtypeStruct((self.dim,), self.dtype), None)
 
@@ -196,17 +209,19 @@ def _require_no_lower(benchmark: Benchmark, least_error: float, dtype: str) -> N
 
 
 def _record(state: State, info: Info) -> dict[str, Array]:
+    """Return a row of history that also counts the candidates drawn, including redraws."""
     fence = variant_of(state).fence
     return history.record(state, info) | {"drawn": state.evaluations if fence is None else fence.drawn}
 
 
 def _record_metrics(state: State, info: Info) -> dict[str, Array]:
+    """Return a row of history with only the columns that `run_metrics` and `History` need."""
     needed = (*history.ESSENTIAL, "evaluations", "drawn", "sigma", "spread")
     return {name: column for name, column in _record(state, info).items() if name in needed}
 
 
 class Experiment:
-    """A call of `sweep` whose one axis is the cells, with the paper's equations, starts and box."""
+    """The solver's problem for a sweep over cells, with the paper's equations, starts and box."""
 
     def __init__(
         self,
@@ -218,7 +233,7 @@ class Experiment:
         max_evals: int | None = None,
         plan: Plan | None = None,
     ) -> None:
-        """By default it is for the `plan` of its device."""
+        """Build the problem for `plan`, which by default is the plan of the device."""
         self._benchmark, self._cells, self._lab = benchmark, cells, lab
         self._means = np.random.default_rng(lab.seed).uniform(*benchmark.start, (lab.runs, lab.dim)).astype(lab.dtype)
         request = request_of(
@@ -252,16 +267,18 @@ class Experiment:
         self._stage = Printed(max(cell.redraws for cell in cells) * is_bounded)
 
     def _each(self, value: Callable[[Cell], Any], kind: Any = None, runs: Any = None) -> Any:
-        """For each of these runs, by default all."""
+        """Return `value(cell)` for the cell of each of these runs, or of all runs, as an array of dtype `kind`."""
         runs = np.arange(len(self._cells) * self._lab.runs) if runs is None else runs
         return np.array([value(cell) for cell in self._cells], kind or self._lab.dtype)[runs // self._lab.runs]
 
     def first_means(self, runs: NDArray[Any]) -> Any:
+        """Return these runs' first means, stretched over the whole box where their cell asks for that."""
         means, widened = self._means[runs % self._lab.runs], self._each(lambda cell: cell.starts_in_box, bool, runs)
         means[widened] = np.interp(means[widened], self._benchmark.start, self._benchmark.box)
         return means
 
     def first_state(self, problem: Problem, runs: NDArray[Any], place: Any = None) -> State:
+        """Return these runs' first state on the device, with each one's cell written into its `Variant`."""
         state: State = jax.device_get(first_state(problem, runs, place))
         each, (lower, upper) = functools.partial(self._each, runs=runs), self._benchmark.box
         fence = Fence(
@@ -291,16 +308,17 @@ class Experiment:
 
 @without_hangs
 def _errors(objective: Objective, data: Data, means: Array) -> Array:
-    """`means` is `[cells, runs, generations, n]`."""
+    """Return the error at each of the `means`, which have the shape `[cells, runs, generations, n]`."""
     over_generations = jax.vmap(lambda x, leaves: objective.function(x, None, leaves), (0, None))
     over_runs = jax.vmap(over_generations, (0, data.axes))
     return lax.map(lambda of_cell: over_runs(of_cell, data.leaves), means)  # type: ignore[no-any-return]
 
 
 def run_metrics(outcome: Outcome, tolerance: float = -np.inf) -> Columns:
-    """The paper's metrics `[cells, runs]`, at the first generation with an error below `tolerance`, or the last.
+    """Return the paper's metrics for each run, as arrays of shape `[cells, runs]`.
 
-    A run in a batch has no time of its own. The batch's wall time is shared out by candidates drawn, redraws included.
+    They are taken at the first generation with an error below `tolerance`, or else at the last. A run in a batch has no
+    time of its own, so the batch's wall time is shared out by the candidates drawn, including redraws.
     """
     columns, made = outcome.history, outcome.result.nit
     solved = columns["error"] < tolerance
@@ -333,12 +351,12 @@ def columns_of(labels: Row, metrics: Columns, cell: int) -> Columns:
 
 
 def blew_up(outcome: Outcome, benchmark: Benchmark) -> NDArray[np.bool_]:
-    """`[cells, runs]`: the longest axis passed 3 σ₀ at some time."""
+    """Return whether each run's longest axis ever passed 3 σ₀, as an array of shape `[cells, runs]`."""
     return outcome.history["axes"].max(axis=(-1, -2)) > 3 * benchmark.sigma0  # type: ignore[no-any-return]
 
 
 def half_width(sample: NDArray[Any]) -> float:
-    """Of the 95 % confidence interval for the mean."""
+    """Return half the width of the 95 % confidence interval for the sample's mean, or NaN for a single value."""
     from scipy.special import stdtrit
 
     count = len(sample)

@@ -1,25 +1,30 @@
-"""Figures from Fernando and De Silva, arXiv 2506.00825. Each is a mean of 20 runs in two dimensions."""
+"""This module holds the settings and results that Fernando and De Silva report in arXiv 2506.00825.
+
+Each result is a mean of 20 runs in two dimensions.
+"""
 
 from typing import NamedTuple
 
 
 class Published(NamedTuple):
+    """The paper's CPU time, final error and evaluations per generation for one setting."""
+
     seconds: float
     error: float
     evaluations_per_generation: float
 
     @property
     def score(self) -> float:
-        """S_f as the paper defines it. Its appendix adds the number of generations as well."""
+        """Return S_f as the paper defines it. The paper's appendix adds the number of generations as well."""
         return self.seconds + self.error + self.evaluations_per_generation
 
 
 BEST_KAPPA = 0.5
-SIGNIFICANCE = 6
+SIGNIFICANCE = 6  # L
 SWEEP_GENERATIONS = 15
-SWEEP_TOLERANCE = 1e-2
-MU_W_SLOPE, MU_W_INTERCEPT = 0.2642, 0.5328
-DELTA = 1.5852
+SWEEP_TOLERANCE = 1e-2  # a run of the κ study ends below this error
+MU_W_SLOPE, MU_W_INTERCEPT = 0.2642, 0.5328  # Theorem 2's line through μw as a function of λ
+DELTA = 1.5852  # that line's change over L = 6 more candidates
 COMPARISON_GENERATIONS = {"rastrigin": 20, "schaffer": 10}
 
 COMPARISON = {
@@ -29,7 +34,7 @@ COMPARISON = {
     ("schaffer", "reformulated"): Published(22.4839, 7.1450, 6),
 }
 
-# Under the scaled rule. The paper has no κ = 1 for Schaffer.
+# These results are by κ, under the scaled rule. The paper has no κ = 1 for Schaffer.
 KAPPA_SWEEP = {
     "rastrigin": {
         0.0: Published(31.7680, 21.0815, 6.03),

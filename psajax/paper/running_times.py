@@ -1,4 +1,4 @@
-"""How long each rule, κ and L takes to solve a function, with restarts and under the standard equations."""
+"""This module measures how long each rule, κ and L takes to solve a function, with restarts and standard equations."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,7 +16,10 @@ BASELINE = "original"
 
 
 def _settings(corrections: Sequence[str], kappas: Sequence[float], significances: Sequence[float]) -> dict[str, Row]:
-    """By name, each once: a rule has only the numbers that it reads."""
+    """Return the options of each distinct setting by name, starting with the baseline.
+
+    A rule gets only the numbers that it reads, so that no setting is run twice.
+    """
     found: dict[str, Row] = {}
     for rule, level, kappa in itertools.product((BASELINE, *corrections), significances, kappas):
         rule = "none" if kappa == 0 and rule in _READS else rule
@@ -26,13 +29,17 @@ def _settings(corrections: Sequence[str], kappas: Sequence[float], significances
 
 
 def _problem(benchmark: Benchmark) -> Any:
+    """Return the benchmark in the form that `psajax.bench` takes: a BBOB number or a `Problem`."""
     if benchmark.number is not None:
         return benchmark.number
     return bench.Problem(benchmark.function, benchmark.name, benchmark.optimum, benchmark.start, benchmark.sigma0)
 
 
 def running_times(lab: Lab, budget: float, checkpoint: Path, **grid: Sequence[Any]) -> list[Row]:
-    """A row for each function and setting. Its `gain` and `p` are against the original correction."""
+    """Return a row of running times for each function and setting, with `budget` evaluations per dimension.
+
+    The fields `gain` and `p` compare the setting with the original correction.
+    """
     settings = _settings(**grid)
     algorithms = {name: {"method": "psa", "restarts": True} | each for name, each in settings.items()}
     problems = [_problem(benchmark) for benchmark in lab.benchmarks]

@@ -1,4 +1,4 @@
-"""The two theorems and the forced-population experiments, checked numerically."""
+"""This module checks the paper's two theorems numerically, and runs its experiments with a forced population size."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -17,19 +17,25 @@ _SMALLEST, _LARGEST = 6, 3072  # the population's range in two dimensions
 
 
 class Curves(NamedTuple):
+    """The results of an experiment over time: summary rows, and a series for each setting.
+
+    A series has the setting's labels, and under "curves" a dict of arrays of shape `[runs, generations]`.
+    """
+
     summary: list[Row]
-    # Labels, and under "curves" named arrays [runs, generations].
     series: list[Row]
 
 
 def _table() -> Constants:
+    """Return the algorithm's constants for every population size in two dimensions."""
     return constant_table(2, _SMALLEST, _LARGEST, FORMS["cholesky"])
 
 
 def schedules() -> dict[str, tuple[int, ...]]:
-    """The paper's equation adds 1 + … + g in generation g. Its text, with a change of 6 in generation 6, suggests g.
+    """Return the forced population sizes of each generation, rising and falling, by the schedule's name.
 
-    It gives no start for the falling schedule; here that ends at the default population.
+    The paper's equation adds 1 + … + g in generation g, but its text, with a change of 6 in generation 6, suggests g.
+    So both are run. The paper gives no start for the falling schedule, which here ends at the default population.
     """
     g = np.arange(_FORCED_GENERATIONS + 1)
     named = {}
@@ -41,7 +47,7 @@ def schedules() -> dict[str, tuple[int, ...]]:
 
 
 def forced_population(lab: Lab) -> Curves:
-    """Experiment 1 is the original correction, Experiment 2 none."""
+    """Run each schedule with the original correction (Experiment 1) and with none (Experiment 2)."""
     forced = schedules()
     settings = list(itertools.product(EQUATIONS, forced, ("original", "none")))
     cells = [Cell(EQUATIONS[reading], rule, forced=forced[schedule]) for reading, schedule, rule in settings]
@@ -65,7 +71,7 @@ def forced_population(lab: Lab) -> Curves:
 
 
 def theorem_1(lab: Lab) -> Curves:
-    """Under the original correction: do the premises hold, and does r ≥ 1 follow?
+    """Measure how often Theorem 1's premises hold under the original correction, and how often r ≥ 1 follows.
 
     The first premise is taken as the proof uses it: the weighted sum of the order statistics does not rise.
     """
@@ -99,12 +105,15 @@ def theorem_1(lab: Lab) -> Curves:
 
 
 def effective_mass() -> tuple[NDArray[Any], NDArray[Any]]:
-    """Every λ, and its μw."""
+    """Return every population size λ in two dimensions, and the effective mass μw of each."""
     return np.arange(_SMALLEST, _LARGEST + 1), np.asarray(_table().mu_w)
 
 
 def theorem_2() -> list[Row]:
-    """The least-squares line of μw on λ = 6 … largest, for round ranges and for the one nearest the paper's slope."""
+    """Return least-squares lines of μw over λ, followed by the paper's line.
+
+    Each range of λ starts at 6. It ends at a round number, at λmax, or where the slope is nearest the paper's.
+    """
     popsize, mu_w = effective_mass()
     level = published.SIGNIFICANCE
 

@@ -1,1 +1,1 @@
-"""These modules hold `Result`, its message and its file format."""
+"""These modules hold `Result`, its message, its printed form and its file format."""

@@ -1,4 +1,7 @@
-"""The file format: a NumPy `.npz` of `group/name` arrays and one JSON header. It holds no pickle."""
+"""This module reads and writes the files of results and checkpoints.
+
+A file is a NumPy `.npz` with arrays named `group/name` and one JSON header. It holds no pickle.
+"""
 
 import contextlib
 import io
@@ -30,11 +33,24 @@ _ABANDONED_SECONDS = 24 * 3600
 
 
 class CheckpointError(ValueError):
-    """A checkpoint or saved result cannot be used. The file is left as it is."""
+    """A checkpoint or saved result cannot be used. The file is left as it is.
+
+    The file may be damaged, come from a newer psajax, or belong to another problem than the one that is being resumed.
+    The message says which. This error is a `ValueError`.
+
+    Example:
+        >>> import io
+        >>> import psajax
+        >>> try:
+        ...     psajax.Result.load(io.BytesIO(b"not a result"))
+        ... except psajax.CheckpointError as error:
+        ...     print(error)
+        'the buffer' is truncated, damaged or not a psajax file; move it away or choose another path
+    """
 
 
 def require_writable(name: str, path: str | os.PathLike[str]) -> None:
-    """Make the folder of the file `path`, and fail now if a later write would."""
+    """Create the folder of the file `path`, and fail now if a later write would. Errors mention the argument `name`."""
     try:
         if Path(path).is_dir():
             raise IsADirectoryError(0, "it is a folder")
@@ -46,7 +62,7 @@ def require_writable(name: str, path: str | os.PathLike[str]) -> None:
 
 
 def write(path: Place, header: Mapping[str, Any], groups: Mapping[str, Columns]) -> None:
-    """The file at `path` is the old one or the new one, whenever the process dies."""
+    """Write a file atomically, so that `path` holds either the old file or the new one whenever the process dies."""
     names = {group: list(arrays) for group, arrays in groups.items()}
     text = json.dumps({"format": _FORMAT, "version": FORMAT_VERSION, "groups": names, **header})
     arrays: dict[str, Any] = {f"{g}/{name}": array for g, members in groups.items() for name, array in members.items()}
@@ -69,15 +85,20 @@ def write(path: Place, header: Mapping[str, Any], groups: Mapping[str, Columns])
 
 
 def _partial_prefix(path: Path) -> str:
+    """Return the start of the names of the hidden temporary files that are written before they replace `path`."""
     return f".{path.name[:48]}."
 
 
 def _machine() -> str:
+    """Return a short digest of the host's name, which tells machines apart in a shared folder."""
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
 def _remove_abandoned(path: Path) -> None:
-    """Each writer has a file of its own, which stays behind if its process is killed."""
+    """Delete the temporary files that killed writers have left beside `path`.
+
+    A file is abandoned if its process on this machine has died, or if it is more than a day old.
+    """
     pattern = re.compile(re.escape(_partial_prefix(path)) + r"(?:([0-9a-f]{8})-(\d+)-[0-9a-f]{8}\.)?partial")
     with contextlib.suppress(OSError):
         for other in path.parent.iterdir():
@@ -88,7 +109,8 @@ def _remove_abandoned(path: Path) -> None:
 
 
 def _is_alive(process: int) -> bool:
-    if os.name != "posix":  # on Windows the question would end the process
+    """Return whether a process with this id may still be running."""
+    if os.name != "posix":  # on Windows, os.kill would end the process
         return True
     try:
         os.kill(process, 0)
@@ -98,10 +120,11 @@ def _is_alive(process: int) -> bool:
 
 
 def read(path: Place) -> tuple[dict[str, Any], dict[str, Columns]]:
+    """Return a file's header and groups of arrays, migrated to the current format, or raise a `CheckpointError`."""
     name = "the buffer" if isinstance(path, io.BytesIO) else os.fspath(path)
     with io.BytesIO(path.getvalue()) if isinstance(path, io.BytesIO) else Path(path).open("rb") as file:
         try:
-            # NumPy stops reading where a member's own header says, and so may never reach its checksum.
+            # NumPy reads only as much as an array's header says, and so may never verify the checksum.
             with zipfile.ZipFile(file) as container:
                 if container.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum differs")
@@ -115,7 +138,7 @@ def read(path: Place) -> tuple[dict[str, Any], dict[str, Columns]]:
                 return header, groups
         except MemoryError:
             raise
-        except Exception as error:  # damage reaches parsers and decompressors, each with errors of its own
+        except Exception as error:  # each parser and decompressor raises its own kind of error on damage
             raise CheckpointError(
                 f"{name!r} is truncated, damaged or not a psajax file; move it away or choose another path"
             ) from error
@@ -125,7 +148,7 @@ def read(path: Place) -> tuple[dict[str, Any], dict[str, Columns]]:
 
 
 def describe_tree(tree: Any) -> Any:
-    """A pytree's structure as JSON, children in the order of its leaves."""
+    """Return a pytree's structure in a form that JSON can hold, with the children in the order of the leaves."""
     if tree is None:
         return None
     if jax.tree_util.all_leaves([tree]):
@@ -137,11 +160,13 @@ def describe_tree(tree: Any) -> Any:
 
 
 def _plain_key(entry: Any) -> str | int:
+    """Return an entry of a pytree's key path as a string or an integer."""
     key = next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
     return key if isinstance(key, str | int) else str(key)
 
 
 def build_tree(description: Any, leaves: Iterator[Any]) -> Any:
+    """Rebuild a pytree from the output of `describe_tree` and an iterator over its leaves."""
     if description is None:
         return None
     if description == "leaf":

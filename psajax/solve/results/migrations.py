@@ -1,4 +1,7 @@
-"""From each older file format to the next. A file is migrated as it is read, and never changed."""
+"""This module upgrades the contents of an older file to the current format, one version at a time.
+
+A file is migrated in memory as it is read, and is never changed on disk.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +10,7 @@ import numpy as np
 
 Groups = dict[str, dict[str, Any]]
 
-# In this order; the first that a name starts with applies.
+# This maps old prefixes to new ones. The first prefix that a name starts with applies.
 _RENAMED_IN_2 = {
     "search.progress.": "current.",
     "search.": "current.",
@@ -22,7 +25,10 @@ _RENAMED_IN_2 = {
 
 
 def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
-    """Version 1 named the state by its paths in memory, digested `fun`'s code, and kept no key of the best value."""
+    """Rename the state's arrays, which version 1 named by their paths in memory.
+
+    Also drop the digest of `fun`'s code, and mark the random key of the best value as unknown.
+    """
 
     def renamed(name: str) -> str:
         return next(new + name.removeprefix(old) for old, new in _RENAMED_IN_2.items() if name.startswith(old))
@@ -33,9 +39,9 @@ def _to_version_2(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_3(header: dict[str, Any], groups: Groups) -> None:
-    """Version 2 had no constraints, and kept no ages, least populations, rival or agreeing searches.
+    """Add what version 2 lacked: feasibility, the searches' ages and least populations, the rival, and the agreement.
 
-    All searches that ended are taken to differ.
+    All searches that had ended are counted as differing.
     """
     state, runs, header["excesses"] = groups["state"], groups["runs"], []
     runs |= {"feasible": np.ones_like(runs["success"]), "violation": np.zeros_like(runs["fun"])}
@@ -49,7 +55,7 @@ def _to_version_3(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_4(header: dict[str, Any], groups: Groups) -> None:
-    """Version 3 checked no neighbours of whole numbers, and kept no place where a search had ended."""
+    """Add the check of integer neighbours, and the point where the last search ended. Version 3 had neither."""
     state = groups["state"]
     if "box.whole" in state:
         state |= {f"neighbours.{name}": np.zeros_like(state["status"]) for name in ("left", "idle")}
@@ -59,9 +65,9 @@ def _to_version_4(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_5(header: dict[str, Any], groups: Groups) -> None:
-    """In version 4 "auto", the one scheme that parks, learnt no scales and had probes of one length.
+    """Add learnt scales and the probes' lengths to the searches of "auto", which is the only scheme that parks one.
 
-    What it had converged on counts as tested.
+    Version 4 learnt no scales, and its probes had one length. A minimum on which it had converged counts as tested.
     """
     state = groups["state"]
     for piece in [name.removesuffix("parked.role") for name in state if name.endswith("parked.role")]:
@@ -75,15 +81,15 @@ def _to_version_5(header: dict[str, Any], groups: Groups) -> None:
 
 
 def _to_version_6(header: dict[str, Any], groups: Groups) -> None:
-    """Version 5 had no derivatives and no fits."""
+    """Add the count of derivatives and the empty groups of a fit, since version 5 had no derivatives and no fits."""
     header["residuals"], groups["residuals"], groups["fit"] = None, {}, {}
     groups["runs"]["njev"] = np.zeros_like(groups["runs"]["nfev"])
 
 
 def _to_version_7(header: dict[str, Any], groups: Groups) -> None:
-    """Version 6 had no `aux`, kept milestones and fits in groups of their own, and named constraints from the state.
+    """Add `aux`, and move the milestones and a fit's arrays into the groups "features" and "notes".
 
-    It also called a descent's confirmations witnesses.
+    Also copy the constraints' values from the state into the notes, and give a descent's confirmations their new name.
     """
     groups["state"] = {
         name.replace("ledger.witnesses", "ledger.confirmations"): each for name, each in groups["state"].items()
@@ -105,6 +111,7 @@ _STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {
 
 
 def migrate(header: dict[str, Any], groups: Groups) -> None:
+    """Upgrade a file's header and groups in place to the current version."""
     while header["version"] in _STEPS:
         _STEPS[header["version"]](header, groups)
         header["version"] += 1

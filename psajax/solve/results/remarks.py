@@ -1,4 +1,4 @@
-"""What a result's message says beyond its status."""
+"""This module writes the sentences that a result's message adds to its status, such as why a run is no success."""
 
 import enum
 import json
@@ -17,17 +17,17 @@ from psajax.state.status import Status
 
 
 class Doubt(enum.IntEnum):
-    """Why a parameter of a fit has no useful error. Files hold these numbers."""
+    """The reason why a parameter of a fit has no useful standard error. Saved files hold these numbers."""
 
     NONE = 0
     UNDETERMINED = 1
     ON_BOUND = 2
     WHOLE = 3
     NO_SCATTER = 4  # there are no more residuals than parameters
-    NO_MINIMUM = 5  # the search ended short of one
+    NO_MINIMUM = 5  # the search ended short of a minimum
 
 
-# By the name of the note with which a review takes a success back.
+# A review that takes a success back leaves a note in the result. These are the sentences for the notes, by name.
 _WITHOUT_EVIDENCE = {
     "is_noisy": (
         "The values at x are noisy, so the search may have come to rest by chance, and that is no success. "
@@ -51,9 +51,11 @@ _WITHOUT_EVIDENCE = {
         "Centre and scale them before they enter JAX, or start Python with JAX_ENABLE_X64=1."
     ),
 }
+# A run is advised to limit its population if its budget ran out within so few generations, at so many times the
+# default population size on average.
 _FEW_GENERATIONS = 100
-_HUGE = 10  # times the default population
-_MOST_NAMED = 12
+_HUGE = 10
+_MOST_NAMED = 12  # parameters in one sentence
 _DOUBTS = {
     Doubt.UNDETERMINED: "The data do not determine {}.",
     Doubt.ON_BOUND: "On a bound, and so without a standard error: {}.",
@@ -66,7 +68,7 @@ _DOUBTS = {
 
 
 def remarks(result: Any) -> Iterator[tuple[Any, str]]:
-    """Yield each sentence about a `Result`, with the flat index of its run."""
+    """Yield the flat index of a run and a sentence about it, for every remark on a `Result`."""
     runs = np.size(result.fun)
     notes = {name: np.reshape(np.asarray(note), (runs, -1)) for name, note in result._notes.items()}
     for run in np.flatnonzero(np.logical_not(result.feasible)) if "excesses" in notes else ():
@@ -80,7 +82,7 @@ def remarks(result: Any) -> Iterator[tuple[Any, str]]:
     yield from _never_finite(result)
     if "doubts" in notes:
         yield from _doubts(notes["doubts"], result)
-    if "best_x" not in result._state:  # it was traced, or is a sweep of several structures
+    if "best_x" not in result._state:  # the result was traced, or is a sweep of several structures
         return
     _, n = result._state["best_x"].shape
     if n > MANY_DIMENSIONS and CHOICES in result._identity:
@@ -92,7 +94,7 @@ def remarks(result: Any) -> Iterator[tuple[Any, str]]:
 
 
 def _never_finite(result: Any) -> Iterator[tuple[Any, str]]:
-    """Name the first residual that failed in each fit that found no finite value, unless they all did."""
+    """Name the first residual that is not finite in each fit that found no finite value, unless none is finite."""
     for run in np.flatnonzero(np.isinf(result.fun)) if result.residuals is not None else ():
         index = np.unravel_index(run, np.shape(result.fun))
         residuals = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], result.residuals)  # type: ignore[misc]
@@ -104,6 +106,7 @@ def _never_finite(result: Any) -> Iterator[tuple[Any, str]]:
 
 
 def _noisy_constraint(averages: Any, names: tuple[str, ...]) -> str:
+    """Return a sentence on the noisy constraint that is missed by most on average."""
     worst = np.argmax(averages)
     return (
         f"x was feasible only by luck: on average {names[worst]} may miss by {averages[worst]:.3g}. Add a margin to it."
@@ -111,6 +114,7 @@ def _noisy_constraint(averages: Any, names: tuple[str, ...]) -> str:
 
 
 def _doubts(doubts: Any, result: Any) -> Iterator[tuple[Any, str]]:
+    """Yield sentences that name a fit's parameters without a useful error, one for each run and reason."""
     names = np.array([f"x{name}" for name in result._tree.coordinate_names()])
     for doubt, sentence in _DOUBTS.items():
         for run in np.flatnonzero((doubts == doubt).any(axis=1)):
@@ -120,12 +124,14 @@ def _doubts(doubts: Any, result: Any) -> Iterator[tuple[Any, str]]:
 
 
 def _worst_constraint(excesses: Any, names: tuple[str, ...]) -> str:
-    worst = np.argmax(excesses)  # or the first NaN
+    """Return a sentence on the constraint that an infeasible point misses by most."""
+    worst = np.argmax(excesses)  # argmax picks the first NaN, if there is one
     by = f"misses by {excesses[worst]:.3g}" if np.isfinite(excesses[worst]) else "has no finite value"
     return f"No feasible point was found: at x the worst is {names[worst]}, which {by}."
 
 
 def _few_huge_generations(result: Any, n: int) -> Iterator[tuple[Any, str]]:
+    """Suggest a smaller population to the runs that spent their budget on a few very large generations."""
     status, nit, nfev = map(np.ravel, (result.status, result.nit, result.nfev))
     smallest = default_popsize(n)
     for run in np.flatnonzero(

@@ -1,4 +1,4 @@
-"""What a search returns, and its file format."""
+"""This module defines `Result`, which `minimize`, `least_squares` and `sweep` return, and how it is saved."""
 
 import dataclasses
 import functools
@@ -41,32 +41,43 @@ _LEAVES = ("x", "mean", *PER_RUN, "residuals", "aux", "history", "_features", "_
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What a search has found. With `runs=` or a grid, every field has their axes in front.
+    """The best point that a search has found, with its value, its cost and the reason why the search stopped.
 
-    It is a pytree. Its fields are NumPy's values, or JAX's if the call was traced.
+    With `runs=`, a sweep's grid or a `vmap`, every field has those axes in front. A result is a pytree. Its fields hold
+    NumPy or Python values, or JAX arrays if the call was traced.
+
+    Printing a single run shows its main fields, and for a fit `name = value ± error` for each parameter. Printing a
+    batch shows how many runs reached the target, or converged if there was none, and how their values spread.
 
     Attributes:
-        x: the best feasible point evaluated, or else the least infeasible, in the structure of `x0`.
-        fun: its value.
-        mean: the centre of the best search. Under noise it is the better answer.
-        nfev: evaluations made.
-        njev: how many of those also gave derivatives.
-        nit: generations made.
-        status: why the run stopped, a `Status` code.
-        success: the target was reached or, with no target, a search converged on `fun` and a review found nothing
-            against that. Without a full covariance, two must have. Under noise only a target counts.
-        sigma: the last step size.
-        spread: the last `σ √(tr C / n)`.
-        popsize: the last population size.
-        restarts: searches begun after the first.
-        feasible: `x` meets the constraints.
-        violation: by how much it misses the worst one, beyond an equality's tolerance.
-        history: with `history=True`, columns with an axis of generations after those of the runs.
-        grid: the swept names and values, in the order of the axes. A function stands there by its name.
-        reached_at: for each of the `milestones`, on a last axis, the number of the first evaluation that reached it,
-            counted from 1, or infinity.
-        residuals: of `least_squares`, at `x`.
-        aux: with `has_aux=True`, what `fun` returns beside its value, at `x`.
+        x: The best feasible point that was evaluated, or else the least infeasible one, in the structure of `x0`.
+        fun: The value at `x`.
+        mean: The centre of the best search. Under noise it is a better answer than `x`.
+        nfev: The number of evaluations.
+        njev: How many of the evaluations also gave derivatives.
+        nit: The number of generations.
+        status: Why the run stopped, as a `Status` code.
+        success: Whether the target was reached. With no target, whether a search converged on `fun` and a review found
+            nothing against that; the optimum may still be a local one. Without a full covariance, two searches must
+            have converged there. Under noise only a target counts.
+        sigma: The last step size.
+        spread: The last width of the search, `σ √(tr C / n)`.
+        popsize: The last population size.
+        restarts: The number of searches that were begun after the first.
+        feasible: Whether `x` meets the constraints.
+        violation: By how much `x` misses its worst constraint, beyond an equality's tolerance.
+        residuals: The residuals of `least_squares` at `x`, or None.
+        aux: With `has_aux=True`, what `fun` returns beside its value at `x`.
+        history: With `history=True`, a dict of arrays that have an axis of generations after the axes of the runs. It
+            holds `generation`, `evaluations`, `restarts`, `best_f`, `mean`, `sigma`, `spread`, `axes` and the fields of
+            `Info`. A history that began in an older file has no `restarts`.
+        grid: A sweep's names and values, in the order of the axes. A function is represented by its name.
+
+    Example:
+        >>> import psajax
+        >>> result = psajax.minimize(psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", max_generations=3)
+        >>> result.x.shape, result.nit, result.nfev, result.status.name
+        ((2,), 3, 18, 'MAX_GENERATIONS')
     """
 
     x: Any
@@ -89,34 +100,62 @@ class Result:
     grid: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
     _features: Columns = dataclasses.field(default_factory=dict)  # the fields that features have added
     _notes: Columns = dataclasses.field(default_factory=dict)  # a fit's covariance, and what `message` reads
-    _excesses: tuple[str, ...] = ()  # the constraint behind each
-    _state: Columns = dataclasses.field(
-        default_factory=dict
-    )  # what `resume=` goes on from, named by `state/storage.py`
-    _identity: dict[str, str] = dataclasses.field(default_factory=dict)
+    _excesses: tuple[str, ...] = ()  # the name of the constraint behind each of the notes' "excesses"
+    _state: Columns = dataclasses.field(default_factory=dict)  # what `resume=` goes on from; see `state/storage.py`
+    _identity: dict[str, str] = dataclasses.field(default_factory=dict)  # what a resumed call's arguments must match
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
-        """Leave the search's state out, so that results of different calls have one structure."""
+        """Flatten the result without the search's state, so that results of different calls have one structure.
+
+        :meta private:
+        """
         grid = tuple((name, tuple(labels.tolist())) for name, labels in self.grid.items())
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], (grid, self._excesses)
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "Result":
+        """Rebuild a result from the output of `tree_flatten_with_keys`.
+
+        :meta private:
+        """
         grid = {name: np.array(labels) for name, labels in fixed[0]}
         return cls(**dict(zip(_LEAVES, children, strict=True)), grid=grid, _excesses=fixed[1])
 
     def __getattr__(self, name: str) -> Any:
+        """Look up a field that a feature has added."""
         if name not in vars(self).get("_features", ()):
             raise AttributeError(f"a Result has no field {name!r}")
         return self._features[name]
 
     @property
     def reached_at(self) -> Any:
+        """The number of the first evaluation that reached each of the `milestones`, or None without any.
+
+        The milestones are on the last axis. Evaluations count from 1, and infinity stands for never.
+
+        Example:
+            >>> import psajax
+            >>> psajax.minimize(
+            ...     psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", max_generations=3, milestones=[1e6, -1]
+            ... ).reached_at.tolist()
+            [1.0, inf]
+        """
         return self._features.get("reached_at")
 
     @property
     def stderr(self) -> Any:
-        """A fit's standard errors, shaped like `x`. That of a parameter that `message` names is infinite."""
+        """A fit's standard errors in the structure of `x`, or None if the result has no covariance.
+
+        A parameter without a useful error has an infinite one, and `message` names that parameter.
+
+        Example:
+            >>> import numpy as np
+            >>> import psajax
+            >>> data = np.array([1.0, 2.0, 3.0])
+            >>> fit = psajax.least_squares(lambda p: p["level"] - data, {"level": 0.0}, 1.0, method="cma")
+            >>> round(float(fit.stderr["level"]), 2)
+            0.58
+        """
         if (matrix := self._notes.get("covariance")) is None:
             return None
         tree, errors = self._tree, matrix.diagonal(axis1=-2, axis2=-1) ** 0.5
@@ -124,7 +163,18 @@ class Result:
 
     @property
     def covariance(self) -> Any:
-        """A fit's covariance: a matrix if `x` is a vector, and in general shaped like a `jax.hessian`."""
+        """A fit's covariance, or None if the result is no fit or has more than 2,000 parameters.
+
+        It is a matrix if `x` is a vector. For a pytree it is nested like the result of `jax.hessian`.
+
+        Example:
+            >>> import numpy as np
+            >>> import psajax
+            >>> data = np.array([1.0, 2.0, 3.0])
+            >>> fit = psajax.least_squares(lambda p: p["level"] - data, {"level": 0.0}, 1.0, method="cma")
+            >>> round(float(fit.covariance["level"]["level"]), 2)
+            0.33
+        """
         if (matrix := self._notes.get("covariance")) is None:
             return None
         tree, axes = self._tree, np.ndim(self.fun)
@@ -137,11 +187,21 @@ class Result:
 
     @property
     def _tree(self) -> Tree:
+        """The structure of one run's `x`, without the leading axes."""
         return Tree.of(self.x, np.ndim(self.fun))
 
     @functools.cached_property
     def message(self) -> Any:
-        """`status` in words, with what else is worth knowing, such as the constraint that is missed."""
+        """The `status` in words, with anything else worth knowing, such as a constraint that is missed.
+
+        A batch has an array of strings. A trace cannot hold text, so read the message outside `jit`.
+
+        Example:
+            >>> import psajax
+            >>> result = psajax.minimize(psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", max_generations=3)
+            >>> result.message
+            'The last generation allowed was made; raise max_generations to go on.'
+        """
         if checks.is_traced(self.status):
             raise TypeError("message is text, which a trace cannot hold; read it from the result that jit returns")
         messages = np.array([status.message for status in Status], dtype=object)[np.ravel(self.status)]
@@ -155,7 +215,23 @@ class Result:
         return display.summary_of_runs(self) if np.ndim(self.fun) else display.summary_of_one(self)
 
     def to_columns(self) -> Columns:
-        """Flat columns with a row a run, ready for `pandas.DataFrame`."""
+        """Return the result as flat columns for `pandas.DataFrame`, with a row for each run.
+
+        Returns:
+            A dict of NumPy vectors of one length. The swept names and `run` identify each run, after `axis0` and so on
+            for any outer axes from a `vmap`. A swept name that is also a field, such as `popsize`, gets the prefix
+            `swept_`. The fields follow, with `status` by name and a column for each coordinate of `x`, `mean` and a
+            fit's `stderr`.
+
+        Example:
+            >>> import psajax
+            >>> result = psajax.minimize(
+            ...     psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", runs=2, max_generations=3, history=True
+            ... )
+            >>> columns = result.to_columns()
+            >>> columns["run"].tolist(), columns["x[0]"].shape
+            ([0, 1], (2,))
+        """
         shape, columns = np.shape(self.fun), run_labels(self, taken=PER_RUN)
         columns |= {name: np.ravel(np.asarray(getattr(self, name))) for name in PER_RUN}
         columns["status"] = np.array([status.name for status in Status])[columns["status"]]
@@ -183,7 +259,7 @@ class Result:
         Example:
             >>> import psajax
             >>> result = psajax.minimize(
-            ...     lambda x: x @ x, [3.0, 4.0], 1.0, method="cma", runs=2, max_generations=3, history=True
+            ...     psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", runs=2, max_generations=3, history=True
             ... )
             >>> columns = result.history_columns()
             >>> columns["run"].tolist(), columns["generation"].tolist()
@@ -204,7 +280,19 @@ class Result:
         return columns
 
     def save(self, path: archive.Place) -> None:
-        """Write atomically, without pickle. The file also serves as a checkpoint."""
+        """Write the result to a NumPy `.npz` file, atomically and without pickle. The file also serves as a checkpoint.
+
+        Args:
+            path: The file's path, or an `io.BytesIO`.
+
+        Example:
+            >>> import io
+            >>> import psajax
+            >>> result = psajax.minimize(psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", max_generations=3)
+            >>> result.save(file := io.BytesIO())
+            >>> psajax.Result.load(file).nfev
+            18
+        """
         tree, trees = Tree.of(self.x), {"residuals": self.residuals, "aux": jax.tree.map(_storable, self.aux)}
         groups = {
             "runs": {name: np.asarray(getattr(self, name)) for name in PER_RUN},
@@ -223,10 +311,26 @@ class Result:
 
     @staticmethod
     def load(path: archive.Place, like: Any = None) -> "Result":
-        """Read a saved result or a checkpoint.
+        """Read a saved result or a checkpoint, also one that an older psajax wrote.
 
-        Dicts, lists and tuples in `x` come back as they were. Other pytree nodes become dicts,
-        unless `like`, such as `x0`, supplies the structure.
+        Args:
+            path: The file's path, or an `io.BytesIO`.
+            like: A pytree with the structure of `x`, such as `x0`. Without it, dicts, lists and tuples in `x` come
+                back as they were, and other pytree nodes become dicts.
+
+        Returns:
+            The `Result`.
+
+        Raises:
+            CheckpointError: The file is damaged, is no psajax file, or has a newer format.
+
+        Example:
+            >>> import io
+            >>> import psajax
+            >>> result = psajax.minimize(psajax.functions.sphere, [3.0, 4.0], 1.0, method="cma", max_generations=3)
+            >>> result.save(file := io.BytesIO())
+            >>> psajax.Result.load(file).fun == result.fun
+            True
         """
         header, groups = archive.read(path)
 
@@ -271,7 +375,7 @@ def _storable(leaf: Any) -> Any:
 
 
 def as_fields(per_run: Columns) -> dict[str, Any]:
-    """Turn the NumPy numbers of a single run into Python's."""
+    """Return the per-run fields for a `Result`, with a single run's NumPy values turned into Python's."""
     if per_run["fun"].ndim or isinstance(per_run["fun"], jax.Array):
         return dict(per_run)
     return {name: value.item() for name, value in per_run.items()} | {"status": Status(int(per_run["status"]))}
