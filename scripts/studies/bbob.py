@@ -85,7 +85,7 @@ ALGORITHMS: dict[str, Callable[[Trial, Objective], None]] = {
 def run(trial: Trial) -> Row:
     """Run a trial. The optimiser sees the values with noise, and those without decide the hits."""
     values, optimum = _load(trial)
-    counter = Counter(optimum + TARGETS)
+    counter = Counter(list(optimum + TARGETS))
     counted = counter.wrap(values, operator.itemgetter(1))
     with counter.until_over():
         ALGORITHMS[trial.algorithm](trial, lambda x: list(counted(x)[0]))
@@ -118,7 +118,7 @@ def _over_published(summary: Sequence[Row]) -> list[Row]:
     def mean(cells: Sequence[Row], peer: str = "published_bipop") -> float:
         return geometric_mean(cell["ert"] / cell[peer] for cell in cells if cell[peer] and cell["solved"])
 
-    rows = []
+    rows: list[Row] = []
     for (dim, algorithm), cells in grouped(summary, "dim", "algorithm").items():
         row: Row = {"dim": dim, "algorithm": algorithm, "all": mean(cells)}
         for name, functions in GROUPS.items():
@@ -152,7 +152,7 @@ def main() -> None:
         study.error("bipop needs modcma 1.2, which runs on Python 3.11 and 3.12; or pass --algorithms auto")
 
     cases = itertools.product(flags.dims, flags.algorithms, flags.functions, flags.instances)
-    records = study.run((Trial(*case, flags.budget * dim, dim) for dim, *case in cases), run)
+    records = study.run((Trial(name, f, seed, flags.budget * dim, dim) for dim, name, f, seed in cases), run)
     report, summary = summarize(records)
     tables = {
         "The ERT over BIPOP's published ERT, as geometric means where both solve.": _over_published(summary),

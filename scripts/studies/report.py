@@ -1,13 +1,15 @@
 """Tables and figures that several studies share. A cell of a table holds one number."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from psajax.bench.trials import ERT
 from psajax.tables import Row, grouped, table
+
+if TYPE_CHECKING:  # the studies of speed measure the memory of a process, so they must not import Matplotlib
+    from matplotlib.figure import Figure
 
 Erts = dict[Any, dict[str, ERT]]  # by problem, and then by algorithm
 
@@ -74,14 +76,16 @@ def ert_tables(erts: Erts, labels: Mapping[Any, Row] | None = None) -> dict[str,
     }
 
 
-def panels(rows: int, columns: int, title: str, **shared: Any) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, title: str, **shared: Any) -> tuple["Figure", Any]:
     """Return a figure with a title, and its grid of axes."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(max(3.6 * columns, 6.5), 2.7 * rows + 0.6), layout="constrained")
     figure.suptitle(title)
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def with_legend(figure: Figure, columns: int) -> Figure:
+def with_legend(figure: "Figure", columns: int) -> "Figure":
     """Add one legend for all axes below the figure, and return the figure."""
     lines = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(len(lines), columns), frameon=False)

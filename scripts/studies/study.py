@@ -7,9 +7,7 @@ import shlex
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from psajax import checks
 from psajax.cli import Parser
@@ -17,6 +15,9 @@ from psajax.cli.output import output_folder
 from psajax.tables import Row, write_csv
 from studies.report import markdown
 from studies.trials import ROOT, Trial, records_of
+
+if TYPE_CHECKING:  # the studies of speed measure the memory of a process, so they must not import Matplotlib
+    from matplotlib.figure import Figure
 
 DOCS = ROOT / "docs"
 _VARIABLES = ("PSAJAX_", "EQX_")  # environment variables that begin so can change a measurement
@@ -90,7 +91,7 @@ class Study(Parser):
             return [by_name[checks.one_of(flag, name, by_name)] for name in dict.fromkeys(names)]
 
         meaning = meaning or f"any of {', '.join([*by_name, *groups])}"
-        meaning += f" (default: {', '.join(map(str, default)) if default else 'all'})"
+        meaning += f" (default: {' '.join(map(str, default or ['all']))})"
         self._add(flag, check, nargs="+" if flag.startswith("-") else "*", help=meaning)
 
     def start(self) -> argparse.Namespace:
@@ -123,7 +124,7 @@ class Study(Parser):
         tables: Mapping[str, Sequence[Row]],
         files: Mapping[str, Sequence[Row]],
         part: str = "",
-        plot: tuple[str, Figure] | None = None,
+        plot: tuple[str, "Figure"] | None = None,
     ) -> None:
         """Print and save a report, and with `--publish` write it into the docs.
 

@@ -44,7 +44,7 @@ def _contenders(t: Any, dtype: str) -> dict[str, Callable[[Any, int], Any]]:
         return psajax.least_squares(_residuals, x0, args=((t, y),), seed=key, max_evals=budget, **keywords).fun
 
     def of_runs(y: Any, seed: int) -> Any:
-        batch = {"runs": len(y), "run_args": (y,), "seed": seed, "max_evals": _BUDGETS[0]}
+        batch: Row = {"runs": len(y), "run_args": (y,), "seed": seed, "max_evals": _BUDGETS[0]}
         return psajax.least_squares(lambda p, y: _residuals(p, (t, y)), anywhere, **batch, **keywords).fun
 
     def from_one_start(y: Any, key: Any) -> Any:
