@@ -159,7 +159,7 @@ def test_the_names_on_the_contributors_page_are_in_the_code():
 def test_the_reference_lists_every_public_name():
     import psajax
 
-    listed = re.findall(r"\.\. auto\w+:: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    listed = re.findall(r"\.\. auto\w+:: ([\w.]+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
     public = [f"{module.__name__}.{name}" for module in (psajax, psajax.bench, psajax.plot) for name in module.__all__]
     assert not set(public) - set(listed)
 
