@@ -4,7 +4,6 @@ Outside a trace such code runs at once in NumPy, compiles nothing, and skips the
 it has fixed shapes and masks.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -91,7 +90,10 @@ def where_wanted(wanted: Any, function: Callable[..., Tree], otherwise: Tree, at
 
 def decomposed(name: str, matrices: Any, **options: Any) -> Any:
     """Apply the routine of `numpy.linalg` with this name to a batch of finite matrices."""
-    routine = functools.partial(getattr(namespace(matrices).linalg, name), **options)
+
+    def routine(batch: Any) -> Any:
+        return getattr(namespace(batch).linalg, name)(batch, **options)
+
     return _as_one_batch(routine)(matrices) if is_traced(matrices) else routine(matrices)
 
 

@@ -33,7 +33,9 @@ def checked_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...
     args, run_args = problem.grid.first_args(request), as_tuple(request.run_args)
     if run_args and request.runs is None:
         raise ValueError("run_args needs runs=N; for a single run use args")
-    run_args = tuple(np.asarray(arg) if isinstance(arg, list) and np.isscalar(arg[0]) else arg for arg in run_args)
+    run_args = tuple(
+        np.asarray(arg) if isinstance(arg, list) and all(map(np.isscalar, arg[:1])) else arg for arg in run_args
+    )
     for leaf in jax.tree.leaves(run_args):
         if np.shape(leaf)[:1] != (problem.grid.seeds,):
             raise ValueError(

@@ -15,12 +15,12 @@ def ledger(**counts):
 @pytest.mark.parametrize(
     ("walker", "counts", "starts"),
     [
-        (Marquardt(2), {"witnesses": 3}, 4),
-        (Marquardt(6), {"witnesses": 3, "rivals": 2}, 25),
-        (Marquardt(6), {"witnesses": 3, "rivals": 40}, 115),
-        (Marquardt(6), {"witnesses": 1, "found_at": 10}, 80),
-        (Marquardt(6), {"witnesses": 1, "found_at": 10, "rivals": 40}, 115),
-        (QuasiNewton(100), {"witnesses": 3, "rivals": 40}, 54),
+        (Marquardt(2), {"confirmations": 3}, 4),
+        (Marquardt(6), {"confirmations": 3, "rivals": 2}, 25),
+        (Marquardt(6), {"confirmations": 3, "rivals": 40}, 115),
+        (Marquardt(6), {"confirmations": 1, "found_at": 10}, 80),
+        (Marquardt(6), {"confirmations": 1, "found_at": 10, "rivals": 40}, 115),
+        (QuasiNewton(100), {"confirmations": 3, "rivals": 40}, 54),
     ],
 )
 def test_more_rivals_call_for_more_starts(walker, counts, starts):

@@ -36,7 +36,7 @@ def contents(result):
 
 def test_finished_runs_leave_the_blocks_and_every_result_stays(steps, monkeypatch, compiled):
     with monkeypatch.context() as patch:
-        patch.setattr(blocks.Blocks, "close_ranks", lambda self, max_generations, threads: max_generations)
+        patch.setattr(blocks.Blocks, "compact", lambda self, max_generations, threads: max_generations)
         _, apart = search()
     generations_apart = sum(made for made, _ in steps)
     steps.clear()

@@ -181,3 +181,14 @@ def test_an_accelerators_descents_take_the_cpus_steps(force, x64, gradients):
         return psajax.least_squares(misfit, [1, 1], 1, **keywords).x
 
     np.testing.assert_allclose(first_steps("accelerator"), first_steps("cpu"), rtol=1e-8)
+
+
+def test_a_runs_errors_do_not_depend_on_another_runs_start():
+    def errors(other):
+        starts = psajax.per_run([[other], [0.01]])
+        call = {"log_scale": True, "runs": 2, "jit": False, "max_evals": 600}
+        return psajax.least_squares(
+            lambda p: p[0] + np.array([50, -50, 30, -30]) - 0.01, starts, starts, **call
+        ).stderr[1]
+
+    assert errors(0.01) == errors(1.0)

@@ -146,7 +146,8 @@ class _Checker:
         lower, upper = (xp.asarray(problem.by_run(side[..., space.free])) for side in (space.lower, space.upper))
         box = xp.where(space.logs, xp.maximum(lower, 0), lower), upper
         # A parameter on a log scale may have sunk towards 0, and its start then shows what size would matter.
-        widths = xp.where(space.logs, space.complete(problem.first_point)[space.free], self.state.x_scale)
+        starts = space.complete(problem.by_run(problem.beginning.means))[:, space.free]
+        widths = xp.where(space.logs, starts, self.state.x_scale)
         sizes, centres = xp.maximum(abs(x), widths), self._vectors(residuals, points.runs)
 
         def by_differences(own: Any) -> tuple[Any, Any, Any]:

@@ -34,7 +34,7 @@ def falling_coordinate(
         def probe(run: Any, rank: Any, side: Any) -> tuple[Any, Any]:
             place = places[run, rank]
             low, high = lower[run, place], upper[run, place]
-            wanted = state.best_x[run, place] + (2 * side - 1) * step * state.x_scale[run, place].astype(float)
+            wanted = state.best_x[run, place] + (2 * side - 1) * step[run] * state.x_scale[run, place].astype(float)
             with np.errstate(over="ignore"):
                 moved = xp.clip(xp.where(whole[place], xp.round(wanted), wanted), low, high).astype(problem.dtype)
             x = xp.where(np.arange(space.dim) == place[:, None], moved[:, None], state.best_x[run])
@@ -44,8 +44,12 @@ def falling_coordinate(
 
         falls, is_unfelt = where_wanted(goes_on, probe, (xp.zeros_like(goes_on),) * 2)
         found = xp.maximum(found, xp.where(falls.any(axis=2), places, -1).max(axis=1))
-        return _LONGER * step, is_unfelt & (found < 0)[:, None, None], found
+        return _LONGER * step, is_unfelt & ((found < 0) & (_LONGER * step <= farthest))[:, None, None], found
 
-    first = xp.maximum(_FIRST_STEP, 10 * problem.params.xtol.max()).astype(float)
-    carry = (first, xp.broadcast_to(tried[:, None, None], (*places.shape, 2)), xp.full_like(places[:, 0], -1))
-    return while_loop(lambda carry: carry[1].any() & (carry[0] <= farthest), lengthened, carry)[2]
+    first = xp.maximum(_FIRST_STEP, 10 * problem.params.xtol).astype(float)
+    carry = (
+        first,
+        xp.broadcast_to((tried & (first <= farthest))[:, None, None], (*places.shape, 2)),
+        xp.full_like(places[:, 0], -1),
+    )
+    return while_loop(lambda carry: carry[1].any(), lengthened, carry)[2]
