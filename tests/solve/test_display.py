@@ -160,3 +160,21 @@ def test_a_history_without_the_column_of_restarts_goes_on_without_it(root):
     assert "restarts" not in columns
     assert columns["generation"].tolist() == list(range(1, longer.nit + 1))
     assert longer.nit > old.nit
+
+
+def compiled_search(**keywords):
+    return psajax.minimize(psajax.functions.rastrigin, [3, 4], 2, max_evals=3000, **keywords)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [None, 4])
+def test_a_compiled_search_counts_its_restarts(runs):
+    result = compiled_search(runs=runs, history=True)
+    assert np.min(result.restarts) > 0
+    np.testing.assert_array_equal(result.history["restarts"][..., -1], result.restarts)
+
+
+@pytest.mark.slow
+def test_recording_changes_no_run_of_a_compiled_batch():
+    results = (compiled_search(runs=4, history=history) for history in (True, False))
+    chex.assert_trees_all_equal(*((each.x, each.fun, each.nfev, each.restarts) for each in results))
