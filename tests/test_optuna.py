@@ -14,7 +14,7 @@ from optuna.trial import TrialState
 
 import psajax
 from psajax.optuna import Sampler, store
-from psajax.optuna.ledger import Ledger
+from psajax.optuna.history import TrialHistory
 from psajax.optuna.sharing import SharedSearch
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -56,7 +56,7 @@ def attributes(study):
 def stored(study):
     """The search as a new process finds it."""
     shared = SharedSearch(study, 0)
-    return shared._adopted(None, store.Store(study).read(), shared.ledger.spells.space())
+    return shared._adopted(None, store.Store(study).read(), shared.history.streaks.space())
 
 
 def bowl(trial, names="xy", high=5):
@@ -191,6 +191,11 @@ def test_the_sample_of_each_format_goes_on(root, version):
     assert stored(study).record.opened > 30
 
 
+def test_the_header_keeps_its_keys(root):
+    sample = store.Stored(json.loads((root / "tests" / "data" / "optuna_v2.json").read_text(encoding="utf-8")))
+    assert sample.header().text() == sample.text
+
+
 def test_a_newer_format_is_refused():
     study = new_study()
     study.optimize(mixed, n_trials=1)
@@ -282,6 +287,6 @@ def test_a_trial_reads_no_more_of_a_long_study(monkeypatch):
     for layers in range(300):
         study.enqueue_trial({"layers": 1 + layers % 30})
     study.optimize(mixed, n_trials=1)
-    monkeypatch.setattr(Ledger, "_note", lambda *call, note=Ledger._note: (reads.append(call), note(*call)))
+    monkeypatch.setattr(TrialHistory, "_note", lambda *call, note=TrialHistory._note: (reads.append(call), note(*call)))
     study.optimize(mixed, n_trials=10)
     assert 10 <= len(reads) <= 50

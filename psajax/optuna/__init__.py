@@ -1,4 +1,4 @@
-"""A sampler for Optuna."""
+"""This package provides `Sampler`, which lets an Optuna study search with psajax. It needs the `optuna` extra."""
 
 import importlib.util
 

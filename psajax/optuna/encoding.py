@@ -1,4 +1,8 @@
-"""Optuna's parameters against coordinates and categories."""
+"""This module converts between Optuna's parameters and the coordinates and categories of the search.
+
+A parameter has three forms. Its *value* is what Optuna sees, its *coordinate* is what the run searches, and its *entry*
+identifies it exactly. The entry is the index of a step or a choice, or else the value itself.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,43 +20,50 @@ from optuna.trial import FrozenTrial
 
 from psajax.optuna.spaces import Space, kind
 
-Point = tuple[float, ...]  # an entry for each parameter, by name: a number, or the place of a step or a choice
+Point = tuple[float, ...]  # the entry of each parameter, in the order of their names
 
 
 class _Axis:
-    """Steps are numbered, and so are whole coordinates. Anything else spans [0, 1]."""
+    """This maps one numeric parameter to a coordinate.
+
+    A parameter with steps on a linear scale has a whole coordinate that counts the steps. Any other spans [0, 1].
+    """
 
     def __init__(self, distribution: FloatDistribution | IntDistribution) -> None:
         self._of = of = distribution
         self.is_whole = of.step is not None and not of.log
         self.last = round((of.high - of.low) / of.step) if of.step and self.is_whole else 1
-        room = 0.5 * isinstance(of, IntDistribution)  # for the ends' fair share
+        room = 0.5 * isinstance(of, IntDistribution)  # so that the first and last integer get a full interval too
         self._ends = (math.log(of.low - room), math.log(of.high + room)) if of.log else (of.low, of.high)
-        # An entry of a point is the number of a step, or else the value.
+        # A parameter with finitely many entries lists them here.
         self.entries = range(self.last + 1) if self.is_whole else None
         if isinstance(of, IntDistribution) and of.log:
             self.entries = range(of.low, of.high + 1)
 
     def entry_at(self, coordinate: float) -> float:
+        """Convert a coordinate to an entry."""
         if self.is_whole:
             return int(coordinate)
         value = (1 - coordinate) * self._ends[0] + coordinate * self._ends[1]
         return self.entry_of(math.exp(value) if self._of.log else value)
 
     def coordinate(self, entry: float) -> float:
+        """Convert an entry to a coordinate."""
         if self.is_whole:
             return entry
         low, high = self._ends
         return min(max(((math.log(entry) if self._of.log else entry) / 2 - low / 2) / (high / 2 - low / 2), 0), 1)
 
     def entry_of(self, value: float) -> float:
+        """Convert a value to the nearest entry."""
         of = self._of
-        value = min(max(value, of.low), of.high)  # an enqueued one may lie outside
+        value = min(max(value, of.low), of.high)  # the value of an enqueued trial may lie outside the range
         if of.step and self.is_whole:
             return round((value - of.low) / of.step)
         return round(value) if isinstance(of, IntDistribution) else float(value)
 
     def value(self, entry: float) -> float:
+        """Convert an entry to a value."""
         of = self._of
         return min(of.low + entry * of.step, of.high) if of.step and self.is_whole else entry
 
@@ -61,7 +72,10 @@ class _Axis:
 
 
 class Encoding:
-    """A space of categories alone gets one coordinate that means nothing, so that it too has generations."""
+    """This maps a whole space to coordinates and categories.
+
+    A space that has only categories gets one dummy coordinate, so that there is still a run to make its generations.
+    """
 
     def __init__(self, space: Space) -> None:
         self.space = dict(sorted(space.items()))
@@ -73,9 +87,11 @@ class Encoding:
         self.whole = np.array([axis.is_whole for axis in self._axes.values()] or [False])
         entries = {name: range(len(of.choices)) for name, of in self.categorical.items()}
         entries |= {name: axis.entries for name, axis in self._axes.items() if axis.entries is not None}
+        # The possible entries of each discrete parameter, by its index in a point.
         self.lattice = {place: entries[name] for place, name in enumerate(self.space) if name in entries}
 
     def description(self) -> dict[str, str]:
+        """Describe each parameter in text, by which a snapshot is matched to its space."""
         return {
             name: f"{len(self.categorical[name].choices)} choices"
             if name in self.categorical
@@ -84,17 +100,23 @@ class Encoding:
         }
 
     def point(self, x: NDArray[Any], choices: Sequence[int]) -> Point:
+        """Return the point with the coordinates `x` and these indices of categories."""
         entries = self.entries_at(x) | dict(zip(self.categorical, choices, strict=True))
         return tuple(entries[name] for name in self.space)
 
     def entries_at(self, x: NDArray[Any]) -> dict[str, float]:
+        """Return the entry of each numeric parameter at the coordinates `x`."""
         return {name: axis.entry_at(float(x[i])) for i, (name, axis) in enumerate(self._axes.items())}
 
     def value(self, name: str, entry: float) -> Any:
+        """Return the value that Optuna gets for this entry of a parameter."""
         return self._axes[name].value(entry) if name in self._axes else self.categorical[name].choices[int(entry)]
 
     def known(self, trial: FrozenTrial, clip: bool = False) -> dict[str, float]:
-        """The entries that a trial has. A value from another range counts if it is in this one, or with `clip`."""
+        """Return the entries of those parameters that a trial has.
+
+        A value that was drawn from another range counts only if it lies in the present one, or if `clip` is set.
+        """
         entries = {}
         for name, of in self.space.items():
             own, value = trial.distributions.get(name), trial.params.get(name)
@@ -108,7 +130,7 @@ class Encoding:
         return entries
 
     def point_of(self, trial: FrozenTrial) -> Point | None:
-        """None if it lies outside or between the steps, or has other parameters."""
+        """Return a trial's point, or None if it lies outside the space or between steps, or has other parameters."""
         entries, varied = self.known(trial), sum(not of.single() for of in trial.distributions.values())
         is_exact = len(entries) == len(self.space) == varied and all(
             math.isclose(axis.value(entries[name]), trial.params[name], rel_tol=1e-12)
@@ -117,6 +139,7 @@ class Encoding:
         return tuple(entries.values()) if is_exact else None
 
     def coordinates(self, entries: Mapping[str, float], otherwise: NDArray[Any]) -> NDArray[Any]:
+        """Return the coordinates of these entries, and take those of missing parameters from `otherwise`."""
         x = np.array(otherwise, float)
         for i, (name, axis) in enumerate(self._axes.items()):
             if name in entries:
@@ -124,5 +147,5 @@ class Encoding:
         return x
 
     def choices(self, entries: Mapping[str, float]) -> list[int]:
-        """The place of each category, or −1 where it is missing."""
+        """Return the index of each parameter's category, or −1 where the entry is missing."""
         return [int(entries.get(name, -1)) for name in self.categorical]

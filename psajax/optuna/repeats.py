@@ -1,4 +1,4 @@
-"""Which points have been tried, and an untried one near a candidate that has."""
+"""This module keeps trials from repeating a point, by moving a candidate that has been tried to a new point nearby."""
 
 import itertools
 import math
@@ -8,39 +8,49 @@ import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from psajax.optuna.encoding import Encoding, Point
-from psajax.optuna.ledger import Ledger
+from psajax.optuna.history import TrialHistory
 
-_STRIDE_GROWTH = 1.2
-_DRAWS_PER_TRIAL = 20  # miss the last untried point with a chance of e⁻²⁰
+_STRIDE_GROWTH = 1.2  # each random draw reaches this many times further, so near points are tried first
+_DRAWS_PER_TRIAL = 20  # draws for each tried point, so that the last untried one is missed with a chance of e⁻²⁰
 
 
 class Tried:
+    """This is the set of points that finished and running trials have taken.
+
+    Once two complete trials at one point have different values, the objective counts as noisy and repeats are allowed.
+    """
+
     def __init__(self, encoding: Encoding) -> None:
         self._encoding = encoding
-        self._points: dict[Point, FrozenTrial | None] = {}  # with a complete trial there
+        self._points: dict[Point, FrozenTrial | None] = {}  # each finished point, and a complete trial there
         self._under_way: dict[int, Point] = {}
         self._noted = 0
         self._is_noisy = False
 
-    def refresh(self, ledger: Ledger) -> None:
-        for trial in itertools.islice(reversed(ledger.finished.values()), len(ledger.finished) - self._noted):
+    def refresh(self, history: TrialHistory) -> None:
+        """Add the points of the trials that have finished or begun since the last call."""
+        for trial in itertools.islice(reversed(history.finished.values()), len(history.finished) - self._noted):
             self._under_way.pop(trial.number, None)
             if (point := self._encoding.point_of(trial)) is None:
                 continue
             own, twin = trial if trial.state == TrialState.COMPLETE else None, self._points.get(point)
             self._is_noisy |= own is not None and twin is not None and own.value != twin.value
             self._points[point] = twin or own
-        self._noted = len(ledger.finished)
-        for number, trial in ledger.running.items():
+        self._noted = len(history.finished)
+        for number, trial in history.running.items():
             if number not in self._under_way and (point := self._encoding.point_of(trial)) is not None:
                 self._under_way[number] = point
 
     def twin(self, point: Point) -> FrozenTrial | None:
-        """A complete trial whose value is that of `point`."""
+        """Return a complete trial at `point`, or None if there is none or the values are noisy."""
         return None if self._is_noisy else self._points.get(point)
 
     def claimed(self, number: int, point: Point, random: np.random.Generator) -> Point:
-        """For trial `number`. It is `point` itself if that is new, if values are noisy, or if no other is left."""
+        """Reserve a point for trial `number`, and return it.
+
+        That is `point` itself if it is new, if the values are noisy or if no other is left. Otherwise it is an untried
+        point that differs in its integers, steps or categories.
+        """
         self._under_way.pop(number, None)
         under_way, lattice = set(self._under_way.values()), self._encoding.lattice
 
@@ -60,14 +70,14 @@ class Tried:
 
 
 def _around(point: Point, lattice: Mapping[int, range], random: np.random.Generator) -> Iterator[Point]:
-    """Its neighbours, and then random points from ever further away."""
+    """Yield the neighbours of `point` in random order, and then random points from ever further away."""
 
     def moved(steps: Mapping[int, int]) -> Point:
         return tuple(own + steps.get(place, 0) for place, own in enumerate(point))
 
     moves = [{place: step} for place, of in lattice.items() for step in (-1, 1) if int(point[place]) + step in of]
     yield from (moved(moves[i]) for i in random.permutation(len(moves)))
-    reach = 1.0  # it moves about so many parameters, and once it moves all, by more than one step
+    reach = 1.0  # a draw moves about this many parameters; once that is all of them, the steps grow instead
     while True:
         stride, steps = math.ceil(reach / len(lattice)), {}
         for place, of in lattice.items():

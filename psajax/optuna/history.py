@@ -1,4 +1,4 @@
-"""A study's trials. Each is read only a few times, so the time per trial does not grow with the study."""
+"""This module caches a study's trials. Each is read only a few times, so a long study does not slow the sampler."""
 
 import math
 from collections.abc import Iterable
@@ -6,13 +6,18 @@ from collections.abc import Iterable
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from psajax.optuna.spaces import Spells
+from psajax.optuna.spaces import Streaks
 
-_MOST_REREAD = 32  # in vain, in one refresh; the other running trials have their turn in the next
+# A refresh stops rereading once this many trials have proved to be still running. The next one begins with the others.
+_MOST_REREAD = 32
 
 
-def standing(trial: FrozenTrial, sign: int) -> tuple[float, ...]:
-    """Lower is better: complete trials by violation and value, then pruned ones by how far they came, then failed."""
+def rank_key(trial: FrozenTrial, sign: int) -> tuple[float, ...]:
+    """Return a key that sorts trials from best to worst.
+
+    Complete trials come first, by their violation and then their value. Pruned ones follow, by how many steps they
+    made and then their last value. Failed ones come last.
+    """
     if trial.state == TrialState.COMPLETE and trial.value is not None:
         return 0, sum(max(value, 0) for value in trial.constraints.values()), sign * trial.value
     if trial.state == TrialState.PRUNED and trial.last_step is not None:
@@ -21,34 +26,37 @@ def standing(trial: FrozenTrial, sign: int) -> tuple[float, ...]:
     return (2,) if trial.state == TrialState.PRUNED else (3,)
 
 
-class Ledger:
+class TrialHistory:
+    """This is one process's copy of a study's trials, with the best one and the parameters and constraints in use."""
+
     def __init__(self, study: Study) -> None:
         self._storage, self._study_id = study._storage, study._study_id
         self.sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         self.finished: dict[int, FrozenTrial] = {}  # in the order in which they were read
         self.running: dict[int, FrozenTrial] = {}
-        self.count = 0  # of the trials known to exist
+        self.count = 0  # the number of trials that are known to exist
         self.best: FrozenTrial | None = None
-        self.spells = Spells()
+        self.streaks = Streaks()
         self.constraints: set[str] = set()
         self._enqueued: dict[int, FrozenTrial] = {}
         for trial in study.get_trials(deepcopy=False):
             self._note(trial)
 
     def refresh(self) -> None:
-        in_vain = 0
+        """Read the new trials, and reread those that may have begun or finished since the last call."""
+        still_running = 0
         for trial in list(self.running.values()):
-            in_vain += self._read(trial._trial_id) == TrialState.RUNNING
-            if in_vain == _MOST_REREAD:
+            still_running += self._read(trial._trial_id) == TrialState.RUNNING
+            if still_running == _MOST_REREAD:
                 break
-        # They begin in their order.
+        # Enqueued trials begin in order, so stop at the first that is still waiting.
         while self._enqueued and self._read(self._enqueued[min(self._enqueued)]._trial_id) != TrialState.WAITING:
             pass
         while self._fetch(self.count):
             pass
 
     def has_finished(self, numbers: Iterable[int]) -> bool:
-        """Another process may know of trials that this one has yet to read."""
+        """Say whether all these trials have finished, and read any that so far only another process has seen."""
         for number in numbers:
             while self.count <= number and self._fetch(self.count):
                 pass
@@ -57,7 +65,7 @@ class Ledger:
         return True
 
     def _fetch(self, number: int) -> bool:
-        """Says whether there is such a trial."""
+        """Read the trial with this number from the storage, and say whether it exists."""
         try:
             trial_id = self._storage.get_trial_id_from_study_id_trial_number(self._study_id, number)
         except KeyError:
@@ -71,6 +79,7 @@ class Ledger:
         return trial.state
 
     def _note(self, trial: FrozenTrial) -> None:
+        """File a trial under its present state."""
         self.count = max(self.count, trial.number + 1)
         self.running.pop(trial.number, None)
         self._enqueued.pop(trial.number, None)
@@ -80,7 +89,7 @@ class Ledger:
         self.finished[trial.number] = trial
         if trial.state != TrialState.COMPLETE:
             return
-        self.spells.add(trial.number, trial.distributions)
+        self.streaks.add(trial.number, trial.distributions)
         self.constraints |= set(trial.constraints)
-        if self.best is None or standing(trial, self.sign) < standing(self.best, self.sign):
+        if self.best is None or rank_key(trial, self.sign) < rank_key(self.best, self.sign):
             self.best = trial
