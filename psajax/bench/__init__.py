@@ -1,4 +1,7 @@
-"""Benchmarks inside the batch: BBOB, its noisy suite and your own problems. BBOB needs the `bench` extra."""
+"""This package compares algorithms on BBOB, its noisy suite and your own problems, with all runs in one batch.
+
+Call `run`, and read the `Report` that it returns. BBOB's functions need the `bench` extra.
+"""
 
 from psajax.bench.problems import Problem
 from psajax.bench.report import Report

@@ -1,4 +1,4 @@
-"""The share of targets reached, against evaluations."""
+"""This module plots the distributions of running times, as the share of targets reached against the evaluations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from psajax.bench.trials import Cell, Trials, share_reached
 
-_MOST_SINGLY = 6  # functions, that get a panel each
+_MOST_SINGLY = 6  # up to this many functions get a panel each, and more are grouped
 _GROUPS = {
     "f1 to f5": range(1, 6),
     "f6 to f14": range(6, 15),
@@ -24,6 +24,7 @@ def title_of(function: int | str) -> str:
 
 
 def _panels(functions: Sequence[int | str]) -> dict[str, Sequence[int | str]]:
+    """Return the title of each panel, and the functions that it shows."""
     if len(functions) <= _MOST_SINGLY:
         return {title_of(function): [function] for function in functions}
     groups = {title: [each for each in functions if each in numbers] for title, numbers in _GROUPS.items()}
@@ -32,7 +33,7 @@ def _panels(functions: Sequence[int | str]) -> dict[str, Sequence[int | str]]:
 
 
 def draw(figure: Any, trials: Mapping[Cell, Trials]) -> None:
-    """A row of panels for each dimension."""
+    """Draw a row of panels for each dimension on `figure`, with a curve for each algorithm."""
     algorithms, functions, dims = (list(dict.fromkeys(column)) for column in zip(*trials, strict=True))
     panels = _panels(functions)
     figure.set_size_inches(max(3.1 * len(panels), 5), 2.6 * len(dims) + 0.7)
@@ -42,7 +43,7 @@ def draw(figure: Any, trials: Mapping[Cell, Trials]) -> None:
         for ax, (title, members) in zip(row, panels.items(), strict=True):
             run = [each for each in members if any((algorithm, each, dim) in trials for algorithm in algorithms)]
             for colour, algorithm in enumerate(algorithms):
-                # A curve over fewer functions could not be compared.
+                # Skip an algorithm that lacks some of the panel's functions, since its curve would not be comparable.
                 if run and all((algorithm, each, dim) in trials for each in run):
                     own = [trials[Cell(algorithm, each, dim)] for each in run]
                     spent = np.geomspace(dim, max(each.budget for each in own), 200)

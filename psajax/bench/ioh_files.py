@@ -1,4 +1,4 @@
-"""Running times in the format of IOHprofiler, which `iohinspector` and IOHanalyzer read."""
+"""This module writes running times in the format of IOHprofiler, which `iohinspector` and IOHanalyzer read."""
 
 import json
 from collections.abc import Mapping
@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from psajax.bench.distributions import title_of
 from psajax.bench.trials import Cell, Trials, file_name
 
-_FIRST_OWN = 1001  # the number of a caller's first problem
-_UNKNOWN = 1e30  # an error above every target
-_JUST_BELOW = 1e-9  # so that a reader whose targets round differently finds the same evaluations
+_FIRST_OWN = 1001  # the format needs a number for each function, and the caller's own start here, clear of BBOB's
+_UNKNOWN = 1e30  # the error that is written until a target is reached; it lies above every target
+_JUST_BELOW = 1e-9  # targets are lowered by this share, so a reader that rounds differently finds the same evaluations
 
 
 def _steps(reached_at: NDArray[Any], evaluations: int, targets: NDArray[Any]) -> dict[int, float]:
-    """From the first evaluation to the last, the least target reached by then, which bounds the best error."""
+    """Return the least target reached at a run's first and last evaluation, and at each that reached a new target."""
     bounds = targets - _JUST_BELOW * np.abs(targets)
     steps = {1: _UNKNOWN} | {
         int(hit): float(bound) for hit, bound in zip(reached_at, bounds, strict=True) if hit < np.inf
@@ -26,6 +26,7 @@ def _steps(reached_at: NDArray[Any], evaluations: int, targets: NDArray[Any]) ->
 
 
 def _scenario(folder: Path, path: str, dim: int, trials: Trials, targets: NDArray[Any]) -> dict[str, Any]:
+    """Write the data file of one batch of runs, and return its entry for the JSON header."""
     lines, runs = [], []
     for run, (reached_at, evaluations) in enumerate(
         zip(trials.reached_at, trials.evaluations.tolist(), strict=True), 1
@@ -40,7 +41,7 @@ def _scenario(folder: Path, path: str, dim: int, trials: Trials, targets: NDArra
 
 
 def write(root: Path, trials: Mapping[Cell, Trials], targets: NDArray[Any]) -> None:
-    """A folder for each algorithm."""
+    """Write a folder for each algorithm under `root`, with a header and data files for each function."""
     own = list(dict.fromkeys(cell.function for cell in trials if isinstance(cell.function, str)))
     for algorithm, function in dict.fromkeys(cell[:2] for cell in trials):
         number = _FIRST_OWN + own.index(function) if isinstance(function, str) else function

@@ -1,4 +1,4 @@
-"""Under noise a run is judged by the true values of its candidates, which the optimiser must not see."""
+"""This module judges a noisy run by the true values of its candidates, while the optimiser sees only the noisy ones."""
 
 import dataclasses
 from typing import ClassVar
@@ -17,13 +17,18 @@ from psajax.state.status import Status
 
 
 class _SeenAndTrue(Function):
+    """This is an objective with two outputs, the noisy value and the true one."""
+
     def outputs(self, x: Array, key: Array | None, arrays: tuple[Array, ...]) -> Array:
         return jnp.asarray(self.fun(self.point(x), key, *self.arguments(arrays)))
 
 
 @dataclasses.dataclass(frozen=True)
 class _TrueMilestones(Milestones):
-    place: ClassVar[int] = 99  # its verdict has the last word, and no stage in a benchmark ranks before it
+    """This stage records milestones by the true values, ranks by the noisy ones, and ends a run at the last target."""
+
+    # This stage comes last, so that its verdict is final. No stage in a benchmark ranks before it.
+    place: ClassVar[int] = 99
 
     def rank(
         self, structure: Structure, sampler: Sampler, rows: Array, tile: Tile, values: Array
@@ -36,7 +41,7 @@ class _TrueMilestones(Milestones):
 
 
 def judged_by_true_values(problem: Problem) -> Problem:
-    """Return the problem for a `fun` that gives the value that is seen, and the true one for its milestones."""
+    """Adapt a problem to a `fun` that returns a noisy and a true value, so that its milestones use the true one."""
     beginning = dataclasses.replace(
         problem.beginning, features={_TrueMilestones(): problem.beginning.features[Milestones()]}
     )

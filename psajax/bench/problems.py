@@ -1,4 +1,4 @@
-"""What is measured on: a caller's problem, or a function of BBOB's as `bbobax` has it."""
+"""This module defines the problems of a benchmark, which are the caller's own or BBOB's functions from `bbobax`."""
 
 import dataclasses
 import functools
@@ -15,21 +15,35 @@ from psajax import checks
 from psajax.features.rules.written import name_of
 
 NOISELESS, NOISY = range(1, 25), range(101, 131)
-_NEAR_THE_ORIGIN = (9, 19, 125, 126, 127)
+_NEAR_THE_ORIGIN = (9, 19, 125, 126, 127)  # the functions whose optimum COCO puts near the origin
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A problem of your own. A bare function stands for one with these defaults.
+    """A benchmark problem of your own, to list in the `functions` of `run`.
+
+    A bare function in that list stands for a `Problem` with the defaults.
 
     Attributes:
-        fun: a JAX function `fun(x)`, or `fun(x, instance)`, without noise. Runs are judged by it.
-        name: in the report; by default the function's.
-        optimum: its least value, which the targets lie above.
-        start: the interval in which each coordinate of each search's first mean is uniform.
-        sigma0: the first step size.
-        instance: `(key, dim) -> pytree`, written with `jax.random`, which gives each run its own.
-        noisy: `noisy(x, key)` or `noisy(x, key, instance)`, which the optimiser then sees in place of `fun`.
+        fun: The noiseless JAX function by which runs are judged. It is called as `fun(x)`, or as `fun(x, instance)`
+            if there are instances.
+        name: The problem's name in the report, by default the name of `fun`.
+        optimum: The least value of `fun`. The targets are distances above it.
+        start: The interval `(low, high)` from which each coordinate of each search's first mean is drawn uniformly.
+        sigma0: The first step size.
+        instance: A function `(key, dim) -> pytree`, written with `jax.random`, that draws an instance for each run.
+        noisy: A noisy version of `fun`, which the optimiser then sees in its place. It is called as `noisy(x, key)`,
+            or as `noisy(x, key, instance)`.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from psajax.bench import Problem
+        >>> def shifted_sphere(x, shift):
+        ...     return jnp.sum((x - shift) ** 2)
+        >>> problem = Problem(shifted_sphere, instance=lambda key, dim: jax.random.normal(key, (dim,)))
+        >>> problem.name, problem.start
+        ('shifted_sphere', (-4.0, 4.0))
     """
 
     fun: Callable[..., Any]
@@ -54,10 +68,11 @@ class Problem:
 
 
 class Standard(Problem):
-    """One of BBOB's, whose name is its number."""
+    """This is one of BBOB's problems. Its name is its number."""
 
 
 def checked(function: Any) -> Problem:
+    """Convert one entry of `functions`, which is a `Problem`, a function or a BBOB number, to a `Problem`."""
     if isinstance(function, Problem):
         return function
     if callable(function):
@@ -78,6 +93,7 @@ def _bbobax() -> Any:
 
 
 def _standard(number: int) -> Standard:
+    """Build BBOB's problem with this number, with a random instance for each run."""
     bbobax = _bbobax()
 
     def at(dim: int, **settings: Any) -> Any:
@@ -89,7 +105,7 @@ def _standard(number: int) -> Standard:
         key, *for_rotations = jax.random.split(key, 3)
         r, q = (_rotation(each, dim) for each in for_rotations)
         drawn = at(dim, sample_rotation=False).sample(key).replace(r=r, q=q)
-        if number in _NEAR_THE_ORIGIN:  # bbobax may put it anywhere, which is harder than the published problem
+        if number in _NEAR_THE_ORIGIN:  # bbobax may put the optimum anywhere, which makes the problem harder
             return drawn.replace(x_opt=jnp.sum(r, axis=0) / 2 / max(1, math.sqrt(dim) / 8))
         return drawn
 

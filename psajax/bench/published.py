@@ -1,15 +1,18 @@
-"""Expected running times from the COCO project's result tables. The file names each figure's source."""
+"""This module reads expected running times from the COCO project's result tables.
+
+They are in `published_ert.csv`, which names the source of each figure.
+"""
 
 import csv
 import functools
 import importlib.resources
 
-TARGET = 1e-7
+TARGET = 1e-7  # the target to which all the published running times refer
 
 
 @functools.cache
 def table() -> dict[tuple[int | str, int], dict[str, float]]:
-    """By function and dimension, and then by algorithm."""
+    """Return the published ERTs, keyed by function and dimension, and then by algorithm."""
     known: dict[tuple[int | str, int], dict[str, float]] = {}
     text = importlib.resources.files(__package__).joinpath("published_ert.csv").read_text(encoding="utf-8")
     for row in csv.DictReader(text.splitlines()):

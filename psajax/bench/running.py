@@ -1,4 +1,4 @@
-"""Run each algorithm on each problem, as one batch of runs."""
+"""This module runs a benchmark, with one batch of runs for each algorithm on each problem in each dimension."""
 
 import functools
 import os
@@ -30,6 +30,7 @@ from psajax.solve import problem as driven
 from psajax.solve.request import Request
 from psajax.state.status import Status
 
+# The benchmark decides these keywords of `minimize` for all algorithms alike, so an algorithm may not set them.
 _FIXED = (
     *("fun", "x0", "runs", "seed", "args", "run_args", "max_evals", "target", "milestones", "noisy", "maximize"),
     *("jit", "vectorized", "workers", "dtype", "checkpoint", "resume", "progress", "polish", "history"),
@@ -49,18 +50,33 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Report:
-    """Run i has its own instance and starts, and the same ones under every algorithm. It computes in float64.
+    """Run each algorithm on each function in each dimension, and record when each run reaches each target.
+
+    Every run has its own instance and starts, which are the same under every algorithm, so algorithms can be compared
+    run by run. The benchmark computes in float64.
 
     Args:
-        algorithms: for each name, keywords of `minimize`, such as `dict(method="psa", restarts=True)`.
-        functions: BBOB's numbers 1 to 24 and 101 to 130, JAX functions whose minimum is 0, or `Problem`s.
-        dims: the dimensions.
-        runs: of each algorithm on each function in each dimension.
-        budget: evaluations per dimension.
-        seed: of the instances and the runs.
-        targets: distances from the optimum; by default COCO's 51, from 1e2 to 1e-8. The least one ends a run.
-        checkpoint: a folder from which the same call resumes, also with more algorithms, functions or budget.
-        progress: show a bar; by default only for long work at a terminal.
+        algorithms: A mapping from each algorithm's name to its keywords of `minimize`, such as
+            `dict(method="psa", restarts=True)`.
+        functions: The problems. Each is one of BBOB's numbers (1 to 24, or 101 to 130 with noise), a JAX function
+            whose minimum is 0, or a `Problem`.
+        dims: The dimensions in which to run each function.
+        runs: The number of runs of each algorithm on each function in each dimension.
+        budget: The evaluations that each run may make, divided by the dimension.
+        seed: The seed of the instances and the runs.
+        targets: The distances above the optimum at which to record running times. The default is COCO's 51, from
+            1e2 to 1e-8. A run ends when it reaches the least one.
+        checkpoint: A folder from which the same call resumes, also with more algorithms, functions or budget.
+        progress: Whether to show a progress bar. By default one appears only for long work at a terminal.
+
+    Returns:
+        A `Report` of the running times.
+
+    Example:
+        >>> import psajax
+        >>> report = psajax.bench.run({"cma": {"method": "cma"}}, [psajax.functions.sphere], dims=[2], runs=4)
+        >>> report.ert("cma", "sphere", 2).solved
+        4
     """
     chosen = [problems.checked(each) for each in _listed("functions", functions)]
     names = [str(problem.name) for problem in chosen]
@@ -88,6 +104,7 @@ def run(
 
 
 def _listed(name: str, values: Any) -> list[Any]:
+    """Return `values` as a list that is not empty. A single value becomes a list of one."""
     is_list = isinstance(values, Iterable) and not isinstance(values, str) and getattr(values, "ndim", None) != 0
     if not (listed := list(values) if is_list else [values]):
         raise ValueError(f"{name} is empty; give at least one")
@@ -95,6 +112,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _checked(algorithms: Any) -> Mapping[str, Mapping[str, Any]]:
+    """Check that `algorithms` maps names to keywords that an algorithm may set."""
     is_named = isinstance(algorithms, Mapping) and all(isinstance(name, str) for name in algorithms)
     if not (is_named and algorithms and all(isinstance(options, Mapping) for options in algorithms.values())):
         raise TypeError(
@@ -111,13 +129,19 @@ def _uniform(start: tuple[float, float], dim: int, key: jax.Array) -> jax.Array:
 
 
 def _suites(chosen: list[Problem]) -> list[list[Problem]]:
-    """BBOB's functions share a program. A caller's may hold loops or callbacks, which would slow the others."""
+    """Group the problems into those that share a compiled program.
+
+    BBOB's noiseless functions share one, and its noisy ones another. Each of the caller's problems gets its own, since
+    it may hold loops or callbacks that would slow the others.
+    """
     standard: list[Problem] = [problem for problem in chosen if isinstance(problem, Standard)]
     shared = [[problem for problem in standard if (problem.noisy is None) == is_exact] for is_exact in (True, False)]
     return [*([problem] for problem in chosen if not isinstance(problem, Standard)), *filter(None, shared)]
 
 
 class _Study:
+    """This holds the checked settings of one call of `run`."""
+
     def __init__(
         self,
         algorithms: Mapping[str, Mapping[str, Any]],
@@ -131,7 +155,7 @@ class _Study:
         self._seed, self._targets, self._folder = seed, targets, folder
 
     def require_sound(self, chosen: list[Problem], dims: list[int]) -> None:
-        """Before any long work."""
+        """Check every algorithm in every dimension, so that a mistake is raised before any long work begins."""
         memory.require_runs(self._runs, max(dims))
         if min(dims) < 2 and any(isinstance(problem, Standard) for problem in chosen):
             raise ValueError("dims must be at least 2 for BBOB's functions")
@@ -147,6 +171,7 @@ class _Study:
                     raise type(error)(f"algorithms[{name!r}] in {dim}-D: {error}") from error
 
     def _request(self, algorithm: str, problem: Problem, dim: int, fun: Any) -> Request:
+        """Return the call of `minimize` that runs one algorithm on one problem in one dimension."""
         return request_of(
             fun,
             functools.partial(_uniform, problem.start, dim),
@@ -164,6 +189,7 @@ class _Study:
         )
 
     def trials(self, chosen: list[Problem], dim: int) -> Iterator[tuple[Cell, Trials]]:
+        """Run every algorithm on every problem in this dimension, and yield the running times of each batch."""
         for members in _suites(chosen):
             suite = Suite(members, dim, self._runs, self._seed)
             for algorithm in self._algorithms:

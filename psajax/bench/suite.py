@@ -1,4 +1,7 @@
-"""Problems in one dimension as one objective, so that they compile once. A branch picks the problem for all runs."""
+"""This module joins problems of one dimension into one objective, so that they share one compiled program.
+
+A `lax.switch` in that objective picks the problem, which is the same for all runs of a batch.
+"""
 
 import functools
 import zlib
@@ -17,12 +20,12 @@ from psajax.runtime.context import devices_for
 
 
 def seed_of(seed: int, problem: Problem, dim: int) -> int:
-    """It is the same for every algorithm, and whatever else is run."""
+    """Return the seed for one problem in one dimension. It depends on neither the algorithm nor the other problems."""
     return int(np.random.SeedSequence([seed, zlib.crc32(str(problem.name).encode()), dim]).generate_state(1)[0])
 
 
 def _errors(problem: Problem, instance: tuple[Any, ...], x: Array, key: Array | None) -> Array:
-    """The one that is seen and, if that is noisy, the true one."""
+    """Return by how much the value at `x` exceeds the optimum. A noisy problem gives the noisy and the true error."""
     error = one_value(problem.fun(x, *instance)).astype(x.dtype) - problem.optimum
     if problem.noisy is None:
         return error
@@ -30,7 +33,10 @@ def _errors(problem: Problem, instance: tuple[Any, ...], x: Array, key: Array | 
 
 
 def _prepared(problem: Problem, dim: int, runs: int, seed: int) -> tuple[Callable[..., Array], list[Array]]:
-    """`errors(row, x, key)`, and tables with a row for each run."""
+    """Split a problem into tables of all that depends only on each run's instance, and a function for the rest.
+
+    The function is `errors(row, x, key)`, where `row` holds one run's row of each table.
+    """
 
     def instance(key: Array) -> tuple[Any, ...]:
         return () if problem.instance is None else (problem.instance(key, dim),)
@@ -52,7 +58,10 @@ def _prepared(problem: Problem, dim: int, runs: int, seed: int) -> tuple[Callabl
 
 
 class Suite:
-    """Its problems are all noisy, or none is. Run i has the same instance however many there are."""
+    """This holds several problems, which must be all noisy or all noiseless, with an instance of each for every run.
+
+    Run i has the same instance however many runs there are.
+    """
 
     def __init__(self, problems: Sequence[Problem], dim: int, runs: int, seed: int) -> None:
         functions, self._tables = zip(*(_prepared(problem, dim, runs, seed) for problem in problems), strict=True)
@@ -67,8 +76,8 @@ class Suite:
         self._errors = errors
 
     def objective(self, place: int) -> Callable[..., Array]:
-        """`fun(x, run)`, or `fun(x, key, run)` if it is noisy."""
-        which = jnp.asarray(place, jnp.int32)  # as an array it is data, and not part of the program
+        """Return the objective of the problem at index `place`, as `fun(x, run)`, or `fun(x, key, run)` if noisy."""
+        which = jnp.asarray(place, jnp.int32)  # an array is data, so another index compiles nothing
 
         def fun(x: Array, *rest: Array) -> Array:
             return self._errors(which, self._tables, rest[-1], x, rest[0] if len(rest) > 1 else None)  # type: ignore[no-any-return]
