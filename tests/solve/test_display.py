@@ -145,8 +145,8 @@ def test_a_result_without_a_history_says_how_to_get_one(fit):
 
 
 def test_recording_changes_a_single_run_only_by_rounding():
-    """The two are different programs, and a long run would amplify their rounding."""
-    results = (search(history=history, max_generations=15) for history in (True, False))
+    """The two are different programs, and a long run or the surrogate would amplify their rounding."""
+    results = (search(history=history, max_generations=15, surrogate=False) for history in (True, False))
     chex.assert_trees_all_close(*((each.x, each.mean, each.sigma, each.nfev) for each in results), rtol=1e-8)
 
 
