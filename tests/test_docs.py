@@ -46,6 +46,11 @@ def test_the_predators_fit_is_global_and_its_errors_agree_with_the_bootstrap(roo
 
 
 @pytest.mark.slow
+def test_the_dimming_is_learnt_through_the_fits_of_the_light_curves(root):
+    assert float(example(root, "light_curves")["dimming"]) == pytest.approx(0.4, abs=0.06)
+
+
+@pytest.mark.slow
 def test_the_policy_swings_the_pendulum_up(root):
     pytest.importorskip("gymnax")
     assert np.median(example(root, "pendulum")["scores"]) > -300
