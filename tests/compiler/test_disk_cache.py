@@ -146,7 +146,7 @@ def test_what_holds_a_callers_code_or_data_has_no_name(as_imported):
         assert fingerprint.fingerprint(plain, foreign) is None
 
 
-@pytest.mark.parametrize(("owner", "name"), [(correction, "correct"), (Structure, "quartiles"), (lanes, "keep")])
+@pytest.mark.parametrize(("owner", "name"), [(correction, "correct"), (Structure, "quartiles"), (lanes, "where_or")])
 def test_a_patched_psajax_names_nothing(as_imported, monkeypatch, owner, name):
     assert fingerprint.fingerprint(1)
     monkeypatch.setattr(owner, name, None)
