@@ -191,12 +191,17 @@ def _as_functions(
     """Return the minimum and its value as functions of the inputs that JAX can differentiate, to any order."""
     n, is_active = len(solution.x), solution.is_active
 
-    def lagrangian(x: Array, multipliers: Array) -> tuple[Array, Array]:
-        rows = _rows(conditions, x, inputs, solution.x, solution.is_upper)
-        return _lagrangian(rows, multipliers, is_active), rows
+    def slope_and_rows(both: Array) -> tuple[Array, Array]:
+        """Take the rows from the gradient's own pass, which forward mode can enter even with a `custom_vjp`."""
+
+        def lagrangian(x: Array) -> tuple[Array, Array]:
+            rows = _rows(conditions, x, inputs, solution.x, solution.is_upper)
+            return _lagrangian(rows, both[n:], is_active), rows
+
+        return gradient(lagrangian, has_aux=True)(both[:n])  # type: ignore[no-any-return]
 
     def equations(both: Array) -> Array:
-        slope, rows = gradient(lagrangian, has_aux=True)(both[:n], both[n:])
+        slope, rows = slope_and_rows(both)
         return jnp.concatenate([slope, jnp.where(is_active, rows[1:], both[n:])])
 
     def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
@@ -206,7 +211,7 @@ def _as_functions(
         equations, jnp.concatenate([solution.x, solution.multipliers]), lambda _, both: both, tangent_solve
     )
     # The Lagrangian is stationary, so its first derivative needs none of the point's.
-    return both[:n], lagrangian(both[:n], both[n:])[0]
+    return both[:n], _lagrangian(slope_and_rows(both)[1], both[n:], is_active)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -227,7 +232,13 @@ def _with_tangents(conditions: Conditions, primals: tuple[Found, Inputs], tangen
     moving = {i: each for i, each in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(each, SymbolicZero)}
     with lane_broadcasting(), jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
         gradient = _gradient_mode(conditions, *lax.stop_gradient((found.x, inputs.arguments)))
-        solution = _solved(conditions, gradient, *lax.stop_gradient((found, inputs)))
+        try:
+            solution = _solved(conditions, gradient, *lax.stop_gradient((found, inputs)))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise TypeError(
+                "a derivative of the result needs second derivatives of fun, which JAX cannot take; "
+                "with diffrax pass adjoint=diffrax.DirectAdjoint(), or wrap the arguments in jax.lax.stop_gradient"
+            ) from error
 
         def minimum(moved: dict[int, Array]) -> tuple[Array, Array]:
             inputs = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -12,7 +12,6 @@ from psajax import checks
 from psajax.arrays import example, namespace
 from psajax.batch.frozen import with_frozen_functions
 from psajax.batch.plans.choice import plan_for
-from psajax.compiler import Program
 from psajax.features.constraints.spelling import Constraints
 from psajax.features.constraints.stage import Constrained
 from psajax.features.descents.squares import SumOfSquares
@@ -60,7 +59,7 @@ class Problem:
     space: Space
     constraints: Constraints
     choices: Choices
-    restart: Program | None  # with a random `x0`, this draws the mean of a later search from a key
+    random_start: starts.RandomStart | None  # if `x0` is a function of a key
     structure: Structure
     params: Params  # with a leading axis of runs
     beginning: Beginning
@@ -76,21 +75,21 @@ class Problem:
         checks.one_of("method", request.method, methods.METHODS)
         per_run.require_in_place(vars(request) | request.options, request.runs)
         grid = grid or Grid(request)
-        space, start, restart = _space(request, grid)
+        space, start = _space(request, grid)
         arguments = len(grid.first_args(request)) + len(as_tuple(request.run_args))
         constraints = Constraints.of(
             request.constraints, request.equalities, request.constraint_tol, request.fun, arguments, bool(request.noisy)
         )
         choices = choices_of(request, grid, space, bool(constraints))
-        structure, params = _algorithm(request, grid, space, constraints, choices, restart, None)
-        beginning = Beginning.of(request, grid, space, structure, start)
+        structure, params = _algorithm(request, grid, space, constraints, choices, start, None)
+        beginning = Beginning.of(request, grid, space, structure, start and start.first)
         return Problem(
             request,
             grid,
             space,
             constraints,
             choices,
-            restart,
+            start,
             structure,
             params,
             beginning,
@@ -99,7 +98,7 @@ class Problem:
 
     def _changed(self, choices: Choices, walker: Walker | None) -> "Problem":
         """Return the problem with its structure and parameters rebuilt for these choices and this walker."""
-        parts = (self.request, self.grid, self.space, self.constraints, choices, self.restart, walker)
+        parts = (self.request, self.grid, self.space, self.constraints, choices, self.random_start, walker)
         structure, params = _algorithm(*parts)
         return dataclasses.replace(self, choices=choices, walker=walker, structure=structure, params=params)
 
@@ -181,7 +180,7 @@ class Problem:
         return compiling_for(cpu=plan_for(self.request.devices[0].platform).for_cpu)
 
 
-def _space(request: Request, grid: Grid) -> tuple[Space, Program | None, Program | None]:
+def _space(request: Request, grid: Grid) -> tuple[Space, starts.RandomStart | None]:
     """Return the space and, if `x0` is random, the programs that draw a first start and a later one."""
     x0 = per_run.example("x0", request.x0, grid.seeds)
     is_random = x0 is request.x0 and starts.is_random(x0)
@@ -192,7 +191,7 @@ def _space(request: Request, grid: Grid) -> tuple[Space, Program | None, Program
         )
     sides = bounds.flat(tree, request.lower, request.upper, box, grid.seeds)
     space = Space.of(tree, *sides, dtype_of(request), request.integrality, request.log_scale)
-    return (space, *starts.random_starts(x0, space)) if is_random else (space, None, None)
+    return space, starts.random_start(x0, space) if is_random else None
 
 
 def _algorithm(
@@ -201,13 +200,13 @@ def _algorithm(
     space: Space,
     constraints: Constraints,
     choices: Choices,
-    restart: Program | None,
+    start: starts.RandomStart | None,
     walker: Walker | None,
 ) -> tuple[Structure, Params]:
     """Return what is fixed when the search is compiled, and each run's numbers."""
     may_descend = descents.are_wanted(request, space, bool(constraints))
     descents.check(request, bool(constraints))
-    structure = methods.structure(request, choices.applied_to(request.method), space, restart)
+    structure = methods.structure(request, choices.applied_to(request.method), space, start and start.later)
     structure = methods.with_fewer_evaluations(structure, request, bool(constraints), may_descend)
     if walker is not None:
         structure = descending(structure, walker)

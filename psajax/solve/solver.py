@@ -7,6 +7,7 @@ time, and reports in NumPy.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from psajax.arrays import varying
@@ -14,6 +15,7 @@ from psajax.batch import one_run
 from psajax.checks import is_traced
 from psajax.compiler import compiled
 from psajax.features.constraints.stage import Constrained
+from psajax.features.restarts.succession import StartInputs
 from psajax.features.start import joined_by
 from psajax.generation.stage import Report
 from psajax.solve import fields
@@ -33,6 +35,9 @@ def init(problem: Problem) -> State:
     structure, beginning = problem.structure.without_functions(), problem.beginning
     arrays = beginning.arrays(np.arange(problem.runs), shares_rows=True)
     state: State = first_states(structure, tuple(beginning.features), not is_traced(arrays), *varying(arrays))
+    if problem.random_start is not None and problem.random_start.inputs:
+        inputs = tuple(jnp.broadcast_to(each, (problem.runs, *each.shape)) for each in problem.random_start.inputs)
+        state = StartInputs().put(state, varying(inputs))
     return joined_by(structure, Constrained(len(problem.excesses)), state) if problem.excesses else state
 
 

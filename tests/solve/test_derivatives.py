@@ -43,6 +43,14 @@ def test_args_closed_over_values_and_bounds_all_have_derivatives():
     chex.assert_trees_all_close(found, wanted, rtol=1e-4, atol=1e-5)
 
 
+@jax.custom_vjp
+def cubed(x):
+    return x**3
+
+
+cubed.defvjp(lambda x: (x**3, x), lambda x, cotangent: (3 * x**2 * cotangent,))
+
+
 def projection(a):
     return a / jnp.linalg.norm(a)
 
@@ -80,6 +88,7 @@ CASES = {
         ),
         lambda a: jnp.array([2, 2 * a[1]]),
     ),
+    "a rule for reverse mode": (lambda a: search(lambda x: jnp.sum((cubed(x) - a) ** 2), x0=(1, 1)), jnp.cbrt),
     "a maximum": (lambda a: search(lambda x: jnp.sum(a * x - jnp.exp(x)), maximize=True), jnp.log),
     "a while loop": (
         lambda a: search(

@@ -158,6 +158,18 @@ def test_it_works_in_a_scan_and_a_second_bare_vmap_compiles_nothing_but_solves_i
 
 
 @slow
+def test_a_random_start_may_close_over_a_traced_value(x64):
+    def search(centre):
+        return minimize(
+            bowl, lambda key: centre + jax.random.normal(key, (2,)), 1.0, "cma", restarts=True, xtol=0.1, max_evals=600
+        )
+
+    both, second = jax.vmap(search)(jnp.array([9.0, -9.0])), search(-9.0)
+    assert both.restarts[1] == second.restarts > 1
+    np.testing.assert_allclose(both.x[1], second.x, rtol=1e-6)
+
+
+@slow
 def test_a_module_is_searched_under_filter_jit():
     line = eqx.nn.MLP(1, 1, 1, 0, key=KEY)
     fit = eqx.filter_jit(lambda model, y: least_squares(lambda m: jax.vmap(m)(T[:, None])[:, 0] - y, model, 1.0))

@@ -1,6 +1,7 @@
 """This module replaces a search that has ended or paused with the next one."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from psajax.features.restarts.state import (
     replaced,
     restarts_of,
 )
+from psajax.generation.stage import Stage
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
 from psajax.kernels.hints import computed_once
@@ -29,6 +31,13 @@ from psajax.state.search import Search
 
 _AS_LOW = 1e-3  # a search within this relative gap of the rival's level counts as just as low
 _LOTS = 3  # how many random numbers a `Situation` holds
+
+
+@dataclasses.dataclass(frozen=True)
+class StartInputs(Stage):
+    """Its state is the traced values that a random start closes over, which may differ from run to run."""
+
+    name: ClassVar[str] = "start_inputs"
 
 
 class Reasons(NamedTuple):
@@ -111,7 +120,9 @@ def _planned_search(
         mean = origin.mean + origin.sigma * origin.covariance.colour(normal[:, None])[:, 0]
     else:
         keys = draws.keys(state.key, draws.Stream.START, number, jnp.zeros(1, jnp.uint32))
-        mean = state.space.unfold(jax.vmap(structure.start, out_axes=1)(keys).astype(normal.dtype))
+        inputs = [state.stages[StartInputs()]] if StartInputs() in state.stages else []
+        draw_start: Any = structure.start
+        mean = state.space.unfold(jax.vmap(draw_start, (*[-1] * len(inputs), 0), 1)(*inputs, keys).astype(normal.dtype))
     known = jnp.where(plan.start == int(Start.HALFWAY), state.best_x / 2 + restarts.rival.x / 2, state.best_x)
     first = origin._replace(mean=jnp.where(plan.start == int(Start.FRESH), mean, state.space.unfold(known)))
     if restarts.parked is not None:

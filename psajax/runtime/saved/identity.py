@@ -38,7 +38,7 @@ def of_problem(problem: Problem) -> dict[str, str]:
         "dtype": problem.dtype.name,
         "runs or grid": (grid.shape, grid.labels),
         # Random starts follow from the seed, and their last digits from JAX's version.
-        "x0": (space.tree.paths(), space.tree.shapes, beginning.means if problem.restart is None else None),
+        "x0": (space.tree.paths(), space.tree.shapes, beginning.means if problem.random_start is None else None),
         "sigma0 or cov0": (beginning.given_sigma, beginning.cov),
         "inject": beginning.injected,
         **{feature.name: numbers for feature, numbers in beginning.features.items()},

@@ -1,6 +1,7 @@
 """This module handles an `x0` that is a function, which draws each run's start from a random key."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,15 +46,31 @@ def random_tree(x0: Any) -> Tree:
     return trees[0]
 
 
-def random_starts(x0: Any, space: Space) -> tuple[Program, Program]:
-    """Return two programs that draw a start from a key: in all coordinates, and in the searched ones."""
+class RandomStart(NamedTuple):
+    """The programs that draw a start from a key."""
+
+    first: Program  # in all coordinates
+    later: Program  # in the searched ones. If there are `inputs`, it takes them before the key
+    inputs: tuple[Array, ...] = ()  # what `x0` closes over, if any of that is traced
+
+
+def random_start(x0: Any, space: Space) -> RandomStart:
+    """Trace an `x0` that is a function of a key."""
     whole = freeze(lambda key: space.tree.flatten_traced(as_point(x0(key)), space.dtype), example_key())
-    return whole, freeze(lambda key: space.searched(whole(key)), example_key())
+
+    def searched(key: Array) -> Array:
+        return space.searched(whole(key))  # type: ignore[no-any-return]
+
+    if whole.holds_tracers:
+        return RandomStart(whole, *trace(searched, example_key()))
+    return RandomStart(whole, freeze(searched, example_key()))
 
 
 def drawn(start: Program, words: NDArray[np.uint32]) -> Array:
     """Draw a start for each row of key data."""
-    points: Array = compiled(_draw_starts, start)(varying(words))
+    points: Array = (functools.partial(_draw_starts, start) if start.holds_tracers else compiled(_draw_starts, start))(
+        varying(words)
+    )
     return points
 
 
