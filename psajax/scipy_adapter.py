@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from psajax.features.rules.written import KINDS, Written
+from psajax.features.rules.written import KINDS, UserRule
 from psajax.runtime.api import request_of
 from psajax.runtime.job import solve
 from psajax.solve.inputs.bounds import flat, suggested_sigma
@@ -76,7 +76,7 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
     # SciPy may pass further arguments in a later version, and asks its methods to accept them.
-    rules = [Written(kind, keywords[kind]) for kind in KINDS if callable(keywords.get(kind))]
+    rules = [UserRule(kind, keywords[kind]) for kind in KINDS if callable(keywords.get(kind))]
     known = (*KEYWORDS, *OPTIONS, *(name for rule in rules for name in rule.parameters))
     unknown = {name: keywords.pop(name) for name in list(keywords) if name not in known}
     if given := [name for name, value in unknown.items() if value is not None]:

@@ -24,7 +24,7 @@ from psajax.features.integers.stage import Integers
 from psajax.features.objectives import Function, checked_noisy
 from psajax.features.recipe import checked_structure
 from psajax.features.rules.choice import Use, with_own_rules
-from psajax.features.rules.written import CORRECTION, POPULATION, Written
+from psajax.features.rules.written import CORRECTION, POPULATION, UserRule
 from psajax.features.start import first_state, joined_by
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
@@ -101,7 +101,7 @@ class PSACMAES:
         if population is not None and not self._structure.adapts_population:
             raise ValueError("population has no effect while min_popsize equals max_popsize; raise max_popsize")
         rules = {CORRECTION: correction, POPULATION: population}
-        self._rules = tuple(Written(kind, rule) for kind, rule in rules.items() if rule is not None)
+        self._rules = tuple(UserRule(kind, rule) for kind, rule in rules.items() if rule is not None)
 
     @property
     def dim(self) -> int:
@@ -188,7 +188,7 @@ class PSACMAES:
         if cov is not None:
             cov = checks.covariance(cov, self.dim, diagonal=not self._structure.form.takes_matrix)
         arrays = jax.tree.map(lambda leaf: leaf.astype(dtype), (mean, sigma, cov, bounds, inject))
-        arrays, is_valid = validity.sound_start(*arrays) if checks.is_traced(arrays) else (arrays, None)
+        arrays, is_valid = validity.sanitized_start(*arrays) if checks.is_traced(arrays) else (arrays, None)
         state: State = first_state(self._structure.without_functions(), key, *arrays)
         if is_valid is not None:
             state = validity.failed_unless(is_valid, state)

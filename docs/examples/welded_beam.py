@@ -41,5 +41,5 @@ result = psajax.minimize(
     run_args=loads,
     max_evals=10_000,
 )
-for load, price, feasible in list(zip(loads, result.fun, result.feasible, strict=True))[::8]:
-    print(f"{load:6.0f} lb: ${price:.4f}" if feasible else f"{load:6.0f} lb: no design")
+for load, cost_per_step, feasible in list(zip(loads, result.fun, result.feasible, strict=True))[::8]:
+    print(f"{load:6.0f} lb: ${cost_per_step:.4f}" if feasible else f"{load:6.0f} lb: no design")

@@ -64,7 +64,7 @@ class Exchange(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Whole:
+class EvaluateAll:
     """Whole is the usual exchange, in which every candidate of a generation is evaluated."""
 
     bucket: Bucket
@@ -125,4 +125,4 @@ def exchanges(structure: Structure) -> tuple[Exchange, ...]:
     """Return the exchanges of this structure in order of capacity. The first that can hold a population serves it."""
     found = [each for stage in structure.stages for each in stage.exchanges(structure)]
     served = max((each.capacity for each in found), default=0)
-    return (*found, *(Whole(bucket) for bucket in buckets.on_host(structure) if bucket.capacity > served))
+    return (*found, *(EvaluateAll(bucket) for bucket in buckets.on_host(structure) if bucket.capacity > served))

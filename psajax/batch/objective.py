@@ -14,7 +14,7 @@ from psajax.compiler import Program
 from psajax.generation import sampling
 from psajax.generation.records import Offers, Sampler, Tile
 from psajax.kernels import draws
-from psajax.kernels.hints import computed_once, for_cpu, is_alone
+from psajax.kernels.hints import computed_once, for_cpu, is_single_run
 
 
 @jax.tree_util.register_dataclass
@@ -98,14 +98,14 @@ class Objective:
         return self.program.effects
 
     @property
-    def has_lone_points_in_loops(self) -> bool:
+    def has_variable_cost_points(self) -> bool:
         """Say whether runs may evaluate single points with a program whose loops vary in length with the point."""
-        return any(offer.replaces_value and offer.program.has_open_loop for offer in self.extras)
+        return any(offer.replaces_value and offer.program.has_while_loop for offer in self.extras)
 
     def _callable(self, program: Program) -> Callable[..., Any]:
         """Return the function that calls a program. On a CPU, a program with loops may take its points one by one."""
         is_plain = for_cpu() and self.mesh is None and jax.sharding.get_abstract_mesh().empty
-        return program.point_by_point if is_plain and self.has_lone_points_in_loops else program
+        return program.point_by_point if is_plain and self.has_variable_cost_points else program
 
     def _arguments(self, leaves: tuple[Array, ...]) -> tuple[Array, ...]:
         """Return the objective's arguments, which follow all constants in the data."""
@@ -168,7 +168,7 @@ class Objective:
         leaves, key_axis = data.of_runs(run), None if self.noisy == draws.SHARED else 0
         if keys is not None and key_axis is None:
             keys = keys[0]  # with one key for all rows, an episode or a minibatch is drawn only once
-        if is_alone(x):
+        if is_single_run(x):
             leaves = tuple(leaf[0] if own else leaf for leaf, own in zip(leaves, data.per_run, strict=True))
             points, keys = x[..., 0], jax.tree.map(lambda each: each[..., 0], keys)
             values = jax.vmap(self.function, (1, key_axis, None))(points, keys, leaves)

@@ -51,7 +51,7 @@ def is_covariance(cov: Array) -> Array:
     return _all(is_symmetric, pivots > len(cov) * float(jnp.finfo(cov.dtype).eps))
 
 
-def sound_start(mean: Any, sigma: Any, cov: Any, bounds: Any, inject: Any) -> tuple[tuple[Any, ...], Array]:
+def sanitized_start(mean: Any, sigma: Any, cov: Any, bounds: Any, inject: Any) -> tuple[tuple[Any, ...], Array]:
     """Return a run's initial arguments with bad ones replaced by harmless values, and whether all were valid.
 
     The replacement is needed because a batch also evaluates the candidates of runs that have ended.

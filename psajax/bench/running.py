@@ -24,7 +24,7 @@ from psajax.runtime.context import settings
 from psajax.runtime.job import Job
 from psajax.runtime.pieces import OnePiece
 from psajax.runtime.progress import counter
-from psajax.runtime.saved.earlier import earlier_of
+from psajax.runtime.saved.earlier import saved_search_of
 from psajax.solve import memory
 from psajax.solve import problem as driven
 from psajax.solve.request import Request
@@ -195,7 +195,7 @@ class _Study:
             for algorithm in self._algorithms:
                 for place, problem in enumerate(members):
                     request = self._request(algorithm, problem, dim, suite.objective(place))
-                    earlier = earlier_of(request)
+                    earlier = saved_search_of(request)
                     batch = driven.Problem.of(request.replace(saved=earlier and earlier.result._identity))
                     batch = batch if problem.noisy is None else judged_by_true_values(batch)
                     result = Job(OnePiece(batch), time.monotonic(), earlier).run()

@@ -4,7 +4,7 @@ The rest of psajax imports only the names that this module exports.
 """
 
 from psajax.compiler.compiling import compiled, compiler_options
-from psajax.compiler.disk_cache import caches_on_disk, disk_cached, for_any_program, placed, side_by_side
+from psajax.compiler.disk_cache import caches_on_disk, disk_cached, for_any_program, parallel_compilation, placed
 from psajax.compiler.fingerprint import cores
 from psajax.compiler.footprint import peak_bytes_of_call
 from psajax.compiler.forks import require_unforked
@@ -34,10 +34,10 @@ __all__ = [
     "key_type",
     "note_imported",
     "one_kernel",
+    "parallel_compilation",
     "peak_bytes_of_call",
     "placed",
     "require_unforked",
-    "side_by_side",
     "split",
     "staged",
     "trace",

@@ -55,7 +55,7 @@ def caches_on_disk(place: Any) -> bool:
 
 
 @contextlib.contextmanager
-def side_by_side() -> Iterator[Callable[..., Any]]:
+def parallel_compilation() -> Iterator[Callable[..., Any]]:
     """Yield a function `prepare(program, *arguments)` that compiles a `disk_cached` program on another thread.
 
     It returns the types of the program's results at once, so that the next program can be traced meanwhile. Leaving the

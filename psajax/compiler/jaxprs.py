@@ -71,13 +71,13 @@ def rewritten(
     def on_parameter(value: Any) -> Any:
         if isinstance(value, tuple) and any(map(is_jaxpr, value)):
             items = [on_parameter(item) for item in value]
-            return value if _same(items, value) else getattr(value, "_make", tuple)(items)
+            return value if _same_objects(items, value) else getattr(value, "_make", tuple)(items)
         return on_jaxpr(value) if is_jaxpr(value) else value
 
     def on_equation(equation: JaxprEqn) -> JaxprEqn:
         inputs = [on_atom(atom) for atom in equation.invars]
         params = {name: on_parameter(value) for name, value in equation.params.items()}
-        if not (_same(inputs, equation.invars) and _same(params.values(), equation.params.values())):
+        if not (_same_objects(inputs, equation.invars) and _same_objects(params.values(), equation.params.values())):
             equation = equation.replace(invars=inputs, params=params)
         return change_equation(equation)
 
@@ -87,7 +87,11 @@ def rewritten(
             steps, outputs = [on_equation(each) for each in body.eqns], [on_atom(atom) for atom in body.outvars]
             changed = [change_constant(constant) for constant in constants]
             done[id(old)] = old
-            if not (_same(steps, body.eqns) and _same(outputs, body.outvars) and _same(changed, constants)):
+            if not (
+                _same_objects(steps, body.eqns)
+                and _same_objects(outputs, body.outvars)
+                and _same_objects(changed, constants)
+            ):
                 new = body.replace(eqns=steps, outvars=outputs)
                 done[id(old)] = old.replace(jaxpr=new, consts=changed) if hasattr(old, "consts") else new
         return done[id(old)]
@@ -155,5 +159,5 @@ def hoisted(jaxpr: Any) -> tuple[Any, list[Any]]:
     return body.replace(constvars=variables, eqns=steps), constants
 
 
-def _same(these: Any, those: Any) -> bool:
+def _same_objects(these: Any, those: Any) -> bool:
     return all(a is b for a, b in zip(these, those, strict=True))

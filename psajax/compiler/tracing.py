@@ -83,7 +83,7 @@ class Program:
         return footprint.compiled_bytes(self._jaxpr, device)
 
     @property
-    def baked_numbers(self) -> list[Any]:
+    def embedded_constants(self) -> list[Any]:
         """Return the numbers and arrays that are part of the program, at any depth, and so were not hoisted."""
         return list(jaxprs.numbers(self._jaxpr))
 
@@ -112,7 +112,7 @@ class Program:
         return names.FFT in self._operations
 
     @property
-    def has_open_loop(self) -> bool:
+    def has_while_loop(self) -> bool:
         """Say whether the program has a loop whose length depends on the data."""
         return names.WHILE in self._operations
 

@@ -15,7 +15,9 @@ from psajax.state.search import Search
 class Rules:
     """Rules applies the built-in rules, and a subclass adds a caller's own. Here a `Step` has an axis of lanes."""
 
-    read_all: ClassVar[bool] = False  # whether a rule may read any field of a `Step`, so that none may be skipped
+    reads_all_fields: ClassVar[bool] = (
+        False  # whether a rule may read any field of a `Step`, so that none may be skipped
+    )
 
     @property
     def functions(self) -> tuple[Any, ...]:

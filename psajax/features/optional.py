@@ -22,7 +22,10 @@ class Feature(Stage):
     takes_values: ClassVar[bool] = False  # its numbers are values of `fun`, whose sign `maximize` changes
 
     def read(self, name: str, value: Any) -> Any:
-        """Return one run's setting as a flat vector. It may only rearrange the numbers; `name` is for errors."""
+        """Return one run's setting as a flat vector. Errors call it `name`.
+
+        An override may only rearrange the numbers, because for a traced setting it is given their places instead.
+        """
         array = checks.numbers(name, value, finite=False)
         if array.ndim > 1 or not array.size:
             raise ValueError(f"{name} must be a number or a list of numbers, but it has shape {array.shape}")

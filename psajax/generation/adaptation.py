@@ -63,7 +63,7 @@ def adapt(structure: Structure, state: State, selection: Selection, params: Para
         return _with_parameter_path(structure, search, fisher, c, params)
 
     if structure.adapts_population:
-        may_skip = resizes is not None and n >= _SKIP_PATH_FROM and not rules.read_all
+        may_skip = resizes is not None and n >= _SKIP_PATH_FROM and not rules.reads_all_fields
         search, p_theta_squared = where_rare(resizes, with_path, (search, unknown)) if may_skip else with_path()  # type: ignore[arg-type]
         step = step._replace(p_theta_squared=p_theta_squared, gamma_theta=search.gamma_theta)
         step = step._replace(wanted=population.wanted_size(step, params))

@@ -15,7 +15,7 @@ from jax import Array
 from psajax.core.weights import Moments
 from psajax.covariance import Covariance
 from psajax.kernels import draws
-from psajax.kernels.hints import in_one_row
+from psajax.kernels.hints import apply_flat
 from psajax.state.run import Info
 from psajax.state.search import Search
 from psajax.state.space import Space
@@ -47,7 +47,7 @@ class Sampler(NamedTuple):
         position = rows.astype(jnp.uint32) * n + jnp.arange(n, dtype=jnp.uint32)[:, None, None]
         draw = functools.partial(draws.normal, self.key, stream, self.generation, dtype=self.mean.dtype)
         if self.covariance.is_large_scale and len(self.generation) == 1:
-            return in_one_row(draw, position, self.generation[0] >= 0)
+            return apply_flat(draw, position, self.generation[0] >= 0)
         return draw(position)
 
     def points(self, z: Array) -> Array:

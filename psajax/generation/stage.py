@@ -60,7 +60,9 @@ class Stage:
     name: ClassVar[str]
     place: ClassVar[int] = 50  # stages with a lower place are called first, so a higher one can override them
     ranks_by_merit: ClassVar[bool] = False  # `rank` replaces the objective's values by a measure that changes over time
-    makes_corners: ClassVar[bool] = False  # it creates points, such as vertices, that attract searches from afar
+    has_attracting_points: ClassVar[bool] = (
+        False  # it creates points, such as vertices, that attract searches from afar
+    )
     collapses: ClassVar[bool] = False  # σ may shrink by chance, so convergence does not count as success
 
     def __lt__(self, other: Stage) -> bool:
@@ -87,7 +89,7 @@ class Stage:
         """Adjust this stage's state after the stage `other` has been added to the run."""
         return state
 
-    def afresh(self, own: Any) -> Any:
+    def for_new_search(self, own: Any) -> Any:
         """Return this stage's state for a new search, given its state in the search that ended."""
         return own
 
@@ -193,7 +195,7 @@ class Stage:
         """Adjust the search after its update, and return it with its new deviations `√C_ii`."""
         return search, deviations
 
-    def spanned(self, state: State, values: Values) -> Values:
+    def convergence_values(self, state: State, values: Values) -> Values:
         """Return the values, with `best` and `worst` set to the two that must agree for the search to converge."""
         return values
 

@@ -157,7 +157,7 @@ def values_agree(state: State, values: Values, shape: Shape, params: Params) -> 
     run's first span, and the search is very narrow.
     """
     for stage in state.stages:
-        values = stage.spanned(state, values)
+        values = stage.convergence_values(state, values)
     eps, span = _precision(values.best), values.worst - values.best
     vanished = (span <= eps**1.5 * state.f_scale) & (shape.width <= eps) & (shape.tiny | (span <= eps**1.5))
     return jnp.isfinite(values.best) & ((span <= value_tolerance(values.best, params)) | vanished)

@@ -36,7 +36,7 @@ def for_cpu() -> bool:
     return _for_cpu.get()
 
 
-def is_alone(*arrays: Array) -> bool:
+def is_single_run(*arrays: Array) -> bool:
     """Say whether these arrays hold a single run on a CPU, and are not tiny.
 
     Callers then drop the axis of lanes, because XLA would not vectorise over a last axis of length 1.
@@ -66,13 +66,13 @@ def vectorised(function: Callable[[Array], Array], array: Array) -> Array:
     return computed_once(function(computed_once(array)))
 
 
-def in_one_row(function: Callable[[Array], Array], array: Array, true: Array) -> Array:
+def apply_flat(function: Callable[[Array], Array], array: Array, true: Array) -> Array:
     """Apply an elementwise function to a single run's large tile as a flat array, where `vectorised` cannot flatten it.
 
     Before JAX 0.12 only a conditional stops XLA from fusing, so this uses two. Pass a traced True as `true`, so that
     XLA cannot remove them.
     """
-    if _BARRIERS_STOP_FUSION or not is_alone(array) or array.shape[-2] % VECTOR_LANES == 0:
+    if _BARRIERS_STOP_FUSION or not is_single_run(array) or array.shape[-2] % VECTOR_LANES == 0:
         return function(array)
     flat = lax.cond(true, array.ravel, lambda: jnp.zeros_like(array).ravel())
     like = jax.eval_shape(function, flat)
@@ -97,7 +97,7 @@ def materialised_tile(tile: Array) -> Array:
     A single run's consumers drop the axis of lanes. It is dropped before the barrier too, since dropping it only
     afterwards would need a second copy.
     """
-    return materialised(tile[..., 0])[..., None] if is_alone(tile) else materialised(tile)
+    return materialised(tile[..., 0])[..., None] if is_single_run(tile) else materialised(tile)
 
 
 def _divided_by_hidden_one(leaf: Array) -> Array:

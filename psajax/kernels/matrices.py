@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_alone
+from psajax.kernels.hints import VECTOR_LANES, computed_once, for_cpu, is_single_run
 from psajax.kernels.lanes import add_all, filled, lanes_first, lanes_last, where_or
 
 # Up to this size, elementwise code across the lanes is faster than a library call for each matrix.
@@ -65,7 +65,7 @@ def _operand(matrix: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply `[i, k, lanes]` by `[k, j, lanes]` in each lane."""
-    if is_alone(a, b):
+    if is_single_run(a, b):
         return dot(a[..., 0], _operand(b[..., 0]))[..., None]
     if max(a.shape[:2]) <= _UNROLLED_TERMS or _fills_vectors(a):
         return _sum_of_products(a[:, :, None], b[None], 1)
@@ -75,7 +75,7 @@ def matmul(a: Array, b: Array) -> Array:
 def gram(a: Array, b: Array) -> Array:
     """Return `a bᵀ` in each lane, for two tiles `[n, rows, lanes]`."""
     n, rows, _ = a.shape
-    if is_alone(a, b):
+    if is_single_run(a, b):
         return dot(_operand(a[..., 0]), computed_once(b[..., 0]).T)[..., None]
     # On an accelerator the plain sum is one kernel for any number of rows, whereas a library's product needs three
     # transposes.
@@ -91,14 +91,14 @@ def row_dots(a: Array, b: Array) -> Array:
 
 def weighted_sum(weights: Array, tile: Array) -> Array:
     """Return the sum of a tile's rows, `[n, lanes]`, with the `weights [rows, lanes]`."""
-    if is_alone(weights, tile):
+    if is_single_run(weights, tile):
         return dot(tile[..., 0], weights[:, 0])[:, None]
     return row_dots(weights[None], tile)
 
 
 def row_norms(matrix: Array, unit: Array) -> Array:
     """Return each row's Euclidean norm. Dividing by `unit`, a row's rough size, stops its squares underflowing."""
-    if is_alone(matrix):
+    if is_single_run(matrix):
         scaled = matrix[..., 0] * computed_once(1 / unit)
         return unit * jnp.sqrt(jnp.sum(scaled * scaled, axis=1, keepdims=True))
     scaled = matrix * computed_once(1 / unit)[:, None]

@@ -14,7 +14,7 @@ from psajax.runtime.context import require_concrete, settings
 from psajax.runtime.engines.host_objective import host_values, with_excesses
 from psajax.runtime.engines.host_run import HostRun
 from psajax.runtime.saved import identity, resuming
-from psajax.runtime.saved.earlier import earlier_of
+from psajax.runtime.saved.earlier import saved_search_of
 from psajax.runtime.starts import first_state
 from psajax.solve import fields
 from psajax.solve.evaluations import Points
@@ -110,7 +110,7 @@ class AskTell:
                 raise TypeError(f"AskTell takes no {name}: you run the loop; use minimize for that")
         request = request_of(None, x0, sigma0, method, jit=False, **keywords)
         require_concrete(vars(request), here=True)
-        earlier = earlier_of(request)
+        earlier = saved_search_of(request)
         with settings(dtype_of(request)):
             self._problem = Problem.of(request.replace(saved=earlier and earlier.result._identity))
             self._identity = identity.of_problem(self._problem)

@@ -12,7 +12,7 @@ from psajax.batch.objective import Data, Objective
 from psajax.compiler import Program, compiled, compiler_options, without_hangs
 from psajax.runtime.context import require_concrete
 from psajax.runtime.engines.engine import joined
-from psajax.solve.evaluations import InATrace, Points, at_point
+from psajax.solve.evaluations import Points, TracedEvaluations, at_point
 from psajax.solve.objectives import on_mesh
 
 # One call of the objective takes at most so many points for each run, and so many in all.
@@ -21,7 +21,7 @@ _VALUES_PER_RUN, _MOST_POINTS = 8, 2**16
 _NUMBERS_IN_CACHE, _MOST_ON_A_CPU = 2**20, 256
 
 
-class Compiled(InATrace):
+class Compiled(TracedEvaluations):
     """These are the `Evaluations` of a JAX function outside a trace.
 
     The points go through each program in batches of one size, so that it compiles once for any number of points.

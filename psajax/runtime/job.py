@@ -17,7 +17,7 @@ from psajax.runtime import history
 from psajax.runtime.context import require_concrete, settings
 from psajax.runtime.pieces import OnePiece, pieces_of
 from psajax.runtime.progress import progress_bar
-from psajax.runtime.saved.earlier import Earlier, earlier_of
+from psajax.runtime.saved.earlier import SavedSearch, saved_search_of
 from psajax.runtime.work import Study, Work
 from psajax.solve import polish, traced
 from psajax.solve.inputs import numbers
@@ -46,7 +46,7 @@ def solve(request: Request) -> Result:
 
     try:
         require_concrete(vars(request), here=True)
-        earlier, dtypes = earlier_of(request), precisions(request)
+        earlier, dtypes = saved_search_of(request), precisions(request)
         if earlier is not None:
             request = request.replace(saved=earlier.result._identity)
             dtypes = [earlier.dtype] if request.dtype is None else dtypes
@@ -63,14 +63,14 @@ class Job:
     """A job advances all pieces of a request to their end. Make and run it inside the `settings` for their dtype."""
 
     def __init__(
-        self, pieces: OnePiece, began: float, earlier: Earlier | None = None, study: Study | None = None
+        self, pieces: OnePiece, began: float, earlier: SavedSearch | None = None, study: Study | None = None
     ) -> None:
         self._pieces, self._request, self._study = pieces, pieces.request, study or Study()
         # All pieces agree on what is read from the first.
         self._first, request = pieces.problems[0], pieces.request
         self._deadline = began + numbers.seconds(request)
         for problem in pieces.problems:  # a rule or a random start may close over a traced value
-            constants = [program.baked_numbers for program in problem.structure.programs]
+            constants = [program.embedded_constants for program in problem.structure.programs]
             require_concrete(problem.params, problem.beginning.means, constants)
         self._max_evals = np.concatenate([problem.params.max_evals for problem in pieces.problems])
         if request.callback is not None and not callable(request.callback):

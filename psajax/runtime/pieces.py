@@ -16,7 +16,7 @@ from psajax.runtime import history
 from psajax.runtime.history import Columns
 from psajax.runtime.saved import resuming
 from psajax.runtime.saved.digest import digest
-from psajax.runtime.saved.earlier import Earlier
+from psajax.runtime.saved.earlier import SavedSearch
 from psajax.solve import memory
 from psajax.solve.inputs import arguments, numbers, seeds
 from psajax.solve.inputs.grid import SHAPING, Grid
@@ -36,7 +36,7 @@ class OnePiece:
     def joined(self, results: Sequence[Result]) -> Result:
         return results[0]
 
-    def parted(self, earlier: Earlier) -> list[Earlier]:
+    def parted(self, earlier: SavedSearch) -> list[SavedSearch]:
         return [earlier]
 
 
@@ -57,7 +57,7 @@ class Pieces(OnePiece):
             Problem.of(_piece(request, place, dict(zip(axes, cell, strict=True)), seed))
             for place, cell in enumerate(cells)
         ]
-        size = sum(memory.search_bytes(each.structure, each.runs, each.dtype.itemsize) for each in self.problems)
+        size = sum(memory.peak_state_bytes(each.structure, each.runs, each.dtype.itemsize) for each in self.problems)
         machine.require(f"the {math.prod(grid.shape):,} runs of this grid", size, "sweep it in parts, or lower runs")
 
     def _on_grid(self, parts: Sequence[Any]) -> NDArray[Any]:
@@ -122,7 +122,7 @@ class Pieces(OnePiece):
         parts = history.equally_long(parts, axis=len(self.problems[0].grid.shape))
         return {name: self._on_grid([each[name] for each in parts]) for name in parts[0]}
 
-    def parted(self, saved: Earlier) -> list[Earlier]:
+    def parted(self, saved: SavedSearch) -> list[SavedSearch]:
         """Return each piece's part of a saved sweep, with no more than resuming needs."""
         resuming.require_same(saved, {_SHAPE: self._identity})
         earlier = saved.result
@@ -139,7 +139,7 @@ class Pieces(OnePiece):
             )
             for i in range(len(self.problems))
         )
-        return [Earlier(part, saved.source) for part in parts]
+        return [SavedSearch(part, saved.source) for part in parts]
 
 
 def _of_piece(place: int, named: Mapping[str, Any]) -> dict[str, Any]:

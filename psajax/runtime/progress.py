@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from psajax.runtime.engines.engine import Standing, joined
+from psajax.runtime.engines.engine import RunCounts, joined
 
 _QUIET_SECONDS = 2.0  # work that ends sooner shows no bar, unless the caller has asked for one
 
 
-def _share_done(standing: Standing, max_evals: Any, max_generations: int) -> float:
+def _share_done(standing: RunCounts, max_evals: Any, max_generations: int) -> float:
     """Return the mean share of their budgets that the runs have used. A run that has ended counts as done."""
     used = np.maximum(standing.evaluations / max_evals, standing.generation / max_generations)
     return float(np.mean(np.where(standing.active(max_generations), used, 1)))
@@ -40,10 +40,10 @@ def _bar(wanted: bool | None, total: float, label: str) -> Iterator[Any]:
 @contextlib.contextmanager
 def progress_bar(
     wanted: bool | None, max_evals: Any, max_generations: int, label: str
-) -> Iterator[Callable[[list[Standing]], None]]:
+) -> Iterator[Callable[[list[RunCounts]], None]]:
     """Yield a function that updates a progress bar from the counters of all runs."""
 
-    def show(parts: list[Standing]) -> None:
+    def show(parts: list[RunCounts]) -> None:
         if bar is not None:
             standing = joined(parts)
             bar.set_postfix_str(f"{int(standing.evaluations.sum(dtype=np.int64)):,} evaluations", refresh=False)

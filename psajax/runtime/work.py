@@ -13,10 +13,10 @@ from psajax.runtime.engines.devices import DeviceEngine
 from psajax.runtime.engines.engine import Engine, FirstStates, Start, taken_from
 from psajax.runtime.engines.host import HostEngine
 from psajax.runtime.engines.host_objective import HostObjective
-from psajax.runtime.engines.tiers import TieredEngine, begins_apart
+from psajax.runtime.engines.tiers import TieredEngine, starts_in_first_tier
 from psajax.runtime.evaluations import Compiled
 from psajax.runtime.saved import identity, resuming
-from psajax.runtime.saved.earlier import Earlier
+from psajax.runtime.saved.earlier import SavedSearch
 from psajax.runtime.starts import first_state
 from psajax.solve import fields, solver
 from psajax.solve.evaluations import Points
@@ -40,7 +40,7 @@ class Study(NamedTuple):
 class Work:
     """This class pairs a problem with its engine. The runs continue from the `earlier` search, if there is one."""
 
-    def __init__(self, problem: Problem, earlier: Earlier | None, study: Study) -> None:
+    def __init__(self, problem: Problem, earlier: SavedSearch | None, study: Study) -> None:
         self._identity, self._study, request = identity.of_function(problem), study, problem.request
         self._evaluations: Compiled | HostObjective
         self.engine: Engine
@@ -51,7 +51,7 @@ class Work:
             require_concrete(prepared.data)
             self._evaluations = Compiled(prepared.problem, prepared.objective.mesh, prepared)
             parts, start = (prepared.problem.structure, prepared.objective, prepared.data), self._start(earlier)
-            if not problem.grid.shape and begins_apart(*parts[:2], request.devices[0]):
+            if not problem.grid.shape and starts_in_first_tier(*parts[:2], request.devices[0]):
                 self.engine = TieredEngine(*parts, request.devices[0], start)
             else:
                 self.engine = DeviceEngine(*parts, request.devices, study.is_one_of_many, start)
@@ -74,7 +74,7 @@ class Work:
         """Return the problem as it now stands. A Python function may reveal noise or constraints during the search."""
         return self._evaluations.problem
 
-    def _start(self, earlier: Earlier | None) -> Start:
+    def _start(self, earlier: SavedSearch | None) -> Start:
         """Return where the engine begins: at new states, or at saved ones that have been checked for this problem."""
         evaluations, past = self._evaluations, None
         own = identity.of_problem(self.problem)

@@ -67,7 +67,7 @@ class Evaluations(Protocol):
         """Return each run's best point and value after the steps of the caller's optax optimiser."""
 
 
-class InATrace:
+class TracedEvaluations:
     """These are the `Evaluations` of a JAX function inside a trace. A subclass may run the programs in another way."""
 
     def __init__(self, problem: Problem, mesh: Any = None, solver: Solver | None = None) -> None:

@@ -37,8 +37,8 @@ def _buffer_bytes(structure: Structure, itemsize: int, on_host: bool = False) ->
     return rows * 4 * structure.dim * itemsize + 300 * structure.max_popsize
 
 
-def search_bytes(structure: Structure, runs: int, itemsize: int) -> int:
-    """Return the bytes of all runs' states. Runs advance a block at a time, so nothing else grows with their number."""
+def peak_state_bytes(structure: Structure, runs: int, itemsize: int) -> int:
+    """Return the bytes of the three copies of all runs' states, which are all that grows with the number of runs."""
     return _STATE_COPIES * runs * itemsize * state_numbers(structure)
 
 
@@ -46,7 +46,7 @@ def require_search(structure: Structure, runs: int, itemsize: int, on_host: bool
     """Raise `MemoryError` if one run, its population or all runs would not fit, with the remedy for that case."""
     n, state, buffers = structure.dim, itemsize * state_numbers(structure), _buffer_bytes(structure, itemsize, on_host)
     remedy = "use factorization='low_rank'" if structure.form.takes_matrix else "search fewer coordinates"
-    if (total := search_bytes(structure, runs, itemsize) + buffers) < _SURELY_FITS:
+    if (total := peak_state_bytes(structure, runs, itemsize) + buffers) < _SURELY_FITS:
         return
     fits = functools.partial(require, available=available_bytes())
     working = _WORKING_MATRICES * itemsize * structure.matrix_entries * structure.adapts_population

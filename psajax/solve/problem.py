@@ -27,7 +27,7 @@ from psajax.kernels.hints import compiling_for
 from psajax.solve import memory
 from psajax.solve.inputs import bounds, descents, methods, numbers, per_run, starts
 from psajax.solve.inputs.arguments import as_tuple
-from psajax.solve.inputs.beginning import Beginning
+from psajax.solve.inputs.beginning import InitialValues
 from psajax.solve.inputs.choices import Choices, choices_of
 from psajax.solve.inputs.grid import Grid
 from psajax.solve.inputs.space import Space
@@ -62,7 +62,7 @@ class Problem:
     random_start: starts.RandomStart | None  # if `x0` is a function of a key
     structure: Structure
     params: Params  # with a leading axis of runs
-    beginning: Beginning
+    beginning: InitialValues
     max_generations: Any
     walker: Walker | None = None
     excesses: tuple[str, ...] | None = None  # the names of the constraints' values, once a trace or call shows them
@@ -73,7 +73,7 @@ class Problem:
     def of(request: Request, grid: Grid | None = None) -> "Problem":
         """Check a request, and raise an error that names any argument that is wrong."""
         checks.one_of("method", request.method, methods.METHODS)
-        per_run.require_in_place(vars(request) | request.options, request.runs)
+        per_run.require_allowed(vars(request) | request.options, request.runs)
         grid = grid or Grid(request)
         space, start = _space(request, grid)
         arguments = len(grid.first_args(request)) + len(as_tuple(request.run_args))
@@ -82,7 +82,7 @@ class Problem:
         )
         choices = choices_of(request, grid, space, bool(constraints))
         structure, params = _algorithm(request, grid, space, constraints, choices, start, None)
-        beginning = Beginning.of(request, grid, space, structure, start and start.first)
+        beginning = InitialValues.of(request, grid, space, structure, start and start.first)
         return Problem(
             request,
             grid,

@@ -19,7 +19,7 @@ from psajax.generation.stage import Report
 from psajax.kernels.draws import wrap_keys
 from psajax.kernels.lanes import lane_broadcasting
 from psajax.solve import derivatives, fields, solver
-from psajax.solve.evaluations import InATrace
+from psajax.solve.evaluations import TracedEvaluations
 from psajax.solve.fits import missing
 from psajax.solve.inputs import precision
 from psajax.solve.objectives import Solver, function_of
@@ -64,7 +64,7 @@ def _prepared(request: Request) -> Solver:
     """Check the request, find any missing data of a fit, and trace the function."""
     problem = Problem.of(request.replace(mesh=None))
     if problem.is_fit and missing.are_omitted(problem):
-        omitted = _compiled_call(lambda: missing.always_nan(problem, InATrace(problem)))
+        omitted = _compiled_call(lambda: missing.always_nan(problem, TracedEvaluations(problem)))
         problem = dataclasses.replace(problem, omitted=omitted)
     return Solver.of(problem)
 
@@ -87,7 +87,7 @@ def _report(prepared: Solver, state: State) -> tuple[Report, Array | None]:
     problem, data = prepared.problem, prepared.data
     # Under a bare `grad` the state is not traced, and would be taken for NumPy arrays. The barrier makes it traced.
     state = jax.lax.optimization_barrier(state)
-    report = solver.report(problem, InATrace(problem, solver=prepared), state)
+    report = solver.report(problem, TracedEvaluations(problem, solver=prepared), state)
     rows = [leaf if own else leaf[None] for leaf, own in data.pairs() if is_traced(leaf)]
     damaged = sum(map(precision.was_damaged_on_entry, rows), jnp.zeros_like(report["success"]))
     return without_success(report, "has_damaged_data", damaged), key_words_of_best(state)

@@ -30,7 +30,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "no-thorough": {"thorough": False},
     "equal-shares": _changed(Global, rate_if_leading=1.0, rate_if_wide=1.0),
     "no-growth": _changed(Global, growth=0.0),
-    "no-seniority": {"seniority": 0.0},
+    "no-seniority": {"age_patience": 0.0},
     "no-long-locals": {"long_from": math.inf},
     "no-probes": _without(Probes),
     "no-refining": _without(Refining),

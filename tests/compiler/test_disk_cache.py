@@ -133,7 +133,7 @@ def test_the_name_follows_the_settings_of_psajax_jax_and_xla(as_imported, monkey
 
 
 def test_what_holds_a_callers_code_or_data_has_no_name(as_imported):
-    class Own(Structure):
+    class DescentState(Structure):
         pass
 
     def impostor(step):
@@ -142,7 +142,7 @@ def test_what_holds_a_callers_code_or_data_has_no_name(as_imported):
     impostor.__module__, impostor.__qualname__ = correction.__name__, "correct"
     plain = structure(3)
     own_rules = [dataclasses.replace(plain, schedule=rule) for rule in (impostor, lambda step: step)]
-    for foreign in (*own_rules, Own(**vars(plain)), np.ones(3), object()):
+    for foreign in (*own_rules, DescentState(**vars(plain)), np.ones(3), object()):
         assert fingerprint.fingerprint(plain, foreign) is None
 
 
@@ -162,7 +162,7 @@ def test_the_source_counts_only_if_it_is_older_than_the_import(tmp_path):
     assert digest(tmp_path, file.stat().st_ctime_ns - 1) is None
 
 
-def afresh(function, array=None):
+def for_new_search(function, array=None):
     """As a new process would."""
     compiling.recent(disk_cache._DiskCached, function).cache_clear()
     return disk_cache.disk_cached(function, place=jax.devices("cpu")[0])(
@@ -174,16 +174,16 @@ def test_a_program_is_compiled_once_unless_its_entry_is_lost(folder, as_imported
     for harm, count in [(None, 1), (None, 1), ("cut short", 2), (None, 2)]:
         if harm:
             HARMS[harm](entry(folder))
-        np.testing.assert_array_equal(afresh(lanes.lanes_last), np.ones((3, 2)))
+        np.testing.assert_array_equal(for_new_search(lanes.lanes_last), np.ones((3, 2)))
         assert len(compiled) == count
     store.write(entry(folder).stem, b"whole, but no program")
-    assert afresh(lanes.lanes_last).shape == (3, 2)
+    assert for_new_search(lanes.lanes_last).shape == (3, 2)
 
 
 def test_loaded_and_new_programs_take_each_others_results(folder, as_imported):
-    new, loaded = afresh(lanes.lanes_last), afresh(lanes.lanes_last)
+    new, loaded = for_new_search(lanes.lanes_last), for_new_search(lanes.lanes_last)
     for result in (loaded, new, loaded):
-        np.testing.assert_array_equal(afresh(lanes.lanes_first, result), np.ones((2, 3)))
+        np.testing.assert_array_equal(for_new_search(lanes.lanes_first, result), np.ones((2, 3)))
 
 
 @pytest.mark.parametrize("why", ["switched off", "no folder can be made", "the caller's function"])
@@ -192,7 +192,7 @@ def test_nothing_is_kept_and_nothing_fails(folder, as_imported, monkeypatch, tmp
         monkeypatch.setenv("PSAJAX_CACHE_MB", "0")
     elif why == "no folder can be made":
         folder.parent.touch()
-    assert afresh((lambda x: x.T) if "caller" in why else lanes.lanes_last).shape == (3, 2)
+    assert for_new_search((lambda x: x.T) if "caller" in why else lanes.lanes_last).shape == (3, 2)
     assert not list(tmp_path.rglob("*.program"))
 
 

@@ -63,7 +63,7 @@ def test_what_holds_no_body_and_the_rules_for_derivatives():
     ("function", "fact"),
     [
         (jnp.fft.fft, "has_fft"),
-        (lambda x: lax.while_loop(lambda x: x[0] < 2, jnp.exp, x), "has_open_loop"),
+        (lambda x: lax.while_loop(lambda x: x[0] < 2, jnp.exp, x), "has_while_loop"),
         (lambda x: lax.cond(x[0] < 2, jnp.exp, jnp.sin, x), "has_branch"),
         (lambda x: jax.pure_callback(np.sin, x, x), "calls_python"),
         (lambda x: jax.experimental.io_callback(np.sin, x, x), "calls_python"),
@@ -73,7 +73,7 @@ def test_what_holds_no_body_and_the_rules_for_derivatives():
 )
 def test_the_facts_of_a_program_are_seen_at_any_depth(function, fact):
     program = trace(lambda x: lax.map(jax.jit(function), x[None]), X)[0]
-    facts = ("has_fft", "has_open_loop", "has_branch", "calls_python")
+    facts = ("has_fft", "has_while_loop", "has_branch", "calls_python")
     assert [each for each in facts if getattr(program, each)] == [fact]
 
 
@@ -96,7 +96,7 @@ def test_an_unknown_wrapper_is_compiled_again_and_may_hide_anything():
     unknown.def_abstract_eval(lambda x, **_: x)
     first, second = (trace(lambda x: unknown.bind(x, **{names.WRAPPER: "one"}), X)[0] for _ in range(2))
     assert first != second
-    assert (first.has_fft, first.has_open_loop, first.calls_python) == (True, True, True)
+    assert (first.has_fft, first.has_while_loop, first.calls_python) == (True, True, True)
     assert bodies.may_be_in(first._jaxpr)
 
 

@@ -38,7 +38,7 @@ def parabola(p):
     ],
 )
 def test_data_that_would_merge_wrap_or_vanish_are_noticed(data):
-    assert precision.is_damaged(data)
+    assert precision.needs_64_bits(data)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_data_that_would_merge_wrap_or_vanish_are_noticed(data):
     ],
 )
 def test_ordinary_data_are_not(data):
-    assert not precision.is_damaged(data)
+    assert not precision.needs_64_bits(data)
 
 
 def test_a_fit_is_made_in_float64():

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.features.constraints import lagrangian as equations
-from psajax.features.constraints.state import Evidence, Finding, Penalty, places
+from psajax.features.constraints.state import BestPoint, Evidence, Penalty, places
 from psajax.generation.structure import Structure
 from psajax.kernels.hints import materialised
 from psajax.kernels.lanes import choose, where_or
@@ -26,7 +26,7 @@ def of_tile(structure: Structure, penalty: Penalty, x: Array, outputs: Array, ro
         return jnp.take_along_axis(array, best[(None,) * (array.ndim - 1)], -2, mode="clip").squeeze(-2)
 
     leading = min(structure.min_popsize, places(structure.dim, len(outputs) - 1) + 1)
-    finding = Finding(of_best(outputs), of_best(violation), of_best(score))
+    finding = BestPoint(of_best(outputs), of_best(violation), of_best(score))
     return Evidence(of_best(x), rows[0] + best, finding, x[:, :leading], outputs[:, :leading])
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from psajax.arrays import namespace
 from psajax.features.constraints import evidence, lagrangian, learning, verdicts
-from psajax.features.constraints.state import Evidence, Finding, Lagrangian, Penalty, Repair, places
+from psajax.features.constraints.state import BestPoint, Evidence, Lagrangian, Penalty, Repair, places
 from psajax.generation.records import Activity, Best, Sampler, Tile, Values
 from psajax.generation.stage import Generation, Report, Stage, stage_named
 from psajax.generation.structure import Structure
@@ -20,22 +20,22 @@ from psajax.state.run import State
 
 @dataclasses.dataclass(frozen=True)
 class Constrained(Stage):
-    """This stage ranks candidates by their merit. Each run holds a `Finding`, and each search a `Lagrangian`."""
+    """This stage ranks candidates by their merit. Each run holds a `BestPoint`, and each search a `Lagrangian`."""
 
     name: ClassVar[str] = "constraints"
     place: ClassVar[int] = 30
     ranks_by_merit: ClassVar[bool] = True
-    makes_corners: ClassVar[bool] = True
+    has_attracting_points: ClassVar[bool] = True
 
     excesses: int  # how many there are
 
     def begin(self, structure: Structure, state: State) -> State:
         like, unknown = state.best_f, jnp.full_like(state.best_f, jnp.inf)
         search = self.put(state.search, Lagrangian.first(like, structure.dim, self.excesses))
-        finding = Finding(filled(like, (1 + self.excesses, len(like)), jnp.inf), unknown, unknown)
+        finding = BestPoint(filled(like, (1 + self.excesses, len(like)), jnp.inf), unknown, unknown)
         return self.put(state._replace(search=search), finding)
 
-    def afresh(self, own: Lagrangian) -> Lagrangian:
+    def for_new_search(self, own: Lagrangian) -> Lagrangian:
         return Lagrangian.first(own.distance, len(own.points), self.excesses)
 
     def edited(self, state: State) -> State:
@@ -47,7 +47,7 @@ class Constrained(Stage):
     def forget(self, structure: Structure, state: State) -> State:
         return self.begin(structure, state)
 
-    def named(self, own: Finding) -> dict[str, Any]:
+    def named(self, own: BestPoint) -> dict[str, Any]:
         return {"best_outputs": own.outputs, "violation": own.violation, "best_score": own.score}
 
     def named_in_search(self, own: Lagrangian) -> dict[str, Any]:
@@ -65,7 +65,7 @@ class Constrained(Stage):
             "_excesses": own.outputs[:, 1:],
         }
 
-    def overrides(self, own: Finding) -> dict[str, Array]:
+    def overrides(self, own: BestPoint) -> dict[str, Array]:
         return {"violation": own.violation}
 
     def activity(self, state: State, activity: Activity) -> Activity:
@@ -93,7 +93,7 @@ class Constrained(Stage):
     def merge(self, earlier: Evidence, later: Evidence) -> Evidence:
         return evidence.merge(earlier, later)
 
-    def spanned(self, state: State, values: Values) -> Values:
+    def convergence_values(self, state: State, values: Values) -> Values:
         return verdicts.spanning_values(values, self.of(values), state.space.whole)
 
     def best(self, state: State, values: Values, best: Best) -> Best:
@@ -114,7 +114,7 @@ class Constrained(Stage):
         )
 
 
-def finding_of(state: State) -> Finding | None:
+def best_point_of(state: State) -> BestPoint | None:
     """Return what is known of the run's best point, or None if the run has no constraints."""
     stage = stage_named(state, Constrained.name)
     return None if stage is None else stage.of(state)

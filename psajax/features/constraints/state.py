@@ -97,14 +97,14 @@ class Lagrangian(NamedTuple):
         }
 
 
-class Finding(NamedTuple):
+class BestPoint(NamedTuple):
     """A finding describes a best point: the lowest feasible one, or else the least infeasible one."""
 
     outputs: Array
     violation: Array
     score: Array  # its value, plus any advantage that it may owe to the rounding of the excesses
 
-    def is_better(self, other: "Finding") -> Array:
+    def is_better(self, other: "BestPoint") -> Array:
         """Return whether this point has the smaller violation, or the same violation and the lower score."""
         return (self.violation < other.violation) | ((self.violation == other.violation) & (self.score < other.score))
 
@@ -119,6 +119,6 @@ class Evidence(NamedTuple):
 
     x: Array  # the best candidate, which `row` and `finding` describe
     row: Array
-    finding: Finding
+    finding: BestPoint
     points: Array  # [n, rows]: the first few candidates, unsorted and so a fair sample of all
     outputs: Array  # [1 + m, rows]: their outputs

@@ -49,7 +49,7 @@ class Interpolation(Walker):
     residuals: int
 
     @property
-    def price(self) -> int:
+    def cost_per_step(self) -> int:
         return 1
 
     @property

@@ -11,7 +11,7 @@ from psajax.features.descents.walk import Walk, Walker
 from psajax.features.restarts.kind import Kind, Role, Situation, Start, Successor
 from psajax.features.restarts.probes import Probes
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import APART, Bulk, Progress
+from psajax.features.restarts.state import APART, Progress, ValueSummary
 from psajax.generation.stage import Generation, stage_named
 from psajax.kernels.lanes import where_or
 from psajax.state.run import State
@@ -21,7 +21,7 @@ NAME = "descents"
 _PROBES_PATIENCE = 8.0  # probes end sooner, because a descent has already found what short probes would
 
 
-class Own(NamedTuple):
+class DescentState(NamedTuple):
     """Each run with descents carries this state."""
 
     ledger: Ledger
@@ -29,7 +29,7 @@ class Own(NamedTuple):
     verdict: Array  # the status with which the walk ended in the last generation, or RUNNING
 
 
-def own_of(state: State) -> Own:
+def own_of(state: State) -> DescentState:
     """Return the run's state of the descents."""
     return stage_named(state, NAME).of(state)  # type: ignore[no-any-return]
 
@@ -63,9 +63,9 @@ class Descent(Kind):
         plan = self.successor(situation, Start.FRESH, APART, 1 / situation.structure.min_popsize)
         return plan._replace(start=where_or(~situation.pauses, plan.start, int(Start.PAUSED)))
 
-    def bulk(self, usual: Bulk, generation: Generation) -> Bulk:
+    def bulk(self, usual: ValueSummary, generation: Generation) -> ValueSummary:
         level = _level(generation)
-        return Bulk(level, level, level, jnp.zeros_like(level))
+        return ValueSummary(level, level, level, jnp.zeros_like(level))
 
     def tracked(self, usual: Progress, before: Progress, generation: Generation, improved: Array) -> Progress:
         return usual._replace(level=_level(generation))

@@ -59,7 +59,7 @@ class Ledger(NamedTuple):
 
     def has_share(self, walker: Walker, evaluations: Array) -> Array:
         """Return whether descents have budget left: their credit, plus their share of the searches' evaluations."""
-        earned = (evaluations - self.steps).astype(self.f.dtype) * (walker.share / walker.price)
+        earned = (evaluations - self.steps).astype(self.f.dtype) * (walker.share / walker.cost_per_step)
         return self.charged.astype(self.f.dtype) < float(walker.credit) + earned
 
     def charge(self, walker: Walker, steps: Array) -> Array:

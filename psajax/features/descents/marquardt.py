@@ -117,7 +117,7 @@ class Marquardt(Walker):
     share: ClassVar[float] = 1.0
 
     @property
-    def price(self) -> int:
+    def cost_per_step(self) -> int:
         return 1 + self.dim
 
     @property

@@ -89,7 +89,7 @@ class QuasiNewton(Walker):
     share: ClassVar[float] = 0.1
 
     @property
-    def price(self) -> int:
+    def cost_per_step(self) -> int:
         return 4
 
     @property

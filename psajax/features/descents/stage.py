@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psajax.features.descents import ending, steps
-from psajax.features.descents.kind import NAME, Own, with_descents
+from psajax.features.descents.kind import NAME, DescentState, with_descents
 from psajax.features.descents.ledger import Ledger, Origin, next_origin
 from psajax.features.descents.walk import Walk, Walker, begun
 from psajax.features.restarts.stage import Restarting
@@ -46,7 +46,10 @@ class Descents(Stage):
         return jax.vmap(functools.partial(begun, self.walker), -1, -1)(x)
 
     def begin(self, structure: Structure, state: State) -> State:
-        search, own = state.search, Own(Ledger.empty(state), self._begun(state.best_x), jnp.zeros_like(state.status))
+        search, own = (
+            state.search,
+            DescentState(Ledger.empty(state), self._begun(state.best_x), jnp.zeros_like(state.status)),
+        )
         one = search._replace(
             sigma=APART * search.sigma, size=jnp.ones_like(search.size), popsize=jnp.ones_like(search.popsize)
         )
@@ -70,7 +73,7 @@ class Descents(Stage):
     def learn(self, generation: Generation) -> Generation:
         """Store the advanced walk, decide whether it ends, and note whether a search has beaten the descents."""
         state, params, values = generation.after, generation.params, generation.update.values
-        old: Own = self.of(state)
+        old: DescentState = self.of(state)
         descends = generation.running & steps.descends(generation.before)
         ledger = old.ledger._replace(steps=old.ledger.steps + descends.astype(jnp.int32))
         own = old._replace(ledger=ledger, verdict=jnp.zeros_like(old.verdict))
@@ -83,7 +86,7 @@ class Descents(Stage):
         own = own._replace(ledger=own.ledger._replace(is_stale=is_stale))
         return generation._replace(after=self.put(state, own))
 
-    def _judged(self, own: Own, may_end: Array, state: State, generation: Generation) -> Own:
+    def _judged(self, own: DescentState, may_end: Array, state: State, generation: Generation) -> DescentState:
         """Decide in which lanes the descent ends, and enter those descents in the ledger."""
         (old, walk, _), params = own, generation.params
         comparison = ending.compared(old, walk, state, params)
@@ -95,11 +98,11 @@ class Descents(Stage):
         # as converged, since descents never move them.
         converges = comparison.is_level & (ledger.arrivals > 1) & (state.space.whole is None)
         cases = [(~ends, RUNNING), (diverges, Status.DIVERGED), (converges, Status.FTOL)]
-        return Own(ledger, walk, first_that_holds(cases, int(Status.NO_IMPROVEMENT)))
+        return DescentState(ledger, walk, first_that_holds(cases, int(Status.NO_IMPROVEMENT)))
 
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
         """Begin a new walk in the lanes whose next search is a descent, at the start that the ledger chooses."""
-        own: Own = self.of(state)
+        own: DescentState = self.of(state)
         restarts, space, n = restarts_of(state), state.space, structure.dim
         positions = jnp.arange(n + 2)[:, None]
         normal = draws.normal(state.key, draws.Stream.DESCENT, restarts.counts.searches, positions, own.walk.f.dtype)

@@ -66,7 +66,7 @@ class Walker:
     dim: int
 
     @property
-    def price(self) -> int:
+    def cost_per_step(self) -> int:
         """Return the cost of one step in evaluations, with derivatives counted as extra evaluations."""
         raise NotImplementedError
 

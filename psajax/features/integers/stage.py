@@ -26,7 +26,7 @@ class Integers(Stage):
 
     name: ClassVar[str] = "integers"
     place: ClassVar[int] = 40
-    makes_corners: ClassVar[bool] = True
+    has_attracting_points: ClassVar[bool] = True
 
     mask: tuple[bool, ...]
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from psajax.features.restarts.progress import has_merits
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import APART, Bulk, Leader, Restarts, Rival, progress_of, restarts_of
+from psajax.features.restarts.state import APART, Leader, Restarts, Rival, ValueSummary, progress_of, restarts_of
 from psajax.features.restarts.tolerances import SLACK, rounding, sameness
 from psajax.generation.records import Shape
 from psajax.generation.stage import Generation
@@ -42,7 +42,7 @@ def _finds_nothing_new(state: State, end: Array, last_end: Array, shape: Shape) 
     return (shape.width < _SETTLED) & (is_near(state.best_x, APART) | is_near(last_end, APART + 2 * shape.width))
 
 
-def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array, verdict: Array) -> Restarts:
+def recorded(scheme: Scheme, generation: Generation, bulk: ValueSummary, improved: Array, verdict: Array) -> Restarts:
     """Return the run's `Restarts` with the leader, the rival and the counts updated for this generation.
 
     `verdict` is the search's status, and `improved` says whether the run's best value fell. A search *agrees* if it
@@ -53,7 +53,7 @@ def recorded(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array
     counts, own = restarts.counts, progress_of(search)
     is_lower = level < restarts.leader.level
     if own.scatter is not None:
-        is_lower &= (level + scheme.wary * own.scatter < restarts.leader.level) & (own.age > _KNOWN_SCATTER)
+        is_lower &= (level + scheme.lead_margin * own.scatter < restarts.leader.level) & (own.age > _KNOWN_SCATTER)
     leads = (own.number == restarts.leader.number) | is_lower
     leader = choose(leads, Leader(own.number, level, search.mean, verdict), restarts.leader)
 

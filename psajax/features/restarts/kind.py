@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from psajax.features.restarts.state import Bulk, Counts, Progress
+from psajax.features.restarts.state import Counts, Progress, ValueSummary
 from psajax.generation.records import Sampler, Tile
 from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
@@ -130,7 +130,7 @@ class Kind:
         """Return the candidates to use, after the bounds are applied."""
         return tile.x
 
-    def bulk(self, usual: Bulk, generation: Generation) -> Bulk:
+    def bulk(self, usual: ValueSummary, generation: Generation) -> ValueSummary:
         """Return the summary of the generation's values by which the search is judged."""
         return usual
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import Bulk, Progress, progress_of, restarts_of
+from psajax.features.restarts.state import Progress, ValueSummary, progress_of, restarts_of
 from psajax.generation.records import Values
 from psajax.generation.stage import Generation
 from psajax.generation.structure import Structure
@@ -19,17 +19,17 @@ _SQUARE_FROM = 30  # above this dimension the n² generations that it takes to l
 _CONTRACTED = 3  # a search has contracted once it is this many times narrower than at its widest
 
 
-def bulk_of(values: Values, quartiles: Array | None, popsize: Array) -> Bulk:
+def summary_of(values: Values, quartiles: Array | None, popsize: Array) -> ValueSummary:
     """Summarise a generation's values by their quartiles if given, and otherwise by their mean and extremes.
 
     Outliers do not move the quartiles, and twice the distance between them is about the span of a small population.
     """
     if quartiles is None:
         mean = jnp.minimum(values.total / popsize.astype(values.best.dtype), values.worst)
-        return Bulk(values.best, mean, values.worst, values.worst - values.best)
+        return ValueSummary(values.best, mean, values.worst, values.worst - values.best)
     # Tied values are averaged, and the rounding of that must not make one search on a plateau look lower than another.
     low, high = jnp.where(values.best == values.worst, values.worst, jnp.minimum(quartiles, values.worst))
-    return Bulk(low, low / 2 + high / 2, high, 2 * (high - low))
+    return ValueSummary(low, low / 2 + high / 2, high, 2 * (high - low))
 
 
 def has_merits(state: State) -> bool:
@@ -37,7 +37,7 @@ def has_merits(state: State) -> bool:
     return any(stage.ranks_by_merit for stage in state.stages)
 
 
-def tracked(scheme: Scheme, generation: Generation, bulk: Bulk, improved: Array) -> Progress:
+def tracked(scheme: Scheme, generation: Generation, bulk: ValueSummary, improved: Array) -> Progress:
     """Return the search's `Progress` after this generation. `improved` says whether the run's best value fell."""
     search = generation.before.search
     old = progress_of(search)
@@ -77,7 +77,7 @@ def _next_scatter(scatter: Array, distance: Array, age: Array) -> Array:
 def has_stalled(scheme: Scheme, structure: Structure, search: Search) -> Array:
     """Return whether the search's level has set no record for longer than the scheme's patience."""
     progress, n, dtype = progress_of(search), structure.dim, search.size.dtype
-    patience = scheme.patience * (_PATIENCE + _PATIENCE * n / search.size) + scheme.seniority * progress.age.astype(
+    patience = scheme.patience * (_PATIENCE + _PATIENCE * n / search.size) + scheme.age_patience * progress.age.astype(
         dtype
     )
     usual = progress.stale.astype(dtype) > patience
@@ -100,7 +100,7 @@ def _runs_to_its_end(scheme: Scheme, search: Search) -> Array:
     return ~scheme.has(progress.role, "adapts") | (its_turn & ~is_long(scheme, search))
 
 
-def trails(scheme: Scheme, generation: Generation, bulk: Bulk) -> Array:
+def trails(scheme: Scheme, generation: Generation, bulk: ValueSummary) -> Array:
     """Return whether the search is settling on a value well above the leader's level, and should be given up.
 
     The level is used because, unlike the best value, it owes nothing to luck. A search in a long valley looks just as
@@ -114,7 +114,7 @@ def trails(scheme: Scheme, generation: Generation, bulk: Bulk) -> Array:
     return behind & contracted & ~spared & jnp.isfinite(best) & (scheme.give_up > 0)
 
 
-def arrives(scheme: Scheme, state: State, converged: Array, bulk: Bulk) -> Array:
+def arrives(scheme: Scheme, state: State, converged: Array, bulk: ValueSummary) -> Array:
     """Return whether the search has matched half the digits of a value on which another has converged.
 
     Such a search can end at once, since finding the remaining digits again would show nothing new.

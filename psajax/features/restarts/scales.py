@@ -50,10 +50,10 @@ class Scales(Stage):
     place: ClassVar[int] = 10
 
     def begin(self, structure: Structure, state: State) -> State:
-        search = self.put(state.search, self.afresh(Trend(state.search.mean, state.search.sigma)))
+        search = self.put(state.search, self.for_new_search(Trend(state.search.mean, state.search.sigma)))
         return self.put(state._replace(search=search), None)
 
-    def afresh(self, own: Trend) -> Trend:
+    def for_new_search(self, own: Trend) -> Trend:
         return jax.tree.map(jnp.zeros_like, own)  # type: ignore[no-any-return]
 
     def forget(self, structure: Structure, state: State) -> State:
@@ -67,7 +67,9 @@ class Scales(Stage):
 
         The path `pc` is left out, because it would mistake an oblique valley for a difference in scales.
         """
-        if any(stage.makes_corners for stage in state.stages):  # constraints and integers already squeeze a search thin
+        if any(
+            stage.has_attracting_points for stage in state.stages
+        ):  # constraints and integers already squeeze a search thin
             return values
         change = low_rank.diagonal(rank_mu)
         change = computed_once(change - jnp.mean(change, axis=0))

@@ -22,7 +22,7 @@ Value = TypeVar("Value")
 class Scheme:
     """A scheme is a list of kinds of search, with the settings by which searches are judged.
 
-    The settings `give_up`, `seniority`, `confirmations` and `wary` are switched off by a 0.
+    The settings `give_up`, `age_patience`, `confirmations` and `lead_margin` are switched off by a 0.
     """
 
     first: Kind
@@ -35,10 +35,12 @@ class Scheme:
     give_up: float = 0.0  # end a search that trails the leader's level by this many spans of its own values
     thorough: bool = False  # never cut short a local search whose number is a square; it may be in a long valley
     patience: float = 3.0  # a fixed population may go this many times 10 + 10 n / λ generations without progress
-    seniority: float = 0.0  # the share of a search's age that is added to its patience
+    age_patience: float = 0.0  # the share of a search's age that is added to its patience
     long_from: float = math.inf  # a local search counts as long after this many times n (1 + n/30) generations
     confirmations: int = 0  # a run without a budget ends once agreeing searches outnumber differing ones by this many
-    wary: float = 0.0  # to become the leader, a search must be lower by this many times the scatter of its values
+    lead_margin: float = (
+        0.0  # to become the leader, a search must be lower by this many times the scatter of its values
+    )
 
     @property
     def by_role(self) -> tuple[Kind, ...]:
@@ -97,12 +99,12 @@ AUTO = Scheme(
     give_up=10.0,
     thorough=True,
     patience=1.5,
-    seniority=0.3,
+    age_patience=0.3,
     long_from=100.0,
     confirmations=12,
 )
 
 # This is for noise under which small searches would only waste the budget, and a whole generation may be lucky.
-NOISY = Scheme(Global(), (Global(),), robust=True, tries_start=True, confirmations=12, wary=4.0)
+NOISY = Scheme(Global(), (Global(),), robust=True, tries_start=True, confirmations=12, lead_margin=4.0)
 
 SCHEMES = {"plain": PLAIN, "staged": STAGED, "auto": AUTO, "noisy": NOISY}

@@ -12,7 +12,17 @@ from psajax.arrays import namespace
 from psajax.features.restarts import agreement, progress, succession
 from psajax.features.restarts.kind import View
 from psajax.features.restarts.schemes import Scheme
-from psajax.features.restarts.state import NAME, NOBODY, Bulk, Counts, Distribution, Leader, Progress, Restarts, Rival
+from psajax.features.restarts.state import (
+    NAME,
+    NOBODY,
+    Counts,
+    Distribution,
+    Leader,
+    Progress,
+    Restarts,
+    Rival,
+    ValueSummary,
+)
 from psajax.features.restarts.tolerances import rounding
 from psajax.generation.records import Activity, Quartiles, Sampler, Tile
 from psajax.generation.stage import Generation, Report, Stage
@@ -64,7 +74,7 @@ class Restarting(Stage):
         restarts = self.of(state)
         if restarts.parked is not None and other in state.search.stages:
             restarts = restarts._replace(parked=other.put(restarts.parked, other.of(state.search)))
-        if other.makes_corners:
+        if other.has_attracting_points:
             restarts = restarts._replace(last_end=jnp.full_like(state.best_x, jnp.nan))
         return self.put(state, restarts)
 
@@ -153,7 +163,7 @@ class Restarting(Stage):
     def conclude(self, generation: Generation) -> Generation:
         """Update the search's progress, decide whether it or the run ends, and ask for a handover where one is due."""
         scheme, before, searches = self.scheme, generation.before, generation.activity.searches
-        usual = progress.bulk_of(generation.update.values, generation.update.quartiles, before.popsize)
+        usual = progress.summary_of(generation.update.values, generation.update.quartiles, before.popsize)
         bulk = scheme.ask(self.of(before.search).role, usual, lambda kind: kind.bulk(usual, generation))
         improved = before.best_f - generation.after.best_f > rounding(generation.after, generation.params)
         tracked = choose(searches, progress.tracked(scheme, generation, bulk, improved), self.of(before.search))
@@ -175,7 +185,7 @@ class Restarting(Stage):
     def hand_over(self, structure: Structure, state: State, handover: Array) -> State:
         return succession.switch(structure, self.scheme, state, succession.Reasons.of(handover))
 
-    def _search_verdict(self, generation: Generation, bulk: Bulk, improved: Array) -> Array:
+    def _search_verdict(self, generation: Generation, bulk: ValueSummary, improved: Array) -> Array:
         """Return the status with which the current search ends, or RUNNING."""
         scheme, state, verdict = self.scheme, generation.after, generation.verdict
         # The usual stopping tests apply only to a search with a distribution, except that a value of −inf ends any.
@@ -209,14 +219,14 @@ class Restarting(Stage):
             [
                 ((search_verdict == int(Status.DIVERGED)) & falls, Status.DIVERGED),
                 (is_blind & (restarts.counts.searches > _MOST_SEARCHES_WITHOUT_VALUE), Status.NO_FINITE_VALUE),
-                (self.has_hope(state, params), Status.RUNNING),
+                (self.should_continue(state, params), Status.RUNNING),
                 (is_outside, Status.INFEASIBLE),
                 (restarts.leader.verdict == int(Status.FLAT_FITNESS), Status.FLAT_FITNESS),
             ],
             otherwise=int(Status.NO_IMPROVEMENT),
         )
 
-    def has_hope(self, state: State, params: Params) -> Array:
+    def should_continue(self, state: State, params: Params) -> Array:
         """Return whether more searches are worth their cost. The state may hold NumPy arrays.
 
         With unlimited `patience`, as when the caller gives a budget, they always are. Otherwise the run ends when

@@ -19,8 +19,8 @@ CLEAR_LEAD = 3  # when agreeing searches outnumber differing ones by this many, 
 Holder = TypeVar("Holder", State, Search)
 
 
-class Bulk(NamedTuple):
-    """A bulk summarises where most of a generation's values lie. `progress.bulk_of` computes it."""
+class ValueSummary(NamedTuple):
+    """A bulk summarises where most of a generation's values lie. `progress.summary_of` computes it."""
 
     low: Array
     centre: Array
@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     age: Array  # in generations
     least_popsize: Array  # a lower limit on an adapted population
     kinds: dict[str, Any]  # the private state of each kind that has one, by name
-    scatter: Array | None = None  # of the generations' values around the level; None unless the scheme is `wary`
+    scatter: Array | None = None  # of the generations' values around the level; None unless the scheme is `lead_margin`
 
     @staticmethod
     def none_yet(role: Array, number: Array, like: Array, kinds: dict[str, Any]) -> "Progress":
@@ -119,7 +119,7 @@ class Restarts(NamedTuple):
     untested: Array | None  # the minimum is new and has yet to be tested; None unless a kind `tests_minima`
     origin: Distribution  # the initial distribution, from which fresh starts are drawn
     parked: Search | None  # the long search that is paused; None unless the scheme `interleaves`
-    last_end: Array | None  # where the last differing search ended, or NaN; None unless a stage `makes_corners`
+    last_end: Array | None  # where the last differing search ended, or NaN; None unless a stage `has_attracting_points`
 
     def named(self) -> dict[str, Any]:
         """Return the arrays by their names in a saved file."""

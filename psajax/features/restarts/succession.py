@@ -1,7 +1,7 @@
 """This module replaces a search that has ended or paused with the next one."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def no_progress(scheme: Scheme, search: Search, role: Array, number: Array) -> P
     """Return the `Progress` of a new search, with the initial private state of each kind."""
     kinds = {kind.name: own for kind in scheme.by_role if (own := kind.begin(search)) is not None}
     progress = Progress.none_yet(role, number, search.sigma, kinds)
-    return progress._replace(scatter=progress.level) if scheme.wary else progress
+    return progress._replace(scatter=progress.level) if scheme.lead_margin else progress
 
 
 def switch(structure: Structure, scheme: Scheme, state: State, reasons: Reasons) -> State:
@@ -131,7 +131,7 @@ def _planned_search(
     search = new_search(structure, first.mean, first.sigma * plan.sigma, first.covariance)._replace(
         size=size,
         popsize=size.astype(jnp.int32),
-        stages={stage: stage.afresh(own) for stage, own in state.search.stages.items()},
+        stages={stage: stage.for_new_search(own) for stage, own in state.search.stages.items()},
     )
     progress = no_progress(scheme, search, plan.role, number)
     return replaced(search, progress._replace(least_popsize=plan.least_popsize.astype(jnp.int32)))

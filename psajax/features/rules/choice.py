@@ -17,7 +17,7 @@ from psajax.arrays import namespace
 from psajax.compiler import Program
 from psajax.core.rules import Rules
 from psajax.core.step import Step
-from psajax.features.rules.written import CORRECTION, FIELDS, POPULATION, Written
+from psajax.features.rules.written import CORRECTION, FIELDS, POPULATION, UserRule
 from psajax.generation.structure import Structure
 from psajax.kernels.lanes import varying_like, where_or
 from psajax.state.params import Params
@@ -42,7 +42,7 @@ class Use(NamedTuple):
     Each array has one entry for each run, or is a scalar that holds for all runs.
     """
 
-    rule: Written
+    rule: UserRule
     applies: Any = True
     given: Mapping[str, Any] = {}
 
@@ -51,7 +51,7 @@ class Use(NamedTuple):
 class OwnRules(Rules):
     """These rules take the caller's answers in the runs that use them, and the built-in ones elsewhere."""
 
-    read_all: ClassVar[bool] = True
+    reads_all_fields: ClassVar[bool] = True
 
     programs: tuple[tuple[str, Program], ...]  # each traced rule, after its kind: CORRECTION or POPULATION
 

@@ -24,7 +24,7 @@ _ANSWERS = {CORRECTION: "the factor on σ", POPULATION: "the next λ"}
 _REQUIRED = inspect.Parameter.empty
 
 
-class Written:
+class UserRule:
     """This class holds a caller's function of a `Step`, and its `kind`, which is CORRECTION or POPULATION."""
 
     def __init__(self, kind: str, function: Callable[..., Any]) -> None:
@@ -34,7 +34,7 @@ class Written:
         self.parameters = self._parameters()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Written) and self.kind == other.kind and self.function is other.function
+        return isinstance(other, UserRule) and self.kind == other.kind and self.function is other.function
 
     def __hash__(self) -> int:
         return id(self.function)

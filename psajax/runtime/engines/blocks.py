@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from psajax.batch.objective import Data
 from psajax.kernels.lanes import lanes_first, lanes_last
 from psajax.kernels.packing import Layout, pack
-from psajax.runtime.engines.engine import FirstStates, Standing, joined
+from psajax.runtime.engines.engine import FirstStates, RunCounts, joined
 from psajax.runtime.transfers import rows_of, to_host
 from psajax.solve.objectives import on_mesh
 from psajax.state.params import UNLIMITED, Params, cast_params
@@ -37,7 +37,7 @@ class Block:
 
     place: Any  # a device or a sharding
     slots: NDArray[Any]  # each lane's run number. Numbers beyond the last run are padding: finished copies of that run
-    standing: Standing
+    standing: RunCounts
     state: Any
     params: Any
     data: Data
@@ -97,17 +97,17 @@ class Blocks:
     def _place(self, number: int) -> Any:
         return self._places[number % len(self._places)]
 
-    def _first(self, number: int, slots: NDArray[Any], first: FirstStates) -> tuple[State, Standing]:
+    def _first(self, number: int, slots: NDArray[Any], first: FirstStates) -> tuple[State, RunCounts]:
         """Make the first states for these slots, and mark the padding as ended so that it never advances."""
         with on_mesh(self._mesh):
             state = first(self.rows(slots), self._place(number))
-        standing = Standing(*to_host((state.status, state.generation, state.evaluations)))
+        standing = RunCounts(*to_host((state.status, state.generation, state.evaluations)))
         if slots[-1] < self._runs:
             return state, standing
         status = np.where(slots < self._runs, standing.status, np.int32(Status.INTERRUPTED))
         return state._replace(status=status), standing._replace(status=status)  # type: ignore[arg-type]
 
-    def _block(self, number: int, slots: NDArray[Any], standing: Standing, state: Any, params: Any) -> Block:
+    def _block(self, number: int, slots: NDArray[Any], standing: RunCounts, state: Any, params: Any) -> Block:
         """Assemble a block, with its runs' data on its device."""
         own = [None if table is None else table[self.rows(slots) % len(table)] for table in self._tables]
         if self.layouts is None:
@@ -139,7 +139,7 @@ class Blocks:
             packed = [pack(tree, np.concatenate) for tree in trees]
             for number in range(start, min(start + together, len(slots))):
                 lanes = slice((number - start) * self._lanes, (number - start + 1) * self._lanes)
-                own = Standing(*(column[lanes] for column in standing))
+                own = RunCounts(*(column[lanes] for column in standing))
                 yield self._block(number, slots[number], own, *(_columns(each, lanes) for each in packed))
 
     def in_order(self, parts: list[Any]) -> Any:
@@ -155,11 +155,11 @@ class Blocks:
         order[slots - slots.min()] = np.arange(len(slots))
         return order
 
-    def standing(self) -> Standing:
+    def standing(self) -> RunCounts:
         if len(self.all) == 1:
             return self.all[0].standing
         standings = np.concatenate([block.standing for block in self.all], axis=1)
-        return Standing(*standings[:, self._order()])
+        return RunCounts(*standings[:, self._order()])
 
     def states(self) -> State:
         if self.layouts is None:
@@ -199,7 +199,7 @@ class Blocks:
         front, back = np.split(np.argsort(~alive, kind="stable"), [needed * self._lanes])
         for number, lanes in zip(numbers, [*front.reshape(-1, needed).T, *back.reshape(-1, self._lanes)], strict=True):
             parts = (_columns(each, lanes) for each in packed)
-            blocks[number] = self._block(number, slots[lanes], Standing(*standings[:, lanes]), *parts)
+            blocks[number] = self._block(number, slots[lanes], RunCounts(*standings[:, lanes]), *parts)
         self._is_reordered = True
         self.all = blocks  # in one assignment, so that Ctrl-C cannot lose a run
 

@@ -30,7 +30,7 @@ from psajax.kernels.packing import Layout, Packed, pack
 from psajax.runtime import history
 from psajax.runtime.engines import parts_loop
 from psajax.runtime.engines.blocks import Block, Blocks
-from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
+from psajax.runtime.engines.engine import ROUND_SECONDS, RunCounts, Start, joined
 from psajax.runtime.history import Columns
 from psajax.runtime.transfers import to_host
 from psajax.solve import memory
@@ -70,7 +70,7 @@ def segment(
     """Advance one block in a compiled loop, until its runs have ended or a limit is reached.
 
     `limits` are the generations and the evaluations that this call may take, and the generation at which a run must
-    wait. The result is the state, a vector of counters and the history. That vector holds the fields of `Standing` end
+    wait. The result is the state, a vector of counters and the history. That vector holds the fields of `RunCounts` end
     to end, followed by the generations made and the evaluations spent.
     """
     generations, allowance, max_generations = limits
@@ -125,7 +125,7 @@ def _most_lanes(plan: Plan, objective: Objective, runs: int) -> int:
 
     A descent's step takes all of a block's lanes through those loops, until the slowest lane is done.
     """
-    waits = plan.for_cpu and objective.has_lone_points_in_loops
+    waits = plan.for_cpu and objective.has_variable_cost_points
     return power_of_two_below(max(runs / _NARROW_BLOCKS, _NARROWEST)) if waits else UNLIMITED
 
 
@@ -172,7 +172,7 @@ class DeviceEngine:
         self._plan = plan = plan_for(devices[0].platform)
         lanes = max(plan.largest_block(structure) // 4, 1) if one_of_many and plan.for_cpu else None
         calls_python = any(each.calls_python for each in (objective.program, *structure.programs))
-        self._cost_may_jump = calls_python or objective.program.has_open_loop
+        self._cost_may_jump = calls_python or objective.program.has_while_loop
         self._devices = self._threads = len(devices)
         if devices[0].platform == "cpu" and calls_python:
             self._threads = 1  # the caller's Python may not be safe on two threads, and may wait for JAX's pool
@@ -286,7 +286,7 @@ class DeviceEngine:
                 self._history.add(self._blocks.rows(block.slots), self._filled_history_rows(history_buffer, made))
         if self._blocks.layouts is not None:
             state = {name: np.asarray(matrix) for name, matrix in state.items()}
-        block.state, block.standing = state, Standing(*numbers[:-2].reshape(3, -1))
+        block.state, block.standing = state, RunCounts(*numbers[:-2].reshape(3, -1))
         return made, spent
 
     def _filled_history_rows(self, history_buffer: Any, made: int) -> Columns:
@@ -311,8 +311,8 @@ class DeviceEngine:
         everywhere = self._of_all_processes(own)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self._runs], everywhere)
 
-    def standing(self) -> Standing:
-        standing: Standing = self._gathered(self._blocks.standing())
+    def standing(self) -> RunCounts:
+        standing: RunCounts = self._gathered(self._blocks.standing())
         return standing
 
     def agree(self, *flags: bool) -> tuple[bool, ...]:

@@ -22,7 +22,7 @@ from psajax.state.status import RUNNING
 ROUND_SECONDS = 0.25
 
 
-class Standing(NamedTuple):
+class RunCounts(NamedTuple):
     """These counters show each run's progress, and are much cheaper to fetch than its state."""
 
     status: NDArray[Any]
@@ -77,7 +77,7 @@ class Engine(Protocol):
     def advance(self, one_generation: bool, deadline: float) -> None:
         """Make one round, which ends early near the `deadline`, or after a generation if `one_generation` is set."""
 
-    def standing(self) -> Standing:
+    def standing(self) -> RunCounts:
         """Return the counters of all runs."""
 
     def agree(self, *flags: bool) -> tuple[bool, ...]:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from psajax.features.noise import noticing
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import Noisy
-from psajax.runtime.engines.engine import ROUND_SECONDS, Standing, Start, joined
+from psajax.runtime.engines.engine import ROUND_SECONDS, RunCounts, Start, joined
 from psajax.runtime.engines.host_objective import HostObjective
 from psajax.runtime.engines.host_run import Evaluation, HostRun
 from psajax.runtime.engines.parts import Counters
@@ -37,7 +37,7 @@ def _host_runs(
     return runs
 
 
-class TakingTurns(abc.ABC):
+class SteppedEngine(abc.ABC):
     """This `Engine` gives each run a generation in turn. A subclass says how a generation gets its values."""
 
     def __init__(
@@ -74,8 +74,8 @@ class TakingTurns(abc.ABC):
             if one_generation or not moved:
                 return
 
-    def standing(self) -> Standing:
-        return Standing(*np.array([run.counters[:3] for run in self._runs]).T)
+    def standing(self) -> RunCounts:
+        return RunCounts(*np.array([run.counters[:3] for run in self._runs]).T)
 
     def agree(self, *flags: bool) -> tuple[bool, ...]:
         return flags
@@ -91,7 +91,7 @@ class TakingTurns(abc.ABC):
         return None if self._history is None else self._history.columns()
 
 
-class HostEngine(TakingTurns):
+class HostEngine(SteppedEngine):
     """This engine serves `jit=False`, where the values come from a Python function."""
 
     def __init__(self, objective: HostObjective, start: Start) -> None:

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 from psajax.batch import loop
 from psajax.batch.exchange import Exchange, exchanges
 from psajax.batch.objective import Data, Objective
-from psajax.compiler import compiler_options, disk_cached, side_by_side
-from psajax.features.constraints.stage import Constrained, finding_of
+from psajax.compiler import compiler_options, disk_cached, parallel_compilation
+from psajax.features.constraints.stage import Constrained, best_point_of
 from psajax.features.start import joined_by
 from psajax.generation.structure import Structure
 from psajax.kernels.draws import Noisy
 from psajax.kernels.lanes import lanes_first
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.runtime.engines import parts
-from psajax.runtime.engines.parts import Candidates, Counters, Learnt, Setting, Told
+from psajax.runtime.engines.parts import Candidates, Counters, Setting, Told, Updated
 from psajax.state.params import Params
 from psajax.state.run import State
 
@@ -59,7 +59,7 @@ class _Programs:
             else [compile_part(parts.select, setting, exchange), compile_part(parts.update, setting)]
         )
 
-    def tell(self, packed: Packed, told: Told, call: Callable[..., Any] = operator.call) -> Learnt:
+    def tell(self, packed: Packed, told: Told, call: Callable[..., Any] = operator.call) -> Updated:
         """Run the selection and the update. `call` may stand in for running each program."""
         result: Any = told
         for program in self._tell:
@@ -75,7 +75,7 @@ class _Programs:
 class _Dispatched(NamedTuple):
     """These are the results of a generation that JAX may still be computing."""
 
-    learnt: Learnt
+    learnt: Updated
     ahead: Candidates | None  # the next candidates, which are valid only if the same exchange serves them
 
 
@@ -111,7 +111,7 @@ class HostRun:
         device = self._device
         state, params = jax.device_get(self._disk_cached(loop.prepared)(*jax.device_put((state, self._params), device)))
         self._setting = Setting(self._structure, Layout.of((state, params)), self._noisy, self._record)
-        self._dtype, self.is_constrained = state.best_f.dtype, finding_of(state) is not None
+        self._dtype, self.is_constrained = state.best_f.dtype, best_point_of(state) is not None
         self._by_capacity: dict[int, _Programs] = {}
         self._hand_over: Any = None
         self._dispatched: _Dispatched | None = None  # the next generation, if `step` has begun it
@@ -168,9 +168,9 @@ class HostRun:
         programs, packed = self._programs(self.counters), self._now[0]
         if programs.are_ready:
             return
-        finding = finding_of(self.state())
+        finding = best_point_of(self.state())
         shape = (programs.exchange.capacity, *(() if finding is None else finding.outputs.shape[1:]))
-        with side_by_side() as prepare:
+        with parallel_compilation() as prepare:
             asked, key_words = prepare(programs.ask, packed)
             if programs.values is not None:
                 shape = prepare(

@@ -24,7 +24,7 @@ from psajax.generation.stage import Stage
 from psajax.generation.stopping import apply_limits
 from psajax.generation.structure import Structure
 from psajax.kernels import draws
-from psajax.kernels.hints import is_alone, materialised_tile
+from psajax.kernels.hints import is_single_run, materialised_tile
 from psajax.kernels.lanes import where_or
 from psajax.kernels.packing import Layout, Packed, pack
 from psajax.state.params import Params
@@ -68,7 +68,7 @@ class Candidates(NamedTuple):
 Told = tuple[Asked, Any, Any]
 
 
-class Learnt(NamedTuple):
+class Updated(NamedTuple):
     """A generation's update returns the packed state and its counters."""
 
     packed: Packed
@@ -127,7 +127,7 @@ def values(
             return objective.offers(data, jnp.zeros(height, jnp.int32))[offer](points.T).T  # type: ignore[no-any-return]
         keys = None if words is None else draws.wrap_keys(words[:, None])
         points = points.T[..., None]
-        points = materialised_tile(points) if is_alone(points) else points
+        points = materialised_tile(points) if is_single_run(points) else points
         return objective.values(data, jnp.zeros(1, jnp.int32), points, keys)[:, 0]
 
     counters = Counters(*numbers)
@@ -146,7 +146,7 @@ def select(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> 
 
 
 @one_kernel(static=1)
-def update(setting: Setting, packed: Packed, selection: Selection) -> Learnt:
+def update(setting: Setting, packed: Packed, selection: Selection) -> Updated:
     """Adapt the distribution and test for an end. If the search has ended, `hand_over` must follow."""
     structure, (state, params) = setting.structure, setting.layout.unpack(packed)
     with CPU.tracing():
@@ -157,7 +157,7 @@ def update(setting: Setting, packed: Packed, selection: Selection) -> Learnt:
         return _learnt(setting, after._replace(status=status), params, info, handover, pending.verdict)
 
 
-def tell(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> Learnt:
+def tell(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> Updated:
     """Call `select` and `update` as one program.
 
     `ask` is not joined to them. It would then be compiled twice, and might round a resumed run's candidates
@@ -166,7 +166,7 @@ def tell(setting: Setting, exchange: Exchange, packed: Packed, told: Told) -> Le
     return update(setting, packed, select(setting, exchange, packed, told))  # type: ignore[no-any-return]
 
 
-def hand_over(setting: Setting, packed: Packed, counters: Array, info: Info | None) -> Learnt:
+def hand_over(setting: Setting, packed: Packed, counters: Array, info: Info | None) -> Updated:
     """Finish a generation in which a search has ended, by starting the next search or stopping the run."""
     (state, params), pending = setting.layout.unpack(packed), Counters.among(counters)
     with CPU.tracing():
@@ -174,6 +174,6 @@ def hand_over(setting: Setting, packed: Packed, counters: Array, info: Info | No
         return _learnt(setting, state, params, info)
 
 
-def _learnt(setting: Setting, state: State, params: Params, info: Any, *pending: Array) -> Learnt:
+def _learnt(setting: Setting, state: State, params: Params, info: Any, *pending: Array) -> Updated:
     recorded = (None, None) if setting.record is None else (setting.record(state, info), info)
-    return Learnt(pack((state, params)), Counters.of(state, *pending).joined(), *recorded)
+    return Updated(pack((state, params)), Counters.of(state, *pending).joined(), *recorded)

@@ -10,7 +10,7 @@ import jax
 from jax import Array, lax
 
 from psajax.batch import loop
-from psajax.batch.exchange import Whole, exchanges
+from psajax.batch.exchange import EvaluateAll, exchanges
 from psajax.batch.objective import Data, Objective
 from psajax.batch.plans import buckets, cpu
 from psajax.batch.plans.choice import Plan
@@ -30,7 +30,7 @@ def pays(plan: Plan, structure: Structure, objective: Objective, device: Any) ->
     Larger matrix products, and the exchange of a stage that has its own, call libraries, which a single kernel cannot.
     """
     is_tiny = max(structure.matrix_entries, structure.dim * structure.min_popsize) <= LARGEST_TINY
-    return is_tiny and parts.can_serve(plan, objective, device) and isinstance(exchanges(structure)[0], Whole)
+    return is_tiny and parts.can_serve(plan, objective, device) and isinstance(exchanges(structure)[0], EvaluateAll)
 
 
 class _Run(NamedTuple):

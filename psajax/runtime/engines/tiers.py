@@ -22,8 +22,8 @@ from psajax.features.restarts.stage import Restarting
 from psajax.generation.stage import stage_named
 from psajax.generation.structure import Structure
 from psajax.runtime.engines.devices import DeviceEngine
-from psajax.runtime.engines.engine import ROUND_SECONDS, Engine, Standing, Start, taken_from
-from psajax.runtime.engines.host import TakingTurns
+from psajax.runtime.engines.engine import ROUND_SECONDS, Engine, RunCounts, Start, taken_from
+from psajax.runtime.engines.host import SteppedEngine
 from psajax.runtime.engines.host_run import Evaluation
 from psajax.runtime.engines.parts import Counters, can_serve
 from psajax.runtime.history import Columns
@@ -40,7 +40,7 @@ _USUAL_POPULATION = 6
 _COMPILING_SECONDS = 5
 
 
-def begins_apart(structure: Structure, objective: Objective, device: Any) -> bool:
+def starts_in_first_tier(structure: Structure, objective: Objective, device: Any) -> bool:
     """Say whether a single run should begin in the first tier, where its objective is compiled apart."""
     is_small = (
         structure.matrix_entries < _LARGEST_MATRIX and structure.dim * structure.min_popsize <= _LARGEST_POPULATION
@@ -59,7 +59,7 @@ def _will_be_long(structure: Structure, start: Start) -> bool:
     return bool(spends_all and params.target == -math.inf and generations > FUSED_FROM_GENERATION)
 
 
-class _FirstTier(TakingTurns):
+class _FirstTier(SteppedEngine):
     """This engine steps the run from Python, and pauses at the generation where the fused loop takes over."""
 
     def __init__(self, structure: Structure, evaluation: Evaluation, device: Any, start: Start) -> None:
@@ -126,7 +126,7 @@ class TieredEngine:
             self._compile_fused()
         self._now.advance(one_generation, deadline)
 
-    def standing(self) -> Standing:
+    def standing(self) -> RunCounts:
         return self._now.standing()
 
     def agree(self, *flags: bool) -> tuple[bool, ...]:

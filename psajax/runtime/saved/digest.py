@@ -58,10 +58,10 @@ def digest_of_arguments(arguments: Any) -> str | None:
         leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, plain)]
     except ValueError:  # a dict whose keys cannot be sorted
         return None
-    return digest(leaves) if all(map(is_at_hand, leaves)) else None
+    return digest(leaves) if all(map(is_in_memory, leaves)) else None
 
 
-def is_at_hand(leaf: Any) -> bool:
+def is_in_memory(leaf: Any) -> bool:
     """Say whether a value's bytes can be read from this process's memory.
 
     That rules out arrays that are deleted, spread over several hosts, mapped from a file, or made of Python objects.
@@ -69,5 +69,5 @@ def is_at_hand(leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
         return leaf.is_fully_addressable and not leaf.is_deleted()
     if isinstance(leaf, np.ndarray):
-        return not leaf.dtype.hasobject and is_at_hand(leaf.base)
+        return not leaf.dtype.hasobject and is_in_memory(leaf.base)
     return not isinstance(leaf, mmap.mmap)

@@ -11,7 +11,7 @@ from psajax.solve.results import archive
 from psajax.solve.results.result import Result
 
 
-class Earlier(NamedTuple):
+class SavedSearch(NamedTuple):
     """This holds a saved search, and the name that error messages use for it."""
 
     result: Result
@@ -23,13 +23,13 @@ class Earlier(NamedTuple):
         return next(array.dtype for name, array in self.result._state.items() if name.endswith("best_f"))  # type: ignore[no-any-return]
 
 
-def earlier_of(request: Request) -> Earlier | None:
+def saved_search_of(request: Request) -> SavedSearch | None:
     """Return the checkpoint if its file exists, or else the result that was passed as `resume`, or None."""
-    earlier = None if request.resume is None else Earlier(request.resume, "resume")
+    earlier = None if request.resume is None else SavedSearch(request.resume, "resume")
     if (path := request.checkpoint) is not None:
         archive.require_writable("checkpoint", path)
         if Path(path).exists():
-            earlier = Earlier(Result.load(path), f"checkpoint {os.fspath(path)!r}")
+            earlier = SavedSearch(Result.load(path), f"checkpoint {os.fspath(path)!r}")
     if earlier is not None and not isinstance(earlier.result, Result):
         raise TypeError(
             f"resume must be a Result, not a {type(earlier.result).__name__}; for a file use Result.load(path)"

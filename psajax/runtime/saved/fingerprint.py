@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from psajax.runtime.saved.digest import is_at_hand
+from psajax.runtime.saved.digest import is_in_memory
 
 # A function can reach any amount of data. These limit the objects that are visited, the items that are read from a
 # container, and the numbers that are sampled from an array.
@@ -67,7 +67,7 @@ def _parts_of(value: Any) -> list[Any]:
 
 def _sample(array: Any) -> bytes:
     """Return some of an array's numbers, unless that would read a file or fetch much from a device."""
-    if isinstance(array, jax.core.Tracer) or not is_at_hand(array) or not isinstance(array.dtype, np.dtype):
+    if isinstance(array, jax.core.Tracer) or not is_in_memory(array) or not isinstance(array.dtype, np.dtype):
         return b""
     if isinstance(array, jax.Array) and array.size > _MOST_NUMBERS:
         return b""

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from psajax.features.constraints.stage import finding_of
+from psajax.features.constraints.stage import best_point_of
 from psajax.features.noise.best_draw import BestDraw, key_words_of_best
 from psajax.features.registry import FEATURES
 from psajax.features.restarts.stage import Restarting
 from psajax.features.restarts.state import has_restarts, restarts_of
 from psajax.features.rules import recognition
 from psajax.generation.stage import Report, stage_named
-from psajax.runtime.saved.earlier import Earlier
+from psajax.runtime.saved.earlier import SavedSearch
 from psajax.runtime.saved.identity import FINGERPRINT, FUNCTION_NAME, MISSING_DATA
 from psajax.runtime.starts import first_state
 from psajax.solve import fields
@@ -55,7 +55,7 @@ def resumable(
     return dataclasses.replace(result, history=history or None, _state=storage.named(state), _identity=identity)
 
 
-def require_same(earlier: Earlier, identity: Mapping[str, str | None]) -> None:
+def require_same(earlier: SavedSearch, identity: Mapping[str, str | None]) -> None:
     """Raise a `CheckpointError` that names the first argument in which the saved search differs."""
     for name, now in identity.items():
         then = earlier.result._identity.get(name, None if name in ("seed", *_ABSENT_UNLESS_GIVEN, *FEATURES) else now)
@@ -63,12 +63,14 @@ def require_same(earlier: Earlier, identity: Mapping[str, str | None]) -> None:
             raise CheckpointError(f"{earlier.source} is from another problem: its {name} differs; {_REMEDY}")
 
 
-def with_saved_seed(identity: dict[str, str], earlier: Earlier) -> dict[str, str]:
+def with_saved_seed(identity: dict[str, str], earlier: SavedSearch) -> dict[str, str]:
     """Return the identity of a search that goes on, which for `seed=None` keeps the seed that it had."""
     return {name: text for name, text in earlier.result._identity.items() if name == "seed"} | identity
 
 
-def restored(problem: Problem, identity: Mapping[str, str], saved: Earlier) -> tuple[Problem, State, Columns | None]:
+def restored(
+    problem: Problem, identity: Mapping[str, str], saved: SavedSearch
+) -> tuple[Problem, State, Columns | None]:
     """Return the problem with the saved constraints, the state and the history. Runs that a limit had stopped go on."""
     earlier, source = saved
     require_same(saved, {**identity, **{name: identity.get(name) for name in (*_ABSENT_UNLESS_GIVEN, *FEATURES)}})
@@ -88,7 +90,7 @@ def restored(problem: Problem, identity: Mapping[str, str], saved: Earlier) -> t
         )
     reopened = np.isin(state.status, (Status.TARGET, Status.MAX_EVALS))
     if (restarting := stage_named(state, Restarting.name)) is not None:
-        hopeful = restarting.has_hope(state, problem.params)
+        hopeful = restarting.should_continue(state, problem.params)
         reopened |= hopeful & np.isin(state.status, (Status.NO_IMPROVEMENT, Status.FLAT_FITNESS, Status.INFEASIBLE))
     state = state._replace(status=np.where(reopened, np.int32(Status.RUNNING), state.status))  # type: ignore[arg-type]
 
@@ -113,7 +115,7 @@ def _missing_arrays(first: State, saved: Columns) -> Columns:
 
 
 def require_same_function(
-    problem: Problem, identity: Mapping[str, str], earlier: Earlier, state: State, evaluations: Evaluations
+    problem: Problem, identity: Mapping[str, str], earlier: SavedSearch, state: State, evaluations: Evaluations
 ) -> None:
     """Raise a `CheckpointError` unless the function gives the saved best value. No digest of code could decide that.
 
@@ -160,7 +162,7 @@ def _is_same_function(state: State, evaluations: Evaluations, same_name: bool, r
 
     `state` is in NumPy, with a leading axis of runs. Where values cannot decide, the function's name does.
     """
-    has_value = (state.best_f if finding_of(state) is None else state.violation) < np.inf
+    has_value = (state.best_f if best_point_of(state) is None else state.violation) < np.inf
     draw, keys = stage_named(state, BestDraw.name), key_words_of_best(state)
     for run in np.flatnonzero(has_value)[:runs_to_try]:
         own: State = jax.tree.map(lambda leaf, run=run: leaf[run], state)  # type: ignore[misc]
@@ -174,7 +176,7 @@ def _is_same_function(state: State, evaluations: Evaluations, same_name: bool, r
 
 def _matches_all_outputs(state: State, outputs_at: Callable[[Any], NDArray[Any]], same_name: bool) -> bool:
     """Say whether one run's saved value, and each of its saved excesses, could have come from this function."""
-    finding = finding_of(state)
+    finding = best_point_of(state)
     found, saved = outputs_at(state.best_x), np.ravel(state.best_f if finding is None else finding.outputs)
     return all(
         _matches_value(state, lambda x, i=i: float(outputs_at(x)[i]), float(found[i]), float(saved[i]), same_name)  # type: ignore[misc]

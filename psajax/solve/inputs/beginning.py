@@ -30,7 +30,7 @@ from psajax.state.run import State
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Beginning:
+class InitialValues:
     """These are the arrays from which `first_states` makes the runs."""
 
     space: Space
@@ -45,12 +45,12 @@ class Beginning:
     features: Mapping[Feature, Any]  # each with a row of numbers for each seed
 
     @staticmethod
-    def of(request: Request, grid: Grid, space: Space, structure: Structure, start: Program | None) -> "Beginning":
+    def of(request: Request, grid: Grid, space: Space, structure: Structure, start: Program | None) -> "InitialValues":
         """Check the arguments that say where runs begin. `start` draws a mean from a key, if `x0` is random."""
         seed = (request.drawn_seed or seeds.fresh_seed()) if request.seed is None else request.seed
         keys, start_keys = seeds.run_keys(seed, grid.seeds)
         means, is_swept = _first_means(request, space, start, start_keys), "sigma0" in grid.values
-        beginning = Beginning(
+        beginning = InitialValues(
             space,
             keys,
             means,
@@ -213,7 +213,7 @@ def _features(request: Request, seeds: int) -> dict[Feature, Any]:
 def first_states(
     structure: Structure, features: tuple[Feature, ...], is_checked: bool, shared: dict[str, Any], own: dict[str, Any]
 ) -> State:
-    """Make the runs' first states from the result of `Beginning.arrays`.
+    """Make the runs' first states from the result of `InitialValues.arrays`.
 
     Traced arrays cannot have been checked. Without `is_checked`, a bad value therefore gives its run the status
     `INVALID_INPUT`.
@@ -233,7 +233,7 @@ def first_states(
         if not (is_checked or lower is None):  # the bounds of logarithms have been moved inwards
             mean, injected = jax.tree.map(lambda x: x.clip(lower, upper), (mean, injected))
         start = (mean, scale * sigma, cov, None if lower is None else (lower, upper), injected)
-        start, is_valid = (start, None) if is_checked else validity.sound_start(*start)
+        start, is_valid = (start, None) if is_checked else validity.sanitized_start(*start)
         state: State = first_state(structure, wrap_keys(key), *start)
         for feature, its_numbers in zip(features, numbers, strict=True):
             state = feature.set_up(state, its_numbers)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from psajax import checks
 from psajax.features.registry import FEATURES
-from psajax.features.rules.written import KINDS, Written, name_of
+from psajax.features.rules.written import KINDS, UserRule, name_of
 from psajax.solve.inputs import methods
 from psajax.solve.inputs.arguments import as_tuple
 from psajax.solve.request import KEYWORDS, Request
@@ -47,9 +47,9 @@ class Grid:
         """Return the `args` of the first cell."""
         return as_tuple(self.values.get("args", [request.args])[0])
 
-    def own_rules(self) -> list[Written]:
+    def own_rules(self) -> list[UserRule]:
         """Return each correction or population rule that the caller has written, once."""
-        return list(dict.fromkeys(rule for kind in KINDS for rule in self.rules[kind] if isinstance(rule, Written)))
+        return list(dict.fromkeys(rule for kind in KINDS for rule in self.rules[kind] if isinstance(rule, UserRule)))
 
     def for_each_run(self, name: str, values: Any = None) -> NDArray[Any]:
         """Return each run's entry of `values`, which lists one for each place on the named axis.
@@ -92,11 +92,11 @@ def _listed(name: Any, values: Any) -> list[Any]:
     return list(np.asarray(values) if isinstance(values, jax.Array) else values)
 
 
-def _rules(kind: str, values: list[Any]) -> list[Written | str | None]:
+def _rules(kind: str, values: list[Any]) -> list[UserRule | str | None]:
     """Check the rules of one kind, and wrap those that are functions. None stands for the method's own rule."""
     names = methods.BUILT_IN[kind]
     return [
-        None if each is None else Written(kind, each) if callable(each) else checks.one_of(kind, each, names)
+        None if each is None else UserRule(kind, each) if callable(each) else checks.one_of(kind, each, names)
         for each in values
     ]
 
@@ -113,11 +113,11 @@ def _labels(name: str, values: Any) -> NDArray[Any]:
     return labels if labels.dtype != object else np.array(["default" if each is None else str(each) for each in values])
 
 
-def _told_apart(rules: list[Written | str | None]) -> list[str]:
+def _told_apart(rules: list[UserRule | str | None]) -> list[str]:
     """Return the rules' names, with a number added where different functions share a name."""
-    names = [name_of(each.function) if isinstance(each, Written) else each or "default" for each in rules]
+    names = [name_of(each.function) if isinstance(each, UserRule) else each or "default" for each in rules]
     uses = collections.Counter(name for name, _ in set(zip(names, rules, strict=True)))
     return [
-        f"{name} #{place}" if uses[name] > 1 and isinstance(rule, Written) else name
+        f"{name} #{place}" if uses[name] > 1 and isinstance(rule, UserRule) else name
         for place, (name, rule) in enumerate(zip(names, rules, strict=True))
     ]

@@ -10,7 +10,7 @@ import numpy as np
 from psajax import checks
 from psajax.arrays import namespace
 from psajax.features.rules.choice import Use
-from psajax.features.rules.written import CORRECTION, POPULATION, Written
+from psajax.features.rules.written import CORRECTION, POPULATION, UserRule
 from psajax.generation.structure import Structure
 from psajax.solve.inputs import methods, per_run
 from psajax.solve.inputs.grid import Grid
@@ -37,7 +37,7 @@ def require_effect(request: Request, grid: Grid) -> None:
     corrections = {each or recipe.correction for each in grid.rules[CORRECTION] for recipe in recipes}
     for number, readers in READ_BY.items():
         if number in given and not corrections & set(readers):
-            if any(isinstance(each, Written) for each in corrections):
+            if any(isinstance(each, UserRule) for each in corrections):
                 raise ValueError(f"{number} has no effect, since your correction has no such parameter; drop it")
             raise ValueError(f"{number} has no effect on method {which}; use method='reformulated' or set correction")
     for name, remedy in _FOR_A_CHANGING_POPULATION.items():
@@ -67,7 +67,7 @@ def own_rules(request: Request, grid: Grid) -> list[Use]:
 
 def params_of(request: Request, grid: Grid, structure: Structure, own: str, uses: Sequence[Use]) -> Params:
     """Return the `Params` of all runs, along a leading axis. `own` is the method's own correction."""
-    codes = [Rule.NONE if isinstance(each, Written) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
+    codes = [Rule.NONE if isinstance(each, UserRule) else methods.RULES[each or own] for each in grid.rules[CORRECTION]]
     numbers = _given(request, grid, methods.NUMBERS)
     for rule, applies, _ in uses:
         # If a caller's rule has a parameter with a built-in name, its runs get the default for the built-in number.

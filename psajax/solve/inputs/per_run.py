@@ -55,7 +55,7 @@ def per_run(values: Any) -> PerRun:
     return PerRun(values.to_numpy() if hasattr(values, "to_numpy") else values)
 
 
-def require_in_place(arguments: dict[str, Any], runs: Any) -> None:
+def require_allowed(arguments: dict[str, Any], runs: Any) -> None:
     """Raise an error if `per_run` wraps an argument that does not take it, or is used without `runs`."""
     for name in (name for name, value in arguments.items() if isinstance(value, PerRun)):
         if name not in (takers := (*TAKEN_BY, *FEATURES)):

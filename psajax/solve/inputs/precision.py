@@ -56,12 +56,12 @@ def _as_numbers(leaf: Any) -> NDArray[Any] | None:
     return array if array.size and array.dtype.kind in "iufc" else None
 
 
-def is_damaged(leaf: Any) -> bool:
+def needs_64_bits(leaf: Any) -> bool:
     """Say whether a number or a NumPy array would lose what matters of its values in 32 bits."""
     if (array := _as_numbers(leaf)) is None:
         return False
     if array.dtype.kind == "c":
-        return is_damaged(np.stack([array.real, array.imag]))
+        return needs_64_bits(np.stack([array.real, array.imag]))
     if array.dtype.itemsize < 8:
         return False
     if array.dtype.kind == "f":
@@ -99,7 +99,7 @@ def _is_list_of_numbers(value: Any) -> bool:
 def require_intact(name: str, tree: Any) -> None:
     """Raise `TooFewDigits` for the first leaf that 32 bits would damage."""
     for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_list_of_numbers):
-        if is_damaged(np.array(leaf) if _is_list_of_numbers(leaf) else leaf):
+        if needs_64_bits(np.array(leaf) if _is_list_of_numbers(leaf) else leaf):
             raise TooFewDigits(name + jax.tree_util.keystr(path))
 
 

@@ -32,7 +32,7 @@ def random_states() -> Hashable:
 
 def _summary(program: Program, constants: Sequence[Any]) -> int:
     """Hash a trace's length and its numbers, except for traced ones and large arrays on a device."""
-    numbers = [*constants, *program.baked_numbers]
+    numbers = [*constants, *program.embedded_constants]
     return hash((program.length, *(content(each) for each in numbers if not _is_out_of_reach(each))))
 
 
@@ -62,9 +62,9 @@ def require_faithful(
                     "freeze them; pass jit=False, or draw them with jax.random from the key that noisy=True gives it"
                 )
         _faithful.append(summary)
-    numbers = [] if jax.enable_x64.value else [*constants, *program.baked_numbers]
+    numbers = [] if jax.enable_x64.value else [*constants, *program.embedded_constants]
     suspects = [np.asarray(each) for each in numbers if precision.may_have_been_damaged(each)]
-    for wide in filter(precision.is_damaged, _constants_in_64_bits(function, examples) if suspects else ()):
+    for wide in filter(precision.needs_64_bits, _constants_in_64_bits(function, examples) if suspects else ()):
         # JAX's own constants differ with the precision, whereas the caller's are the same except for the cast.
         with np.errstate(over="ignore", invalid="ignore"):
             if any(np.array_equal(np.asarray(wide).astype(each.dtype), each, equal_nan=True) for each in suspects):
@@ -75,5 +75,5 @@ def _constants_in_64_bits(function: Function, examples: tuple[Any, ...]) -> list
     """Return the constants of the function's trace in 64 bits, or none if it can be traced only in 32."""
     with contextlib.suppress(Exception), jax.enable_x64(True):
         program, constants = trace(function.outputs, *examples)
-        return [*constants, *program.baked_numbers]
+        return [*constants, *program.embedded_constants]
     return []
