@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,11 +36,16 @@ class Compiled(TracedEvaluations):
         other._one_at_a_time = True
         return other
 
+    @functools.cached_property
+    def _points_that_fit(self) -> Callable[[int, bool], int]:
+        """A version of `chunks.points_that_fit` that reads the machine's limits once, and not for every call."""
+        return functools.cache(chunks.points_that_fit)
+
     def _at_once(self, objective: Objective, data: Data) -> int:
         """Return how many points one call of this program takes."""
         problem, program = self.problem, objective.program
         on_cpu = problem.request.devices[0].platform == "cpu"
-        most = 1 if self._one_at_a_time else chunks.points_that_fit(program.peak_bytes + data.bytes_of_a_run, on_cpu)
+        most = 1 if self._one_at_a_time else self._points_that_fit(program.peak_bytes + data.bytes_of_a_run, on_cpu)
         if self._solver is not None and objective is self._solver.objective:
             return min(most, _VALUES_PER_RUN * problem.runs, _MOST_POINTS)
         numbers = sum(each.size for each in program.types) * problem.space.dim  # at least a Jacobian's

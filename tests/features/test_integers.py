@@ -130,7 +130,7 @@ def test_a_result_resumes_only_with_its_integers():
     [
         ({"integrality": HALF, "bounds": [(0, 1), (0.2, 0.8), (0, 1), (0, 1)]}, r"x0\[1\].*\[0.2, 0.8\]"),
         ({"integrality": [True, False]}, r"integrality has shape \(2,\)"),
-        ({"integrality": [0, 1, 2, 3]}, "not the places"),
+        ({"integrality": [0, 1, 2, 3]}, "not the indices"),
     ],
 )
 def test_a_wrong_mask_is_named(keywords, words):

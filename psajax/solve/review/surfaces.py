@@ -23,6 +23,7 @@ _LONGER, _LAST_STEP = 4, 1.0  # a step grows by this factor up to this length, i
 _MOST_TURNS, _PROMISING = 12, 0.01
 _MATTERS = 1e-8  # a gain below this share of the value is no reason to doubt a minimum
 _PROJECTIONS = 3  # the evaluations that a step may take to get back onto the constraints
+_ON_TRACK = 1e-3  # of the step; a trial that is so near the constraints needs no further projection
 _NUMBERS_AT_ONCE = 2**24  # runs are tested in groups whose Jacobians hold at most so many numbers
 
 
@@ -82,9 +83,11 @@ def _lower_point(
             back = xp.einsum("rim,rm->ri", inverse, xp.nan_to_num((found - centre)[:, 1:] * weights))
             return trial[0] + 1, point - widths * back, point, found
 
-        *_, point, found = while_loop(
-            lambda trial: trial[0] < _PROJECTIONS, projected, (0, x + step * direction, x, centre)
-        )
+        def is_off(trial: tuple[Any, ...]) -> Any:
+            is_far = (abs(trial[3] - centre)[:, 1:] * weights > _ON_TRACK * step).any()
+            return (trial[0] == 0) | ((trial[0] < _PROJECTIONS) & is_far)
+
+        *_, point, found = while_loop(is_off, projected, (0, x + step * direction, x, centre))
         # The point is not exactly back on the constraints. The multipliers say how the rest would change its value.
         left = (found - centre)[:, 1:] * weights
         gain = centre[:, 0] - found[:, 0] + xp.sum(multipliers * left, axis=1)
