@@ -36,6 +36,21 @@ class _StepSearch(NamedTuple):
     errors: Any
 
 
+def central(evaluate: Evaluate, x: Any, centre: Any, box: tuple[Any, Any], dtype: Any, steps: Any, wanted: Any) -> Any:
+    """Take central differences, but one-sided ones at a bound or a failure."""
+    xp = namespace(x)
+    ends = xp.clip(xp.stack([x - steps, x + steps], axis=1), box[0][:, None], box[1][:, None])
+    ends = ends.astype(dtype).astype(x.dtype)
+    found = evaluate(xp.where(np.eye(x.shape[1], dtype=bool), ends[:, :, None], x[:, None, None]), wanted[:, None])
+    is_usable = xp.isfinite(found).all(axis=3)
+    ends, found = (
+        xp.where(is_usable, ends, x[:, None]),
+        xp.where(is_usable[..., None], found, centre[:, None, None]),
+    )
+    lengths = ends[:, 1] - ends[:, 0]
+    return (found[:, 1] - found[:, 0]) / xp.where(lengths > 0, lengths, 1)[..., None]
+
+
 def jacobian(evaluate: Evaluate, x: Any, centre: Any, box: tuple[Any, Any], sizes: Any, dtype: Any) -> tuple[Any, Any]:
     """Return the transposed Jacobians `[runs, n, m]` at `x`, and the relative error of each column.
 
@@ -43,18 +58,7 @@ def jacobian(evaluate: Evaluate, x: Any, centre: Any, box: tuple[Any, Any], size
     """
     xp, eps = namespace(x), float(np.finfo(dtype).eps)
 
-    def slopes(steps: Any, wanted: Any) -> Any:
-        """Take central differences, but one-sided ones at a bound or a failure."""
-        ends = xp.clip(xp.stack([x - steps, x + steps], axis=1), box[0][:, None], box[1][:, None])
-        ends = ends.astype(dtype).astype(x.dtype)
-        found = evaluate(xp.where(np.eye(x.shape[1], dtype=bool), ends[:, :, None], x[:, None, None]), wanted[:, None])
-        is_usable = xp.isfinite(found).all(axis=3)
-        ends, found = (
-            xp.where(is_usable, ends, x[:, None]),
-            xp.where(is_usable[..., None], found, centre[:, None, None]),
-        )
-        lengths = ends[:, 1] - ends[:, 0]
-        return (found[:, 1] - found[:, 0]) / xp.where(lengths > 0, lengths, 1)[..., None]
+    slopes = functools.partial(central, evaluate, x, centre, box, dtype)
 
     def next_trial(factor: float, search: _StepSearch) -> _StepSearch:
         """Scale the steps by `factor`, and keep each new derivative that agrees better with the one before."""

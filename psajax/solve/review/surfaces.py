@@ -16,13 +16,14 @@ from psajax.solve.problem import Problem
 from psajax.solve.review.verdicts import rounding
 from psajax.state.run import State
 
-_MOST_DIMENSIONS = 200  # larger problems are not tested, since a gradient takes about four evaluations a coordinate
+_MOST_DIMENSIONS = 200  # larger problems are not tested, since a gradient takes two evaluations a coordinate
 _NEAR = 1e-3  # a constraint or a bound counts as active within this share of the first search's widths
 _LONGER, _LAST_STEP = 4, 1.0  # a step grows by this factor up to this length, in units of those widths
 # The test takes at most so many steps. It takes another only after one that gained this share of a clear gain.
 _MOST_TURNS, _PROMISING = 12, 0.01
 _MATTERS = 1e-8  # a gain below this share of the value is no reason to doubt a minimum
 _PROJECTIONS = 3  # the evaluations that a step may take to get back onto the constraints
+_SMALLEST_SIZE = 0.02  # of its width; a coordinate near 0 takes its difference step from this
 _ON_TRACK = 1e-3  # of the step; a trial that is so near the constraints needs no further projection
 _NUMBERS_AT_ONCE = 2**24  # runs are tested in groups whose Jacobians hold at most so many numbers
 
@@ -62,7 +63,10 @@ def _lower_point(
 ) -> tuple[Any, Any]:
     """Return the lowest point along one direction, and its gain. A coordinate of width 0 stays where it is."""
     xp, centre = namespace(x), outputs(x, widths.any(axis=1))
-    columns = differences.jacobian(outputs, x, centre, box, widths, dtype)[0] * widths[..., None]
+    # The gradients need not be exact, since only a point that has been evaluated counts.
+    steps = float(np.finfo(dtype).eps) ** (1 / 3) * xp.minimum(xp.maximum(abs(x), _SMALLEST_SIZE * widths), widths)
+    slopes = differences.central(outputs, x, centre, box, dtype, steps, widths > 0)
+    columns = xp.nan_to_num(slopes * widths[..., None], posinf=0, neginf=0)  # a run that has stopped has only NaN
     gradient, slopes = columns[..., 0], lengths_along(columns[..., 1:], 1)
     is_held = (centre[:, 1:] > -_NEAR * slopes) & (slopes > 0)
     weights = xp.where(is_held, 1 / xp.where(is_held, slopes, 1), 0)
