@@ -182,8 +182,9 @@ class Constraints:
             if (kind := (rule, flat.shape[-1])) not in self._known_sides:
                 self._known_sides[kind] = list(self._sides(*kind))
             for sign, places, limit, slack in self._known_sides[kind]:
-                if xp is jnp:
-                    limit, slack = (each.astype(flat.dtype)[(None,) * (flat.ndim - 1)] for each in (limit, slack))
+                if xp is jnp:  # an array of zeros in a trace would be examined as data that float32 may have lost
+                    shape = (None,) * (flat.ndim - 1)
+                    limit, slack = (each.astype(flat.dtype)[shape] if each.any() else 0 for each in (limit, slack))
                 parts.append(sign * (flat[..., places] - limit) - slack)
         return xp.concatenate(parts, axis=-1) if parts else xp.zeros(0 if count is None else (count, 0))
 
