@@ -159,7 +159,7 @@ def _first_sigma(request: Request, space: Space, means: Any, is_swept: bool) -> 
         sigma = xp.where(space.logs & (lower[..., space.free] == 0), half, sigma)
     if not checks.is_traced(lower):
         reaches = np.isfinite(upper) & (np.isfinite(lower) | (space.on_log_scale & (lower == 0)))
-        for i in space.free[~np.atleast_2d(reaches).all(axis=0)[space.free]][:1]:
+        for i in space.free[~np.atleast_2d(reaches[..., space.free]).all(axis=0)][:1]:
             raise ValueError(
                 f"sigma0 is needed, since x0{space.tree.coordinate_name(i)} has no finite range to take it from; "
                 "give about how far the optimum may be from x0"
