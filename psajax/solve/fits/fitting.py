@@ -195,5 +195,5 @@ class _Checker:
             totals = xp.sum(self._evaluate(runs, size)(trials, claims[:, None]) ** 2, axis=2)
         totals = xp.nan_to_num(totals, nan=np.inf)
         best = runs, totals.argmin(axis=1)
-        gains = claims & (totals[best] < fit.total - least)
+        gains = claims & (totals[best] + least < fit.total)
         return gains, xp.where(gains[:, None], trials[best], fit.x), xp.where(gains, totals[best], fit.total)
