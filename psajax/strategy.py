@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from psajax import checks
+from psajax.arrays import namespace
 from psajax.batch import one_run, validity
 from psajax.batch.evaluators import Told
 from psajax.batch.frozen import with_frozen_functions
@@ -360,7 +361,7 @@ class PSACMAES:
         if value.shape != (self.dim,) and not (broadcast and value.shape == ()):
             wanted = f"be one number or have shape ({self.dim},)" if broadcast else f"have shape ({self.dim},)"
             raise ValueError(f"{name} must {wanted}, not {value.shape}; for many runs use jax.vmap")
-        return (jnp if checks.is_traced(value) else np).broadcast_to(value, (self.dim,))
+        return namespace(value).broadcast_to(value, (self.dim,))
 
     def _check(self, state: State) -> None:
         """Raise an error unless `state` is a single run that fits this strategy."""

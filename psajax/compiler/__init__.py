@@ -15,7 +15,16 @@ from psajax.compiler.one_kernel import one_kernel
 from psajax.compiler.source import note_imported
 from psajax.compiler.splitting import split
 from psajax.compiler.store import folder_for_jax
-from psajax.compiler.tracing import Program, closure_converted, detached, freeze, key_type, staged, trace
+from psajax.compiler.tracing import (
+    Program,
+    closure_converted,
+    detached,
+    freeze,
+    full_precision,
+    key_type,
+    staged,
+    trace,
+)
 
 __all__ = [
     "Program",
@@ -31,6 +40,7 @@ __all__ = [
     "folder_for_jax",
     "for_any_program",
     "freeze",
+    "full_precision",
     "key_type",
     "note_imported",
     "one_kernel",

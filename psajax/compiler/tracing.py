@@ -46,7 +46,7 @@ class Program:
     def _evaluate(self, jaxpr: Any, *arguments: Any) -> Any:
         body, baked = jaxprs.parts(jaxpr)
         inputs, count = [*baked, *jax.tree.leaves(arguments)], len(body.constvars)
-        with _full_precision():  # a `custom_vmap` rule is traced only now
+        with full_precision():  # a `custom_vmap` rule is traced only now
             return self._results.unflatten(jax.core.eval_jaxpr(body, inputs[:count], *inputs[count:]))
 
     def point_by_point(self, *arguments: Any) -> Any:
@@ -138,7 +138,7 @@ class Program:
         return any(atom is body.invars[-1] for equation in body.eqns for atom in equation.invars)
 
 
-def _full_precision() -> Any:
+def full_precision() -> Any:
     """Return a context in which matrix products keep all their digits, unless the caller has chosen a precision.
 
     By default a GPU rounds the operands of a float32 product to about three digits. A function would then have seven
@@ -182,7 +182,7 @@ def traced(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any
                 errors.append(error)
             return None
 
-        with _full_precision():
+        with full_precision():
             found = jax.make_jaxpr(new_function, return_shape=True)(*examples)
         if errors:
             raise errors.pop()
@@ -207,7 +207,7 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, tuple[
 
 def staged(function: Callable[[], Any]) -> tuple[Program, tuple[Array, ...]]:
     """Do what `trace` does for a function that reaches the caller's code only through other programs."""
-    with _full_precision():
+    with full_precision():
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)()
     body, constants = jaxprs.hoisted(jaxprs.rewritten(jaxpr, jaxprs.unwrapped))
     return Program(body, jax.tree.structure(results)), tuple(constants)
@@ -218,7 +218,7 @@ def closure_converted(function: Callable[..., Any], *examples: Any) -> tuple[Cal
 
     Unlike a `Program`, the new function keeps every rule for derivatives.
     """
-    with _full_precision():
+    with full_precision():
         jaxpr, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
     (body, constants), structure = jaxprs.parts(jaxpr), jax.tree.structure(results)
 

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from psajax.arrays import decomposed, varying
 from psajax.batch.derivatives import nan_tangents
+from psajax.compiler import full_precision
 from psajax.kernels.lanes import lane_broadcasting
 
 _MOST_PARAMETERS = 2000  # the Hessian is a full matrix
@@ -230,7 +231,7 @@ def _with_tangents(conditions: Conditions, primals: tuple[Found, Inputs], tangen
         )
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: each for i, each in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(each, SymbolicZero)}
-    with lane_broadcasting(), jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+    with lane_broadcasting(), full_precision():
         gradient = _gradient_mode(conditions, *lax.stop_gradient((found.x, inputs.arguments)))
         try:
             solution = _solved(conditions, gradient, *lax.stop_gradient((found, inputs)))

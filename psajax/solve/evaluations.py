@@ -1,6 +1,5 @@
 """This module evaluates the caller's function at chosen points, outside the search. These calls are not in `nfev`."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -20,7 +19,7 @@ from psajax.features.noise.best_draw import key_words_of_best
 from psajax.generation.stage import Report
 from psajax.kernels.draws import wrap_keys
 from psajax.solve import polish
-from psajax.solve.objectives import Solver, function_of, on_mesh
+from psajax.solve.objectives import Solver, function_in_callers_units, on_mesh
 from psajax.solve.problem import Problem
 from psajax.state.run import State
 
@@ -88,9 +87,8 @@ class TracedEvaluations:
 
     @functools.cached_property
     def _function(self) -> tuple[Any, Data]:
-        """Return the function and its data, for free coordinates in the caller's units and not their logarithms."""
-        (function, data), space = function_of(self.problem), self.problem.space
-        return dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x))), data
+        """Return the function and its data, which are prepared only once for all evaluations."""
+        return function_in_callers_units(self.problem)
 
     def _traced(self, at: Callable[..., Any]) -> tuple[Objective, Data]:
         """Trace `at(x, key, arrays)`, and return it as an objective with its data."""

@@ -111,6 +111,12 @@ def function_of(problem: Problem) -> tuple[Function, Data]:
     return dataclasses.replace(function, omits=True), data
 
 
+def function_in_callers_units(problem: Problem) -> tuple[Function, Data]:
+    """Return the function and its data, for free coordinates in the caller's units and not their logarithms."""
+    (function, data), space = function_of(problem), problem.space
+    return dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x))), data
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
     """This is a problem whose function has been traced. `solve/solver.py` has the functions that run it."""

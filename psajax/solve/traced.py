@@ -13,7 +13,7 @@ from psajax.arrays import example, varying
 from psajax.batch.derivatives import without_derivative
 from psajax.batch.objective import Data
 from psajax.checks import is_traced
-from psajax.compiler import Program, closure_converted, compiled, staged
+from psajax.compiler import Program, closure_converted, compiled, full_precision, staged
 from psajax.features.noise.best_draw import key_words_of_best
 from psajax.generation.stage import Report
 from psajax.kernels.draws import wrap_keys
@@ -22,7 +22,7 @@ from psajax.solve import derivatives, fields, solver
 from psajax.solve.evaluations import TracedEvaluations
 from psajax.solve.fits import missing
 from psajax.solve.inputs import precision
-from psajax.solve.objectives import Solver, function_of
+from psajax.solve.objectives import Solver, function_in_callers_units
 from psajax.solve.problem import Problem, dtype_of
 from psajax.solve.readings import first_that_suits
 from psajax.solve.request import Request
@@ -96,8 +96,7 @@ def _report(prepared: Solver, state: State) -> tuple[Report, Array | None]:
 def _with_derivatives(prepared: Solver, report: Report, widths: Array, key_words: Array | None) -> Report:
     """Return the fields that have derivatives: the point, the value, and what the function gives at that point."""
     problem, space = prepared.problem, prepared.problem.space
-    function, data = function_of(problem)
-    function = dataclasses.replace(function, point=lambda x: space.tree.unflatten(space.with_held(x)))
+    function, data = function_in_callers_units(problem)
     x, fun = report["x"][:, space.free], report["fun"]
     if not problem.request.noisy:
         x, fun = _as_minima(prepared, function, data, x, report, jax.lax.stop_gradient(widths))
@@ -110,7 +109,7 @@ def _with_derivatives(prepared: Solver, report: Report, widths: Array, key_words
             found["aux"] = function.call(problem.request.aux, x, key, arrays)
         return found
 
-    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+    with full_precision():
         return {"x": space.with_held(x), "fun": fun} | jax.vmap(at_minimum, (0, 0, data.axes))(
             x, key_words, data.leaves
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from psajax import checks
+from psajax.arrays import namespace
 
 UNLIMITED = int(np.iinfo(np.int32).max)  # counts are int32, and a limit of this size means that there is none
 
@@ -190,7 +191,7 @@ def make_params(
         patience=count("patience", patience),
     )
     shape = np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(params)))
-    return jax.tree.map(lambda leaf: (jnp if checks.is_traced(leaf) else np).broadcast_to(leaf, shape), params)
+    return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, shape), params)
 
 
 def as_count(value: Any) -> Any:

@@ -13,7 +13,7 @@ from psajax.runtime.engines import devices
 
 
 class Simulator:
-    """Its calls take no time but what it adds to its own clock."""
+    """This objective has a fake clock, which each call advances: a little at first, and 10 ms from call 300 on."""
 
     def __init__(self, fails_at=None):
         self.now, self.calls, self.fails_at = 0.0, 0, fails_at

@@ -12,7 +12,7 @@ from psajax.features.registry import FEATURES
 
 @dataclasses.dataclass(frozen=True)
 class Tally(Feature):
-    """It counts the generations whose best value was below its option."""
+    """This toy feature counts the generations whose best value was below the option `tally_below`."""
 
     name = "tally_below"
 

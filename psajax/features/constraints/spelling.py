@@ -173,7 +173,7 @@ class Constraints:
 
     def excesses(self, values: Sequence[Any], count: int | None = None) -> Any:
         """Return the excesses of the rules' values, as `[m]` or, for a stack, `[count, m]`. There may be none."""
-        xp: Any = jnp if checks.is_traced(values) else np
+        xp = namespace(values)
         parts = []
         for rule, own in zip(self.rules, values, strict=True):
             if not (leaves := _leaves(rule.name, own, count, xp)):
@@ -224,7 +224,7 @@ def stacked(name: str, rows: Any) -> Any:
     """Stack a list or tuple of each point's values along a new leading axis. Anything else is returned as it is."""
     if not isinstance(rows, list | tuple) or not rows:
         return rows
-    xp: Any = jnp if checks.is_traced(rows) else np
+    xp = namespace(rows)
     try:
         return jax.tree.map(lambda *leaves: xp.stack([checks.unmasked(leaf) for leaf in leaves]), *rows)
     except ValueError:

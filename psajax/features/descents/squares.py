@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psajax import checks
+from psajax.arrays import namespace
 
 
 def _is_row(value: Any) -> bool:
@@ -22,7 +23,7 @@ def _has_no_axes(value: Any) -> bool:
 
 def as_arrays(residuals: Any) -> Any:
     """Check the residuals and convert their leaves to arrays. A list of scalars becomes one array."""
-    xp: Any = jnp if checks.is_traced(residuals) else np
+    xp = namespace(residuals)
 
     def checked(leaf: Any) -> Any:
         array = xp.asarray(checks.unmasked(leaf))
@@ -93,7 +94,7 @@ class SumOfSquares:
 
     def vector(self, residuals: Any, leading: int = 0) -> Any:
         """Flatten the residuals into one vector, keeping their `leading` axes. Omitted ones are set to 0."""
-        xp: Any = jnp if checks.is_traced((residuals, self._omitted)) else np
+        xp = namespace(residuals, self._omitted)
         flat = joined_leaves(residuals, xp, leading)
         if self._omitted is None or flat.shape[-1] != len(self._omitted):  # a failed call may return a single NaN
             return flat
@@ -105,7 +106,7 @@ class SumOfSquares:
             rows = next(np.shape(leaf)[:1] for leaf in jax.tree.leaves(point) if np.ndim(leaf))
             for leaf in (leaf for leaf in jax.tree.leaves(residuals) if leaf.shape[:1] != rows):
                 raise ValueError(f"residuals must have a row for each of {rows[0]} points, not shape {leaf.shape}")
-        xp: Any = jnp if checks.is_traced(residuals) else np
+        xp = namespace(residuals)
         flat = self.vector(residuals, int(self._is_vectorized))
         return self.total(flat if flat.dtype == np.float64 else flat.astype(np.float32 if xp is jnp else np.float64))
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from psajax import checks
+from psajax.arrays import namespace
 
 
 def checked_mask(values: Any) -> NDArray[np.bool_]:
@@ -18,7 +18,7 @@ def checked_mask(values: Any) -> NDArray[np.bool_]:
 
 def whole_bounds(mask: Any, lower: Any, upper: Any, coordinate_name: Any = "[{}]".format) -> tuple[Any, Any]:
     """Return the bounds rounded inwards where `mask` is true, and refuse bounds that hold no whole number."""
-    xp: Any = jnp if checks.is_traced((lower, upper)) else np
+    xp = namespace(lower, upper)
     low, high = xp.where(mask, xp.ceil(lower) + 0.0, lower), xp.where(mask, xp.floor(upper), upper)
     for index in map(tuple, np.argwhere(low > high)[:1]) if xp is np else ():
         raise ValueError(

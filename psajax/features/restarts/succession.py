@@ -35,7 +35,10 @@ _LOTS = 3  # how many random numbers a `Situation` holds
 
 @dataclasses.dataclass(frozen=True)
 class StartInputs(Stage):
-    """Its state is the traced values that a random start closes over, which may differ from run to run."""
+    """This stage stores the traced values that the caller's function for random starts closes over.
+
+    They may differ from run to run, so each run keeps its own in its state, where a restart reads them.
+    """
 
     name: ClassVar[str] = "start_inputs"
 
